@@ -1,0 +1,1 @@
+"""A redundant, load-balancing pair of EPICS Channel Access gateways."""

@@ -1,0 +1,1 @@
+"""The Channel Access wire format, address lists and EPICS environment. No I/O."""

@@ -1,0 +1,166 @@
+"""Channel Access messages: a header of 16 or 24 bytes, then a payload padded to 8."""
+
+import struct
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Final, NamedTuple
+
+MINOR_VERSION: Final = 13
+OLDEST_VERSION: Final = 4
+EXTENDED_HEADER_VERSION: Final = 9
+COUNT_ZERO_VERSION: Final = 13
+
+# The size of an IOC's ordinary buffer. Anything longer counts as a large array.
+SMALL_PAYLOAD: Final = 16384
+MAX_DATAGRAM: Final = 1024
+MAX_NAME: Final = 1007
+MAX_ID: Final = 0xFFFFFFFF
+
+READ_ACCESS: Final = 1
+WRITE_ACCESS: Final = 2
+DONT_REPLY: Final = 5
+DO_REPLY: Final = 10
+SEQUENCE_IS_VALID: Final = 1
+SENDER_ADDRESS: Final = 0xFFFFFFFF
+
+_HEADER = struct.Struct(">HHHHII")
+_EXTENDED_HEADER = struct.Struct(">HHHHIIII")
+_EXTENDED = 0xFFFF
+_SUBSCRIPTION = struct.Struct(">12xH2x")
+
+Payload = bytes | bytearray
+
+
+class Command(IntEnum):
+    VERSION = 0
+    EVENT_ADD = 1
+    EVENT_CANCEL = 2
+    READ = 3
+    WRITE = 4
+    SEARCH = 6
+    EVENTS_OFF = 8
+    EVENTS_ON = 9
+    READ_SYNC = 10
+    ERROR = 11
+    CLEAR_CHANNEL = 12
+    RSRV_IS_UP = 13
+    NOT_FOUND = 14
+    READ_NOTIFY = 15
+    REPEATER_CONFIRM = 17
+    CREATE_CHAN = 18
+    WRITE_NOTIFY = 19
+    CLIENT_NAME = 20
+    HOST_NAME = 21
+    ACCESS_RIGHTS = 22
+    ECHO = 23
+    REPEATER_REGISTER = 24
+    CREATE_CH_FAIL = 26
+    SERVER_DISCONN = 27
+
+
+class Eca(IntEnum):
+    NORMAL = 1
+    ALLOCMEM = 48
+    TOLARGE = 72
+    INTERNAL = 142
+    GETFAIL = 152
+    PUTFAIL = 160
+    BADCOUNT = 176
+    BADMONID = 242
+    PUTCBINPROG = 362
+    NOWTACCESS = 376
+
+
+class ProtocolError(Exception):
+    """A peer sent something that Channel Access does not allow."""
+
+
+class Header(NamedTuple):
+    """The meaning of `p1` and `p2` depends on the command: ids, a status or an address."""
+
+    command: int
+    size: int
+    dtype: int
+    elements: int
+    p1: int
+    p2: int
+
+
+def pack_header(command: int, size: int, dtype: int, elements: int, p1: int, p2: int) -> bytes:
+    if size < _EXTENDED and elements < _EXTENDED:
+        return _HEADER.pack(command, size, dtype, elements, p1, p2)
+    return _EXTENDED_HEADER.pack(command, _EXTENDED, dtype, 0, p1, p2, size, elements)
+
+
+def parse_header(data: Payload, start: int = 0) -> tuple[Header, int] | None:
+    """The header at `start` and where its payload begins, or None if it is incomplete."""
+    available = len(data) - start
+    if available < _HEADER.size:
+        return None
+    header = Header._make(_HEADER.unpack_from(data, start))
+    if header.size != _EXTENDED:
+        return header, start + _HEADER.size
+    if available < _EXTENDED_HEADER.size:
+        return None
+    size, elements = _EXTENDED_HEADER.unpack_from(data, start)[-2:]
+    return header._replace(size=size, elements=elements), start + _EXTENDED_HEADER.size
+
+
+def aligned(size: int) -> int:
+    return (size + 7) & ~7
+
+
+def message(
+    command: int, dtype: int = 0, elements: int = 0, p1: int = 0, p2: int = 0, payload: bytes = b""
+) -> bytes:
+    size = aligned(len(payload))
+    return pack_header(command, size, dtype, elements, p1, p2) + payload.ljust(size, b"\0")
+
+
+def split_datagram(datagram: bytes) -> Iterator[tuple[Header, bytes]]:
+    position = 0
+    while position < len(datagram):
+        parsed = parse_header(datagram, position)
+        if parsed is None:
+            raise ProtocolError("the datagram ends inside a header")
+        header, start = parsed
+        position = start + header.size
+        if position > len(datagram):
+            raise ProtocolError("the datagram ends inside a payload")
+        yield header, datagram[start:position]
+
+
+def text_of(payload: Payload) -> bytes:
+    return bytes(payload).partition(b"\0")[0]
+
+
+def error(request: Header, cid: int, status: int, text: bytes) -> bytes:
+    """An exception report, which quotes the header of the request that failed."""
+    return message(Command.ERROR, 0, 0, cid, status, pack_header(*request) + text + b"\0")
+
+
+def parse_error(payload: Payload) -> tuple[Header, bytes]:
+    parsed = parse_header(payload)
+    if parsed is None:
+        raise ProtocolError("an error report does not quote its request")
+    request, start = parsed
+    return request, text_of(payload[start:])
+
+
+def mask_payload(mask: int) -> bytes:
+    return _SUBSCRIPTION.pack(mask)
+
+
+def parse_mask(payload: Payload) -> int:
+    if len(payload) < _SUBSCRIPTION.size:
+        raise ProtocolError(f"a subscription has {len(payload)} bytes of payload, not 16")
+    mask: int = _SUBSCRIPTION.unpack_from(payload)[0]
+    return mask
+
+
+def search_request(search_id: int, name: bytes) -> bytes:
+    return message(Command.SEARCH, DONT_REPLY, MINOR_VERSION, search_id, search_id, name + b"\0")
+
+
+def search_reply(search_id: int, address: int, port: int) -> bytes:
+    return message(Command.SEARCH, port, 0, address, search_id, MINOR_VERSION.to_bytes(2))

@@ -1,0 +1,82 @@
+"""What the four commands share: options, signals, and how a failure is shown."""
+
+import argparse
+import logging
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import trio
+
+from cagw import logs
+from cagw.errors import UserError
+
+if TYPE_CHECKING:
+    from cagw.config import Host
+
+log = logging.getLogger(__name__)
+
+Stopped = Callable[[], Awaitable[None]]
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **keywords
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}; see {self.prog} --help\n")
+
+    def add_pair_options(self, default: object = None) -> None:
+        self.add_argument(
+            "--config",
+            type=Path,
+            default=default,
+            metavar="FILE",
+            help="the pair's configuration (default: /etc/cagw/pair.toml)",
+        )
+        self.add_argument(
+            "--node", default=default, help="which node this is (default: the host name)"
+        )
+
+
+def load_host(arguments: argparse.Namespace) -> "Host":
+    # Imported here so that a gateway on its own does not wait for pydantic to load.
+    from cagw import config
+
+    return config.load(arguments.config or config.DEFAULT_PATH, arguments.node)
+
+
+@contextmanager
+def reporting(program: str) -> Iterator[None]:
+    try:
+        try:
+            yield
+        except* UserError as group:
+            error: BaseException = group
+            while isinstance(error, BaseExceptionGroup):
+                error = error.exceptions[0]
+            for line in str(error).splitlines():
+                print(f"{program}: {line}", file=sys.stderr)
+            sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def run_daemon(program: str, main: Callable[[Stopped], Awaitable[None]]) -> None:
+    """`main` is given a function that returns on SIGTERM or SIGINT."""
+
+    async def run() -> None:
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+
+            async def stopped() -> None:
+                log.info("stopping on %s", signal.Signals(await anext(signals)).name)
+
+            await main(stopped)
+
+    logs.configure(program)
+    trio.run(run)

@@ -1,0 +1,119 @@
+"""Reads the configuration file, as one of its two nodes sees it."""
+
+import codecs
+import socket
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from cagw.ca.environment import SERVER_PORT, Environment
+from cagw.config.mistakes import describe
+from cagw.config.schema import Config, Node
+from cagw.errors import UserError
+
+DEFAULT_PATH = Path("/etc/cagw/pair.toml")
+MAX_FILE_BYTES = 2**20
+MIN_KEY_BYTES = 32
+
+
+@dataclass(frozen=True, slots=True)
+class Host:
+    """The configuration, and which node this is."""
+
+    path: Path
+    config: Config
+    name: str
+
+    @property
+    def partner_name(self) -> str:
+        return next(name for name in self.config.nodes if name != self.name)
+
+    @property
+    def own(self) -> Node:
+        return self.config.nodes[self.name]
+
+    @property
+    def partner(self) -> Node:
+        return self.config.nodes[self.partner_name]
+
+    @property
+    def first(self) -> bool:
+        return self.name == next(iter(self.config.nodes))
+
+    @property
+    def folder(self) -> Path:
+        return self.path.absolute().parent
+
+    @property
+    def run_dir(self) -> Path:
+        return self.folder / self.own.run_dir
+
+    def gateway_port(self, env: Environment) -> int:
+        return self.config.gateway.port or env.port(
+            "EPICS_CAS_SERVER_PORT", env.port("EPICS_CA_SERVER_PORT", SERVER_PORT)
+        )
+
+    def read_key(self) -> bytes:
+        path = self.folder / self.config.pair.key_file
+        remedy = f"make it with `head -c 32 /dev/urandom > {path}` and copy it to the other host"
+        try:
+            key = _read(path)
+        except OSError as error:
+            if not isinstance(error, FileNotFoundError):
+                remedy = "give a file that this user can read"
+            raise UserError(
+                f"{self.path}: pair.key_file: cannot read {path}: {error.strerror}; {remedy}"
+            ) from None
+        if len(key) < MIN_KEY_BYTES:
+            raise UserError(
+                f"{self.path}: pair.key_file: {path} has {len(key)} bytes and needs "
+                f"{MIN_KEY_BYTES}; {remedy}"
+            )
+        return key
+
+
+def load(path: Path, node: str | None) -> Host:
+    try:
+        config = Config.model_validate(tomllib.loads(_decode(_read(path))))
+    except OSError as error:
+        raise UserError(
+            f"{path}: cannot read it: {error.strerror}; name the file with --config"
+        ) from None
+    except UnicodeError:
+        raise UserError(f"{path}: it is not text; save it as UTF-8") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UserError(f"{path}: {error}; correct the TOML syntax there") from None
+    except ValidationError as error:
+        raise UserError("\n".join(f"{path}: {describe(each)}" for each in error.errors())) from None
+    return Host(path, config, _choose_node(path, config, node))
+
+
+def _read(path: Path) -> bytes:
+    with path.open("rb") as file:
+        data = file.read(MAX_FILE_BYTES + 1)
+    if len(data) > MAX_FILE_BYTES:
+        raise UserError(f"{path}: it is over {MAX_FILE_BYTES} bytes; is it the right file?")
+    return data
+
+
+def _decode(data: bytes) -> str:
+    """Editors add byte-order marks, and comments come in any code page."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    lines = []
+    for line in data.removeprefix(codecs.BOM_UTF8).splitlines():
+        setting, mark, comment = line.partition(b"#")
+        lines.append((setting + mark).decode() + comment.decode(errors="replace"))
+    return "\n".join(lines)
+
+
+def _choose_node(path: Path, config: Config, node: str | None) -> str:
+    host = socket.gethostname()
+    for name in [node] if node is not None else [host, host.partition(".")[0]]:
+        if name in config.nodes:
+            return name
+    asked = f"no node is named {node!r}" if node is not None else f"this host, {host}, is no node"
+    choices = " or ".join(f"--node {name}" for name in config.nodes)
+    raise UserError(f"{path}: nodes: {asked}; give {choices}")

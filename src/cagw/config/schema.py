@@ -1,0 +1,138 @@
+"""The keys of the configuration file, their limits and their defaults."""
+
+import re
+from ipaddress import IPv4Address
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+from cagw.ca.addresses import is_numeric, parse_address
+
+
+def _check_listed(text: str) -> str:
+    parse_address(text, 1)
+    return text
+
+
+def _check_own_address(text: str) -> str:
+    if not is_numeric(text) or IPv4Address(text).is_unspecified or IPv4Address(text).is_multicast:
+        raise ValueError(f'{text!r} is not a host\'s IPv4 address; write it as "192.0.2.11"')
+    return text
+
+
+def _check_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_][\w.:-]{0,63}", text, re.ASCII):
+        raise ValueError(f"{text!r} is not a name; use up to 64 letters, digits and _ . : -")
+    return text
+
+
+def _check_text(text: str) -> str:
+    if "\0" in text:
+        raise ValueError("it holds a NUL character; remove it")
+    return text
+
+
+def _unsupported(instead: str) -> AfterValidator:
+    def refuse(_value: object) -> None:
+        raise ValueError(f"this release does not support it, and {instead}; remove the key")
+
+    return AfterValidator(refuse)
+
+
+Listed = Annotated[str, AfterValidator(_check_listed)]
+OwnAddress = Annotated[str, AfterValidator(_check_own_address)]
+Name = Annotated[str, AfterValidator(_check_name)]
+Text = Annotated[str, AfterValidator(_check_text)]
+PathText = Annotated[Text, Field(min_length=1)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Arguments = Annotated[list[Text], Field(min_length=1)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+class Gateway(Table):
+    ioc_addresses: list[Listed] = Field(min_length=1, examples=['["198.51.100.255"]'])
+    ioc_port: Port | None = None
+    port: Port | None = None
+    ignore: list[Listed] | None = None
+    beacon_addresses: list[Listed] | None = None
+    connect_timeout: Seconds | None = None
+    inactive_timeout: Seconds | None = None
+    dead_timeout: Seconds | None = None
+    disconnect_timeout: Seconds | None = None
+    reconnect_inhibit: Seconds | None = None
+    pvlist: Annotated[str | None, _unsupported("would serve every PV")] = None
+    access: Annotated[str | None, _unsupported("would grant all that the IOC grants")] = None
+
+
+class Pair(Table):
+    key_file: PathText = Field(examples=['"pair.key"'])
+    balance: Literal["alternate", "client", "pv", "off"] = "alternate"
+    heartbeat_port: Port = 5164
+    heartbeat_ms: int = Field(50, ge=5, le=10_000)
+    silence_ms: int = Field(300, ge=20, le=60_000)
+    startup_ms: int = Field(2000, ge=0, le=600_000)
+    driver_timeout_ms: int = Field(1000, ge=20, le=600_000)
+
+    @model_validator(mode="after")
+    def _check_timing(self) -> Self:
+        for key in ("silence_ms", "driver_timeout_ms"):
+            if getattr(self, key) < 4 * self.heartbeat_ms:
+                raise ValueError(
+                    f"{key} must be at least four times heartbeat_ms; "
+                    f"raise it to {4 * self.heartbeat_ms}"
+                )
+        return self
+
+
+class Node(Table):
+    public: OwnAddress = Field(examples=['"192.0.2.11"'])
+    private: OwnAddress = Field(examples=['"203.0.113.1"'])
+    service: Annotated[str | None, _unsupported("would serve on the public address")] = None
+    run_dir: PathText = "/run/cagw"
+    prefix: Name | None = None
+
+
+class Driver(Table):
+    firewall: Literal["auto", "iptables", "off"] = "auto"
+
+
+class Commands(Table):
+    start: Arguments | None = Field(None, examples=['["/usr/local/bin/notify", "master"]'])
+    stop: Arguments | None = Field(None, examples=['["/usr/local/bin/notify", "slave"]'])
+    status: Arguments | None = Field(None, examples=['["/usr/local/bin/check"]'])
+    timeout: Seconds = Field(5.0, gt=0, le=600)
+    status_interval: Seconds = Field(1.0, ge=0.05)
+
+    @model_validator(mode="after")
+    def _check_not_empty(self) -> Self:
+        if not (self.start or self.stop or self.status):
+            raise ValueError("it names no command; add start, stop or status")
+        return self
+
+
+def _check_nodes(nodes: dict[str, Node]) -> dict[str, Node]:
+    if len(nodes) != 2:
+        raise ValueError(f"a pair has two nodes, not {len(nodes)}; write [nodes.a] and [nodes.b]")
+    owners: dict[str, str] = {}
+    for name, node in nodes.items():
+        for key in ("public", "private"):
+            address = getattr(node, key)
+            if (owner := owners.setdefault(address, f"{name}.{key}")) != f"{name}.{key}":
+                raise ValueError(
+                    f"{owner} and {name}.{key} are both {address}; give each its own address"
+                )
+    if len({node.prefix or name for name, node in nodes.items()}) == 1:
+        raise ValueError("both nodes have the same prefix; give each its own")
+    return nodes
+
+
+class Config(Table):
+    gateway: Gateway
+    pair: Pair
+    nodes: Annotated[dict[Name, Node], AfterValidator(_check_nodes)]
+    driver: Driver = Driver()
+    commands: dict[Name, Commands] = Field({}, max_length=32)

@@ -1,0 +1,1 @@
+"""The privileged process: the firewall rule and the commands of a site."""

@@ -1,0 +1,128 @@
+"""The DROP rule in the `RMT` chain, through python-iptables. Every call blocks.
+
+Several gateways on a host share the chain. Each knows its own rules by their comment, those
+from before a crash too, and touches no others.
+"""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from cagw.ca.addresses import Address
+
+CHAIN = "RMT"
+# The lock of the iptables command. A commit replaces the whole table.
+_LOCK = "/run/xtables.lock"
+
+
+class FirewallError(Exception):
+    pass
+
+
+class Iptables:
+    def __init__(self, gateway: Address, owner: str) -> None:
+        self._gateway = gateway
+        self._owner = owner
+        self._iptc: Any = None
+        self._table: Any = None
+
+    def set_blocked(self, blocked: bool) -> bool:
+        """Bring the table into line. True if that changed it."""
+        with self._editing() as table:
+            changed = not table.is_chain(CHAIN)
+            if changed:
+                table.create_chain(CHAIN)
+            if not self._jumps():
+                jump = self._iptc.Rule()
+                jump.create_target(CHAIN)
+                self._chain("OUTPUT").insert_rule(jump)
+                changed = True
+            present = [self._address_of(rule) for rule in self._own_rules()]
+            if present != ([self._gateway] if blocked else []):
+                self._delete_own_rules()
+                if blocked:
+                    self._chain(CHAIN).append_rule(self._drop_rule())
+                changed = True
+        return changed
+
+    def remove(self) -> None:
+        with self._editing() as table:
+            if not table.is_chain(CHAIN):
+                return
+            self._delete_own_rules()
+            if not self._chain(CHAIN).rules:
+                while jumps := self._jumps():
+                    self._chain("OUTPUT").delete_rule(jumps[0])
+                with suppress(self._iptc.IPTCError):  # another chain still jumps to it
+                    table.delete_chain(CHAIN)
+
+    @contextmanager
+    def _editing(self) -> Iterator[Any]:
+        try:
+            import iptc
+        except ImportError:
+            raise FirewallError(
+                "python-iptables is not installed; install cagw with its [firewall] extra"
+            ) from None
+        except Exception as error:  # it raises several kinds when a library is missing
+            raise FirewallError(f"python-iptables cannot load: {error}; install iptables") from None
+        self._iptc = iptc
+        try:
+            with _xtables_lock():
+                if self._table is None:
+                    self._table = iptc.Table(iptc.Table.FILTER, autocommit=False)
+                else:
+                    self._table.refresh()
+                yield self._table
+                self._table.commit()
+        except (iptc.IPTCError, iptc.XTablesError) as error:
+            raise FirewallError(
+                f"{error}; it needs CAP_NET_ADMIN, CAP_NET_RAW and the kernel's legacy tables"
+            ) from None
+
+    def _chain(self, name: str) -> Any:
+        return self._iptc.Chain(self._table, name)
+
+    def _jumps(self) -> list[Any]:
+        return [rule for rule in self._chain("OUTPUT").rules if rule.target.name == CHAIN]
+
+    def _own_rules(self) -> list[Any]:
+        return [
+            rule
+            for rule in self._chain(CHAIN).rules
+            if any(each.name == "comment" and each.comment == self._owner for each in rule.matches)
+        ]
+
+    def _delete_own_rules(self) -> None:
+        while rules := self._own_rules():
+            self._chain(CHAIN).delete_rule(rules[0])
+
+    def _drop_rule(self) -> Any:
+        rule = self._iptc.Rule()
+        rule.protocol = "udp"
+        rule.src = self._gateway.host
+        rule.create_match("udp").sport = str(self._gateway.port)
+        rule.create_match("comment").comment = self._owner
+        rule.create_target("DROP")
+        return rule
+
+    @staticmethod
+    def _address_of(rule: Any) -> Address:
+        port = next((each.sport for each in rule.matches if each.name == "udp"), "")
+        return Address(rule.src.partition("/")[0], int(port) if str(port).isdigit() else 0)
+
+
+@contextmanager
+def _xtables_lock() -> Iterator[None]:
+    try:
+        descriptor = os.open(_LOCK, os.O_RDONLY | os.O_CREAT, 0o600)
+    except OSError:  # only root may open it
+        yield
+        return
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)

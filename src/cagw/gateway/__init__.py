@@ -1,0 +1,1 @@
+"""The worker: it relays Channel Access between clients and IOCs."""

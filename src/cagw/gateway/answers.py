@@ -1,0 +1,177 @@
+"""Answers clients' searches, over UDP and TCP."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import socket
+from collections import defaultdict
+from dataclasses import dataclass, field
+from time import monotonic
+from typing import TYPE_CHECKING, Protocol
+
+from cagw.ca import wire
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Command, Header, ProtocolError
+from cagw.gateway.balance import Balancer
+from cagw.gateway.listeners import Listener
+from cagw.gateway.pv import Pv
+from cagw.gateway.pv_table import PvTable
+from cagw.gateway.resolver import AddressList
+from cagw.gateway.settings import Settings
+from cagw.gateway.status import status_names
+
+if TYPE_CHECKING:
+    from cagw.gateway.client import ClientCircuit
+
+log = logging.getLogger(__name__)
+
+# Long enough to bridge a client's own back-off while an IOC boots.
+_SEARCH_PATIENCE = 5.0
+_REPLIES_PER_DATAGRAM = (wire.MAX_DATAGRAM - 16) // 24
+
+
+class Role(Protocol):
+    @property
+    def active(self) -> bool: ...
+    @property
+    def partner_fit(self) -> bool: ...
+
+
+class Alone:
+    active = True
+    partner_fit = False
+
+
+class Answers:
+    """A node that is not master looks every PV up as well, and only keeps the reply back."""
+
+    def __init__(
+        self, table: PvTable, settings: Settings, role: Role, ignored: AddressList, tag: int
+    ) -> None:
+        self._table = table
+        self._pump = table.iocs.pump
+        self._role = role
+        self._ignored = ignored
+        self._tag = tag
+        self._patience = max(_SEARCH_PATIENCE, settings.timeouts.connect_timeout)
+        self._pairing = pairing = settings.pairing
+        self._balancer = Balancer(pairing.balance, pairing.first) if pairing else None
+        self._own_names = status_names(settings.prefix)
+        self._partner_names = status_names(pairing.partner_prefix) if pairing else {}
+        self._outbox = defaultdict[tuple[socket.socket, tuple[str, int], int], list[bytes]](list)
+
+    def hear(self, listener: Listener) -> None:
+        for sock in listener.udp:
+            self._pump.watch_datagrams(
+                sock, lambda datagram, sender: self._on_datagram(listener, datagram, sender)
+            )
+
+    def on_stream_search(self, client: ClientCircuit, header: Header, name: bytes) -> None:
+        search = _StreamSearch(self, client, header, name[: wire.MAX_NAME + 1])
+        self._look_up(search, self._table.timeouts.connect_timeout)
+
+    def reply_to(
+        self, client: tuple[str, int], search_id: int, name: bytes, port: int
+    ) -> bytes | None:
+        if not self._role.active:
+            return None
+        if self._pairing is None or self._balancer is None:
+            return wire.search_reply(search_id, wire.SENDER_ADDRESS, port)
+        partner_fit = self._role.partner_fit
+        if name in self._own_names:
+            to_partner = False
+        elif name in self._partner_names:
+            if not partner_fit:
+                return None
+            to_partner = True
+        else:
+            to_partner = self._balancer.names_partner(
+                client, search_id, name, partner_fit, monotonic()
+            )
+        host, port = self._pairing.partner if to_partner else self._pairing.own
+        return wire.search_reply(search_id, int.from_bytes(socket.inet_aton(host)), port)
+
+    def post(
+        self, sock: socket.socket, client: tuple[str, int], sequence: int, reply: bytes
+    ) -> None:
+        if not self._outbox:
+            self._pump.dirty.append(self)
+        self._outbox[sock, client, sequence].append(reply)
+
+    def flush(self) -> None:
+        for (sock, client, sequence), replies in self._outbox.items():
+            # libca times its searches, and paces itself, by the sequence number that comes back.
+            version = wire.message(
+                Command.VERSION, wire.SEQUENCE_IS_VALID, wire.MINOR_VERSION, sequence
+            )
+            for start in range(0, len(replies), _REPLIES_PER_DATAGRAM):
+                datagram = version + b"".join(replies[start : start + _REPLIES_PER_DATAGRAM])
+                # EPERM is the firewall rule of a slave. Whatever the cause, the client asks again.
+                with contextlib.suppress(OSError):
+                    sock.sendto(datagram, client)
+        self._outbox.clear()
+
+    def _on_datagram(self, listener: Listener, datagram: bytes, sender: tuple[str, int]) -> None:
+        if sender[0] in self._ignored.hosts:
+            return
+        sequence, sock, port = 0, listener.udp[0], listener.address.port
+        try:
+            for header, payload in wire.split_datagram(datagram):
+                if header.command == Command.SEARCH:
+                    name = wire.text_of(payload[: wire.MAX_NAME + 1])
+                    search = _DatagramSearch(self, sock, port, sender, header.p2, name, sequence)
+                    self._look_up(search, self._patience)
+                elif header.command == Command.VERSION:
+                    if header.p2 == self._tag:
+                        return
+                    sequence = header.p1
+        except ProtocolError as error:
+            log.warning("client %s: bad search: %s", Address(*sender), error)
+
+    def _look_up(self, search: _DatagramSearch | _StreamSearch, patience: float) -> None:
+        if search.name in self._partner_names:
+            search.answer()
+        else:
+            self._table.want(search.name, search, patience)
+
+
+@dataclass(slots=True, unsafe_hash=True)
+class _DatagramSearch:
+    answers: Answers
+    sock: socket.socket
+    port: int
+    client: tuple[str, int]
+    search_id: int
+    name: bytes
+    sequence: int = field(compare=False)
+
+    def answer(self) -> None:
+        if reply := self.answers.reply_to(self.client, self.search_id, self.name, self.port):
+            self.answers.post(self.sock, self.client, self.sequence, reply)
+
+    def on_connected(self, pv: Pv) -> None:
+        self.answer()
+
+    def on_timeout(self) -> None:
+        """Over UDP, no server says that it lacks a PV."""
+
+
+@dataclass(frozen=True, slots=True)
+class _StreamSearch:
+    answers: Answers
+    client: ClientCircuit
+    header: Header
+    name: bytes
+
+    def answer(self) -> None:
+        client = self.client
+        if reply := self.answers.reply_to(client.peer, self.header.p2, self.name, client.port):
+            client.reply(reply)
+
+    def on_connected(self, pv: Pv) -> None:
+        self.answer()
+
+    def on_timeout(self) -> None:
+        if self.header.dtype == wire.DO_REPLY:
+            self.client.reply(wire.pack_header(Command.NOT_FOUND, 0, *self.header[2:]))

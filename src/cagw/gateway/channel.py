@@ -1,0 +1,94 @@
+"""A client's channel: its own ids for a PV, its subscriptions and its open requests."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from cagw.ca import wire
+from cagw.ca.wire import Command, Header
+
+if TYPE_CHECKING:
+    from cagw.gateway.client import ClientCircuit
+    from cagw.gateway.pv import Pv
+    from cagw.gateway.requests import Request
+    from cagw.gateway.route import Route
+    from cagw.gateway.subscription import Tap
+
+_last_token = 0
+
+
+class Channel:
+    __slots__ = (
+        "cid",
+        "client",
+        "open",
+        "put_callbacks",
+        "pv",
+        "requests",
+        "route",
+        "sid",
+        "taps",
+        "token",
+        "write_id",
+    )
+
+    def __init__(self, client: ClientCircuit, pv: Pv, route: Route, cid: int, sid: int) -> None:
+        self.client = client
+        self.pv = pv
+        self.route = route
+        self.cid = cid
+        self.sid = sid
+        self.open = True
+        self.taps: dict[int, Tap] = {}
+        self.requests: dict[Request, None] = {}
+        self.put_callbacks = 0
+        # A plain write has no reply unless it fails. It carries the token, which leads the IOC's
+        # error back to this channel with nothing to remember for each write.
+        self.token = _new_token(pv)
+        self.write_id = cid
+
+    def reply(self, head: bytes, payload: wire.Payload = b"") -> None:
+        if self.open:
+            self.client.reply(head, payload)
+
+    def reply_error(self, request: Header, status: int, text: bytes) -> None:
+        self.reply(wire.error(request, self.cid, status, text))
+
+    def send_rights(self) -> None:
+        self.reply(wire.message(Command.ACCESS_RIGHTS, 0, 0, self.cid, self.pv.rights))
+
+    def on_write_error(self, request: Header, status: int, text: bytes) -> None:
+        self.reply_error(request._replace(p1=self.sid, p2=self.write_id), status, text)
+
+    def close(self) -> None:
+        """The client hears no more of it. Writes that it has sent still go to the IOC."""
+        self._stop_replies()
+        self.route.after_queued(self._release)
+
+    def on_lost(self) -> None:
+        self.reply(wire.message(Command.SERVER_DISCONN, 0, 0, self.cid))
+        self._stop_replies()
+        self._release()
+        self.route.wake()
+
+    def _stop_replies(self) -> None:
+        if self.open:
+            self.open = False
+            del self.client.channels[self.sid]
+            for tap in self.taps.values():
+                tap.cancel()
+            self.client.subscription_count -= len(self.taps)
+            self.taps.clear()
+
+    def _release(self) -> None:
+        for request in list(self.requests):
+            request.finish()
+        self.pv.detach(self)
+
+
+def _new_token(pv: Pv) -> int:
+    global _last_token
+    while True:
+        _last_token = _last_token % wire.MAX_ID + 1
+        if _last_token not in pv.channels:
+            return _last_token

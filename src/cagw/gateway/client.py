@@ -1,0 +1,293 @@
+"""A client's circuit: checks each request, and meters what goes back."""
+
+from __future__ import annotations
+
+import logging
+import socket
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from cagw.ca import checks, dbr, wire
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
+from cagw.gateway.channel import Channel
+from cagw.gateway.pv import Pv
+from cagw.gateway.requests import PutCallback, Read, Subscribe, Write
+from cagw.gateway.route import Route
+from cagw.gateway.stream import Stream
+from cagw.gateway.subscription import Interest, Tap
+from cagw.logs import quoted
+
+if TYPE_CHECKING:
+    from cagw.gateway.clients import Clients
+
+log = logging.getLogger(__name__)
+
+MAX_CHANNELS = 500_000
+MAX_SUBSCRIPTIONS = 1_000_000
+# Open requests, and replies that the client has not taken. Above this its requests are not read.
+MAX_DEBT = 32 * 2**20
+_MAX_IDENTITY = 511
+_MAX_PRIORITY = 99
+
+
+class ClientCircuit(Stream):
+    def __init__(self, clients: Clients, sock: socket.socket, peer: Address, port: int) -> None:
+        super().__init__(clients.pump, sock)
+        self.clients = clients
+        self.peer = peer
+        self.port = port
+        self.version = wire.MINOR_VERSION
+        self.priority = 0
+        self.user = self.host = b""
+        self.events_on = True
+        self.last_sid = 0
+        self.channels: dict[int, Channel] = {}
+        self.opening: dict[Opening, None] = {}
+        self.subscription_count = 0
+        # While events do not flow, the newest of each subscription is held.
+        self.flowing = True
+        self.held: dict[Tap, tuple[bytes, Payload]] = {}
+        self._routes: dict[Address, Route] = {}
+        self._borrowed = self._unread = 0
+        self._read_sync: Header | None = None
+        self.send(wire.message(Command.VERSION, 0, wire.MINOR_VERSION))
+
+    def __str__(self) -> str:
+        identity = f" ({quoted(self.user + b'@' + self.host)})" if self.user or self.host else ""
+        return f"client {self.peer}{identity}"
+
+    def reply(self, head: bytes, payload: Payload = b"") -> None:
+        self.send_parts(head, payload)
+        if self.congested:
+            self._unread += len(head) + len(payload)
+            self._stall_if_in_debt()
+
+    def post_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
+        if self.flowing:
+            self.send_parts(head, payload)
+        else:
+            self.held[tap] = head, payload
+
+    def borrow(self, size: int) -> None:
+        self._borrowed += size
+        self._stall_if_in_debt()
+
+    def repay(self, size: int) -> None:
+        self._borrowed -= size
+        if self.stalled:
+            self.pump.soon(self._resume_if_clear)
+
+    def on_congestion(self) -> None:
+        if not self.congested:
+            self._unread = 0
+            self.pump.soon(self._resume_if_clear)
+        self._update_flow()
+
+    def on_closed(self, reason: str, at_fault: bool) -> None:
+        if at_fault:
+            log.warning("%s: %s; closing its circuit", self, reason)
+        self.clients.circuits.discard(self)
+        self.opening.clear()
+        for channel in list(self.channels.values()):
+            channel.close()
+
+    def admit_large(self, header: Header) -> None:
+        room = wire.SMALL_PAYLOAD
+        if header.command in (Command.WRITE, Command.WRITE_NOTIFY):
+            checks.check_type(header)
+            # A write may cross the news that its channel is gone, and is then dropped.
+            channel = self._channel(header)
+            elements = channel.pv.elements if channel else header.elements
+            room = max(room, wire.aligned(dbr.size_of(header.dtype, elements)))
+        if header.size > (room := min(room, self.clients.max_array_bytes)):
+            raise ProtocolError(f"a message of {header.size} bytes is over the limit of {room}")
+
+    def on_message(self, header: Header, payload: Payload) -> None:
+        match header.command:
+            case Command.READ_NOTIFY | Command.READ:
+                checks.check_type(header)
+                if (channel := self._channel(header)) and (size := self._size(channel, header)):
+                    channel.route.submit(Read(channel, header, size))
+            case Command.WRITE | Command.WRITE_NOTIFY:
+                self._put(header, checks.checked_value(header, payload))
+            case Command.EVENT_ADD:
+                self._subscribe(header, checks.checked_mask(payload))
+            case Command.EVENT_CANCEL:
+                self._unsubscribe(header)
+            case Command.CREATE_CHAN:
+                self._open(header, wire.text_of(payload))
+            case Command.CLEAR_CHANNEL:
+                if channel := self._channel(header):
+                    channel.close()
+                self.reply(wire.pack_header(*header._replace(size=0)))
+            case Command.SEARCH:
+                self.clients.answers.on_stream_search(self, header, wire.text_of(payload))
+            case Command.ECHO:
+                self.reply(wire.pack_header(*header), payload)
+            case Command.EVENTS_OFF | Command.EVENTS_ON:
+                self.events_on = header.command == Command.EVENTS_ON
+                self._update_flow()
+            case Command.READ_SYNC:
+                self._read_sync = header
+                self.stall()
+                self.pump.soon(self._resume_if_clear)
+            case Command.VERSION:
+                if header.dtype > _MAX_PRIORITY:
+                    raise ProtocolError(f"priority {header.dtype} is over {_MAX_PRIORITY}")
+                self.priority = header.dtype
+                self._set_version(header.elements)
+            case Command.CLIENT_NAME | Command.HOST_NAME:
+                self._identify(header, wire.text_of(payload))
+            case _:
+                raise ProtocolError(f"{header.command} is not a command that a client sends")
+
+    def connect(self, cid: int, pv: Pv) -> None:
+        address = pv.connection().address
+        route = self._routes.get(address) or self._routes.setdefault(address, Route(self.pump))
+        self.last_sid += 1
+        channel = self.channels[self.last_sid] = Channel(self, pv, route, cid, self.last_sid)
+        pv.attach(channel)
+        channel.send_rights()
+        elements = pv.elements
+        if self.version < wire.EXTENDED_HEADER_VERSION:
+            elements = min(elements, 0xFFFE)
+        self.reply(wire.pack_header(Command.CREATE_CHAN, 0, pv.dtype, elements, cid, channel.sid))
+
+    def _channel(self, header: Header) -> Channel | None:
+        """None for a channel that has gone: the client may not have heard yet."""
+        channel = self.channels.get(header.p1)
+        if channel is None and not 0 < header.p1 <= self.last_sid:
+            raise ProtocolError(f"command {header.command} names an unknown channel, {header.p1}")
+        return channel
+
+    def _size(self, channel: Channel, header: Header) -> int:
+        """The most bytes that this request can move, or 0 after refusing it."""
+        pv = channel.pv
+        elements = header.elements
+        if header.command not in (Command.WRITE, Command.WRITE_NOTIFY):
+            elements = elements or pv.elements
+        size = dbr.size_of(header.dtype, max(elements, 1))
+        if size <= wire.SMALL_PAYLOAD:
+            return size
+        limit = self.clients.max_array_bytes
+        if min(self.version, pv.connection().version) < wire.EXTENDED_HEADER_VERSION:
+            limit = wire.SMALL_PAYLOAD
+        if elements > pv.elements:
+            channel.reply_error(header, Eca.BADCOUNT, b"the PV has %d elements" % pv.elements)
+        elif size > limit:
+            text = b"%d bytes is over the gateway's limit of %d" % (size, limit)
+            channel.reply_error(header, Eca.TOLARGE, text)
+        else:
+            return size
+        return 0
+
+    def _put(self, header: Header, value: Payload) -> None:
+        if (channel := self._channel(header)) and self._size(channel, header):
+            if header.command == Command.WRITE:
+                channel.route.submit(Write(channel, header, len(value), value))
+            else:
+                channel.route.submit(PutCallback(channel, header, value))
+
+    def _subscribe(self, header: Header, mask: int) -> None:
+        checks.check_type(header)
+        channel = self._channel(header)
+        if channel is None:
+            return
+        if self.subscription_count >= MAX_SUBSCRIPTIONS:
+            raise ProtocolError(f"it has reached the limit of {MAX_SUBSCRIPTIONS} subscriptions")
+        self._drop_tap(channel, header.p2)
+        interest = Interest(header.dtype, header.elements, mask)
+        # A refused subscription is recorded all the same, because its client will cancel it.
+        tap = channel.taps[header.p2] = Tap(channel, header.p2, interest)
+        self.subscription_count += 1
+        if size := self._size(channel, header):
+            channel.route.submit(Subscribe(tap, header, size))
+
+    def _unsubscribe(self, header: Header) -> None:
+        channel = self._channel(header)
+        if channel is None:
+            return
+        if tap := self._drop_tap(channel, header.p2):
+            dtype, elements, _ = tap.interest
+            self.reply(wire.message(Command.EVENT_ADD, dtype, elements, channel.sid, tap.number))
+        else:
+            channel.reply_error(header, Eca.BADMONID, channel.pv.name)
+
+    def _drop_tap(self, channel: Channel, number: int) -> Tap | None:
+        if tap := channel.taps.pop(number, None):
+            tap.cancel()
+            self.subscription_count -= 1
+        return tap
+
+    def _open(self, header: Header, name: bytes) -> None:
+        self._set_version(header.p2)
+        if len(self.channels) + len(self.opening) >= MAX_CHANNELS:
+            raise ProtocolError(f"it has reached the limit of {MAX_CHANNELS} channels")
+        if self.last_sid + len(self.opening) >= wire.MAX_ID - 1:
+            raise ProtocolError("it has used every channel id")
+        opening = Opening(self, header.p1, name[: wire.MAX_NAME + 1])
+        self.opening[opening] = None
+        table = self.clients.table
+        table.want(opening.name, opening, table.timeouts.connect_timeout)
+
+    def _set_version(self, version: int) -> None:
+        if version < wire.OLDEST_VERSION:
+            raise ProtocolError(f"protocol 4.{version} is older than 4.{wire.OLDEST_VERSION}")
+        self.version = version
+
+    def _identify(self, header: Header, name: bytes) -> None:
+        if len(name) > _MAX_IDENTITY:
+            raise ProtocolError(f"a user or host name is over {_MAX_IDENTITY} bytes")
+        if self.channels or self.opening:
+            text = b"user and host cannot change once there are channels"
+            self.reply(wire.error(header, wire.MAX_ID, Eca.INTERNAL, text))
+        elif header.command == Command.CLIENT_NAME:
+            self.user = name
+        else:
+            self.host = name
+
+    def _update_flow(self) -> None:
+        self.flowing = self.events_on and not self.congested
+        if self.flowing and self.held:
+            for head, payload in self.held.values():
+                self.send_parts(head, payload)
+            self.held.clear()
+
+    def _stall_if_in_debt(self) -> None:
+        if self._borrowed + self._unread > MAX_DEBT:
+            self.stall()
+
+    def _resume_if_clear(self) -> None:
+        if self._read_sync is not None:
+            if any(
+                isinstance(request, Read)
+                for channel in self.channels.values()
+                for request in channel.requests
+            ):
+                return
+            self.reply(wire.pack_header(*self._read_sync._replace(size=0)))
+            self._read_sync = None
+        if self._borrowed + self._unread <= MAX_DEBT:
+            self.resume()
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Opening:
+    """A request for a channel, until the PV is connected."""
+
+    client: ClientCircuit
+    cid: int
+    name: bytes
+
+    def on_connected(self, pv: Pv) -> None:
+        if self._withdraw():
+            self.client.connect(self.cid, pv)
+
+    def on_timeout(self) -> None:
+        if self._withdraw():
+            self.client.reply(wire.message(Command.CREATE_CH_FAIL, 0, 0, self.cid))
+
+    def _withdraw(self) -> bool:
+        self.client.opening.pop(self, None)
+        return not self.client.closed

@@ -1,0 +1,67 @@
+"""Accepts clients, and holds what their circuits share."""
+
+import errno
+import logging
+import select
+import socket
+
+from cagw.ca.addresses import Address
+from cagw.gateway.answers import Answers
+from cagw.gateway.client import ClientCircuit
+from cagw.gateway.listeners import Listener
+from cagw.gateway.pv_table import PvTable
+from cagw.gateway.requests import PutCallback
+from cagw.gateway.resolver import AddressList
+
+log = logging.getLogger(__name__)
+
+_ACCEPTS_PER_PASS = 64
+_OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+# A client whose host has vanished is dropped after two minutes.
+_SOCKET_OPTIONS = (
+    (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
+    (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
+    (socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60),
+    (socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 10),
+    (socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 6),
+)
+
+
+class Clients:
+    def __init__(
+        self, table: PvTable, answers: Answers, ignored: AddressList, max_array_bytes: int
+    ) -> None:
+        self.pump = table.iocs.pump
+        self.table = table
+        self.answers = answers
+        self.max_array_bytes = max_array_bytes
+        self.circuits: set[ClientCircuit] = set()
+        self.blocked_puts: dict[PutCallback, None] = {}
+        self._ignored = ignored
+        self._resting: list[Listener] = []
+
+    def accept_from(self, listener: Listener) -> None:
+        self.pump.watch(listener.tcp, lambda _events: self._accept(listener))
+
+    def sweep(self, now: float) -> None:
+        while self._resting:
+            self.pump.await_events(self._resting.pop().tcp, select.EPOLLIN)
+        for put in list(self.blocked_puts):
+            put.lose_patience(now)
+
+    def _accept(self, listener: Listener) -> None:
+        for _ in range(_ACCEPTS_PER_PASS):
+            try:
+                sock, peer = listener.tcp.accept()
+            except OSError as error:
+                if error.errno in _OUT_OF_RESOURCES:
+                    log.error("cannot accept a client: %s; raise the limit", error.strerror)
+                    self.pump.await_events(listener.tcp, 0)
+                    self._resting.append(listener)
+                return
+            if peer[0] in self._ignored.hosts:
+                sock.close()
+                continue
+            for option in _SOCKET_OPTIONS:
+                sock.setsockopt(*option)
+            self.circuits.add(ClientCircuit(self, sock, Address(*peer), listener.address.port))

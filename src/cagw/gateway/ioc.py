@@ -1,0 +1,313 @@
+"""Circuits to IOCs. Each is shared by every client, so it hands out all ids itself."""
+
+import contextlib
+import getpass
+import logging
+import os
+import socket
+from collections import deque
+from collections.abc import Callable, Container
+from time import monotonic
+from typing import Protocol
+
+from cagw.ca import dbr, wire
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Command, Header, Payload, ProtocolError
+from cagw.gateway.pump import Pump
+from cagw.gateway.settings import Settings
+from cagw.gateway.stream import Stream
+from cagw.gateway.subscription import Subscription, relay_events
+from cagw.logs import quoted
+
+log = logging.getLogger(__name__)
+
+ECHO_PATIENCE = 5.0
+# For a server that has not said: old enough that it is never sent a count of 0.
+ASSUMED_VERSION = 11
+
+SearchReplyHandler = Callable[[Header, Payload, str], None]
+
+
+class Holder(Protocol):
+    """Whatever has a channel at the IOC."""
+
+    def on_rights(self, rights: int) -> None: ...
+    def on_created(self, sid: int, dtype: int, elements: int) -> None: ...
+    def on_write_error(self, request: Header, status: int, text: bytes) -> None: ...
+    def on_lost(self) -> None: ...
+
+
+class Awaiting(Protocol):
+    """A request that the IOC has yet to answer."""
+
+    def on_reply(self, header: Header, payload: Payload) -> None: ...
+    def on_error(self, status: int, text: bytes) -> None: ...
+
+
+class IocCircuit(Stream):
+    def __init__(self, iocs: "Iocs", sock: socket.socket, address: Address, bulk: bool) -> None:
+        super().__init__(iocs.pump, sock)
+        self.address = address
+        self.bulk = bulk
+        self.version = ASSUMED_VERSION
+        self.channels: dict[int, Holder] = {}
+        self.subscriptions: dict[int, Subscription] = {}
+        self.requests: dict[int, Awaiting] = {}
+        self._iocs = iocs
+        self._last_id = 0
+        self._fences: deque[Callable[[], None] | None] = deque()
+        self._awaiting_room: dict[Callable[[], None], None] = {}
+        self._has_spoken = False
+        self._heard = monotonic()
+        self._probed: float | None = self._heard
+        self.send(iocs.greeting + wire.message(Command.ECHO))
+        self._fences.append(None)
+
+    def create_channel(self, holder: Holder, name: bytes) -> int:
+        cid = self._new_id(self.channels)
+        self.channels[cid] = holder
+        self.send(wire.message(Command.CREATE_CHAN, 0, 0, cid, wire.MINOR_VERSION, name + b"\0"))
+        return cid
+
+    def clear_channel(self, cid: int, sid: int | None) -> None:
+        """A channel without a sid is cleared when the IOC reports it created."""
+        if self.channels.pop(cid, None) is not None and sid is not None:
+            self.send(wire.message(Command.CLEAR_CHANNEL, 0, 0, sid, cid))
+
+    def ask(
+        self,
+        request: Awaiting,
+        command: int,
+        sid: int,
+        dtype: int,
+        elements: int,
+        payload: Payload = b"",
+    ) -> int:
+        ioid = self._new_id(self.requests)
+        self.requests[ioid] = request
+        self.send_parts(
+            wire.pack_header(command, len(payload), dtype, elements, sid, ioid), payload
+        )
+        return ioid
+
+    def subscribe(self, subscription: Subscription, sid: int) -> int:
+        number = self._new_id(self.subscriptions)
+        self.subscriptions[number] = subscription
+        dtype, elements, mask = subscription.interest
+        self.send(
+            wire.message(Command.EVENT_ADD, dtype, elements, sid, number, wire.mask_payload(mask))
+        )
+        return number
+
+    def unsubscribe(self, number: int, sid: int) -> None:
+        dtype, elements, _ = self.subscriptions.pop(number).interest
+        self.send(wire.message(Command.EVENT_CANCEL, dtype, elements, sid, number))
+
+    def fence(self, on_passed: Callable[[], None] | None) -> None:
+        """Call back once the IOC has taken all that was sent so far, or the circuit is gone."""
+        self._fences.append(on_passed)
+        self.send(wire.message(Command.ECHO))
+
+    def await_room(self, on_room: Callable[[], None]) -> None:
+        self._awaiting_room[on_room] = None
+
+    def probe(self, now: float) -> None:
+        if self._probed is None:
+            self._probed = now
+            self.fence(None)
+
+    def check_alive(self, now: float, echo_period: float) -> None:
+        if self._probed is not None:
+            if now - self._probed > ECHO_PATIENCE:
+                self.close(f"no answer to an echo in {ECHO_PATIENCE:g} s")
+        elif now - self._heard > echo_period:
+            if self.channels:
+                self.probe(now)
+            else:
+                self.close("no longer needed")
+
+    def forgive_silence(self, now: float) -> None:
+        if self._probed is not None:
+            self._probed = now
+
+    def on_input(self) -> None:
+        self._heard, self._probed = monotonic(), None
+        if not self._has_spoken:
+            self._has_spoken = True
+            if self.address.port:
+                log.info("%s: connected", self)
+
+    def take_shortcut(self, data: bytes, position: int) -> int:
+        return relay_events(data, position, self.subscriptions, self.pump.dirty)
+
+    def admit_large(self, header: Header) -> None:
+        if header.size > self._iocs.max_array_bytes:
+            raise ProtocolError(
+                f"a message of {header.size} bytes is over the limit of "
+                f"{self._iocs.max_array_bytes}; if it is genuine, raise EPICS_CA_MAX_ARRAY_BYTES"
+            )
+
+    def on_message(self, header: Header, payload: Payload) -> None:
+        # An unknown id is no fault: an answer may cross the cancellation of its request.
+        match header.command:
+            case Command.EVENT_ADD:
+                if subscription := self.subscriptions.get(header.p2):
+                    subscription.on_event(header, payload)
+            case Command.READ_NOTIFY | Command.WRITE_NOTIFY | Command.READ:
+                if request := self.requests.pop(header.p2, None):
+                    request.on_reply(header, payload)
+            case Command.ACCESS_RIGHTS:
+                if holder := self.channels.get(header.p1):
+                    holder.on_rights(header.p2)
+            case Command.CREATE_CHAN:
+                self._on_created(header)
+            case Command.CREATE_CH_FAIL | Command.SERVER_DISCONN:
+                self._on_channel_lost(header.p1)
+            case Command.ERROR:
+                self._on_error(header, *wire.parse_error(payload))
+            case Command.ECHO:
+                if self._fences and (on_passed := self._fences.popleft()):
+                    self.pump.soon(on_passed)
+            case Command.VERSION:
+                self.version = header.elements or self.version
+            case Command.SEARCH:
+                self._iocs.on_search_reply(header, payload, self.address.host)
+            case (
+                Command.CLEAR_CHANNEL | Command.EVENT_CANCEL | Command.NOT_FOUND | Command.READ_SYNC
+            ):
+                pass
+            case _:
+                raise ProtocolError(f"{header.command} is not a command that a server sends")
+
+    def on_congestion(self) -> None:
+        if not self.congested:
+            self._release_waiting()
+
+    def on_closed(self, reason: str, at_fault: bool) -> None:
+        self._iocs.forget(self)
+        holders = list(self.channels.values())
+        self.channels.clear()
+        if not self._has_spoken:
+            log.warning("%s: cannot connect: %s", self, reason)
+        elif holders or at_fault:
+            log.warning("%s: circuit lost with %d channels: %s", self, len(holders), reason)
+        for holder in holders:
+            holder.on_lost()
+        for on_passed in filter(None, self._fences):
+            self.pump.soon(on_passed)
+        self._release_waiting()
+
+    def __str__(self) -> str:
+        return f"IOC {self.address}" + (" (large arrays)" if self.bulk else "")
+
+    def _release_waiting(self) -> None:
+        for on_room in self._awaiting_room:
+            self.pump.soon(on_room)
+        self._awaiting_room.clear()
+
+    def _on_created(self, header: Header) -> None:
+        holder = self.channels.get(header.p1)
+        if holder is None:
+            self.send(wire.message(Command.CLEAR_CHANNEL, 0, 0, header.p2, header.p1))
+        else:
+            holder.on_created(header.p2, header.dtype, header.elements)
+
+    def _on_channel_lost(self, cid: int) -> None:
+        if holder := self.channels.pop(cid, None):
+            holder.on_lost()
+
+    def _on_error(self, header: Header, request: Header, text: bytes) -> None:
+        status = header.p2
+        match request.command:
+            case Command.READ_NOTIFY | Command.WRITE_NOTIFY | Command.READ:
+                if awaiting := self.requests.pop(request.p2, None):
+                    awaiting.on_error(status, text)
+            case Command.EVENT_ADD:
+                if subscription := self.subscriptions.get(request.p2):
+                    subscription.on_error(status, text)
+            case Command.WRITE:
+                if holder := self.channels.get(header.p1):
+                    holder.on_write_error(request, status, text)
+            case Command.CREATE_CHAN:
+                self._on_channel_lost(request.p1)
+            case _:
+                log.warning(
+                    "%s: error %d for command %d: %s", self, status, request.command, quoted(text)
+                )
+
+    def _new_id(self, in_use: Container[int]) -> int:
+        while True:
+            self._last_id = self._last_id % (wire.MAX_ID - 1) + 1
+            if self._last_id not in in_use:
+                return self._last_id
+
+
+def is_large(dtype: int, elements: int) -> bool:
+    return dtype < dbr.TYPE_COUNT and dbr.size_of(dtype, elements) > wire.SMALL_PAYLOAD
+
+
+class Iocs:
+    """At most two circuits to each IOC: one for large arrays and one for the rest."""
+
+    def __init__(self, pump: Pump, settings: Settings) -> None:
+        self.pump = pump
+        self.max_array_bytes = settings.max_array_bytes
+        self.greeting = _greeting()
+        self.on_search_reply: SearchReplyHandler = lambda header, payload, host: None
+        self._echo_period = settings.echo_period
+        self._circuits: dict[tuple[Address, bool], IocCircuit] = {}
+        self._swept = monotonic()
+
+    def circuit(self, address: Address, bulk: bool = False, version: int = 0) -> IocCircuit | None:
+        if circuit := self._circuits.get((address, bulk)):
+            return circuit
+        try:
+            sock = _start_connecting(address)
+        except OSError as error:
+            log.warning("IOC %s: cannot connect: %s", address, error.strerror)
+            return None
+        circuit = self._circuits[address, bulk] = IocCircuit(self, sock, address, bulk)
+        circuit.version = version or circuit.version
+        return circuit
+
+    def forget(self, circuit: IocCircuit) -> None:
+        self._circuits.pop((circuit.address, circuit.bulk), None)
+
+    def probe(self, address: Address) -> None:
+        """A rebooted host resets the circuits that it no longer knows, once they are used."""
+        for bulk in (False, True):
+            if circuit := self._circuits.get((address, bulk)):
+                circuit.probe(monotonic())
+
+    def sweep(self, now: float) -> None:
+        we_stalled, self._swept = now - self._swept > ECHO_PATIENCE / 2, now
+        for circuit in list(self._circuits.values()):
+            if we_stalled:
+                circuit.forgive_silence(now)
+            circuit.check_alive(now, self._echo_period)
+
+
+def _start_connecting(address: Address) -> socket.socket:
+    sock = socket.socket()
+    try:
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with contextlib.suppress(BlockingIOError):
+            sock.connect(address)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def _greeting() -> bytes:
+    """The IOC's access rules see the gateway's user and host, not the client's."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):
+        user = str(os.getuid())
+    return (
+        wire.message(Command.VERSION, 0, wire.MINOR_VERSION)
+        + wire.message(Command.CLIENT_NAME, payload=os.fsencode(user) + b"\0")
+        + wire.message(Command.HOST_NAME, payload=os.fsencode(socket.gethostname()) + b"\0")
+    )

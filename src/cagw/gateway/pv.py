@@ -1,0 +1,179 @@
+"""A PV: the one channel at an IOC that all clients of a name share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import Enum
+from typing import TYPE_CHECKING
+
+from cagw.ca import wire
+from cagw.ca.wire import Header
+from cagw.gateway.ioc import IocCircuit, is_large
+
+if TYPE_CHECKING:
+    from cagw.gateway.channel import Channel
+    from cagw.gateway.pv_table import PvTable, Waiter
+    from cagw.gateway.subscription import Interest, Subscription
+
+
+class PvState(Enum):
+    CONNECTING = "connecting"
+    DEAD = "dead"
+    INACTIVE = "inactive"
+    ACTIVE = "active"
+    DISCONNECTED = "disconnected"
+
+
+class Pv:
+    __slots__ = (
+        "channels",
+        "cid",
+        "circuit",
+        "dtype",
+        "elements",
+        "idle_spares",
+        "name",
+        "rights",
+        "search_id",
+        "sid",
+        "state",
+        "subscriptions",
+        "table",
+        "waiters",
+    )
+
+    def __init__(self, table: PvTable, name: bytes, search_id: int) -> None:
+        self.table = table
+        self.name = name
+        self.search_id = search_id
+        self.state = PvState.CONNECTING
+        self.circuit: IocCircuit | None = None
+        self.cid = 0
+        self.sid: int | None = None
+        self.dtype = self.elements = self.rights = 0
+        self.channels: dict[int, Channel] = {}
+        self.subscriptions: dict[Interest, Subscription] = {}
+        self.idle_spares: list[Spare] = []
+        self.waiters: dict[Waiter, None] = {}
+
+    @property
+    def is_connected(self) -> bool:
+        return self.sid is not None
+
+    @property
+    def is_filtered(self) -> bool:
+        return b"{" in self.name
+
+    def connection(self) -> IocCircuit:
+        assert self.circuit is not None
+        return self.circuit
+
+    def elements_to_ask(self, elements: int) -> int:
+        if elements == 0 and self.connection().version < wire.COUNT_ZERO_VERSION:
+            return self.elements
+        return elements
+
+    def connect(self, circuit: IocCircuit | None) -> None:
+        self.circuit = circuit
+        if circuit is None:
+            self.table.on_lost(self, was_connected=False)
+        else:
+            self.rights = wire.READ_ACCESS | wire.WRITE_ACCESS
+            self.cid = circuit.create_channel(self, self.name)
+
+    def release(self) -> None:
+        self.trim_spares(0)
+        if self.circuit is not None:
+            self.circuit.clear_channel(self.cid, self.sid)
+        self.circuit = self.sid = None
+
+    def attach(self, channel: Channel) -> None:
+        self.channels[channel.token] = channel
+        if self.state is PvState.INACTIVE:
+            self.table.move(self, PvState.ACTIVE)
+
+    def detach(self, channel: Channel) -> None:
+        if self.channels.pop(channel.token, None) and not self.channels:
+            self.trim_spares(0)
+            self.table.move(self, PvState.INACTIVE)
+
+    def take_spare(self, on_ready: Callable[[], None]) -> Spare:
+        return self.idle_spares.pop() if self.idle_spares else Spare(self, on_ready)
+
+    def trim_spares(self, keep: int = 1) -> None:
+        while len(self.idle_spares) > keep:
+            self.idle_spares.pop().clear()
+
+    def on_rights(self, rights: int) -> None:
+        self.rights = rights
+        for channel in self.channels.values():
+            channel.send_rights()
+
+    def on_created(self, sid: int, dtype: int, elements: int) -> None:
+        if self.is_connected:
+            return
+        circuit = self.connection()
+        if is_large(dtype, elements) and not circuit.bulk:
+            circuit.clear_channel(self.cid, sid)
+            self.connect(self.table.iocs.circuit(circuit.address, True, circuit.version))
+            return
+        self.sid, self.dtype, self.elements = sid, dtype, elements
+        self.table.on_connected(self)
+
+    def on_write_error(self, request: Header, status: int, text: bytes) -> None:
+        if channel := self.channels.get(request.p2):
+            channel.on_write_error(request, status, text)
+
+    def on_spare_lost(self) -> None:
+        self.connection().clear_channel(self.cid, self.sid)
+        self.on_lost()
+
+    def on_lost(self) -> None:
+        if self.circuit is None:
+            return
+        was_connected, self.sid = self.is_connected, None
+        channels, self.channels = self.channels, {}
+        for channel in channels.values():
+            channel.on_lost()
+        self.release()
+        self.table.on_lost(self, was_connected)
+
+
+class Spare:
+    """A further channel to a PV, for what an IOC keeps by channel and clients must not share.
+
+    That is an open put-callback, and the memory of a filter such as a deadband.
+    """
+
+    __slots__ = ("_cid", "_circuit", "_cleared", "_on_ready", "_pv", "lost", "sid")
+
+    def __init__(self, pv: Pv, on_ready: Callable[[], None]) -> None:
+        self.sid: int | None = None
+        self.lost = False
+        self._cleared = False
+        self._pv = pv
+        self._on_ready: Callable[[], None] | None = on_ready
+        self._circuit = pv.connection()
+        self._cid = self._circuit.create_channel(self, pv.name)
+
+    def clear(self) -> None:
+        self._cleared = True
+        self._circuit.clear_channel(self._cid, self.sid)
+
+    def on_rights(self, rights: int) -> None:
+        """The PV's own channel hears the same."""
+
+    def on_created(self, sid: int, dtype: int, elements: int) -> None:
+        if self._on_ready is not None:
+            self.sid = sid
+            self._circuit.pump.soon(self._on_ready)
+            self._on_ready = None
+
+    def on_write_error(self, request: Header, status: int, text: bytes) -> None:
+        """Plain writes use the PV's own channel."""
+
+    def on_lost(self) -> None:
+        """Clients can only be told that the whole PV is gone, and will come back for it."""
+        self.lost = True
+        if not self._cleared:
+            self._pv.on_spare_lost()

@@ -1,0 +1,170 @@
+"""Every PV that the gateway knows, and its life cycle.
+
+State         Entered when                         After its timeout
+CONNECTING    a client first asks for the name     DEAD
+DEAD          no IOC answered in time              forgotten
+INACTIVE      an IOC answers, or clients all left  forgotten
+ACTIVE        a client has a channel               (none)
+DISCONNECTED  the IOC is lost                      forgotten
+
+The search goes on in every state but INACTIVE and ACTIVE.
+"""
+
+import logging
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Container, Hashable
+from time import monotonic
+from typing import Protocol
+
+from cagw.ca import wire
+from cagw.ca.addresses import Address
+from cagw.gateway.ioc import IocCircuit, Iocs
+from cagw.gateway.pv import Pv, PvState
+from cagw.gateway.search_queue import SearchQueue
+from cagw.gateway.settings import Timeouts
+from cagw.logs import quoted
+
+log = logging.getLogger(__name__)
+
+# Names being looked for, and requests waiting on them. Searches cost their sender nothing.
+MAX_UNFOUND = 200_000
+MAX_WAITERS = 400_000
+
+
+class Waiter(Hashable, Protocol):
+    """A client's search, or its request for a channel, while the PV is not connected."""
+
+    def on_connected(self, pv: Pv) -> None: ...
+    def on_timeout(self) -> None: ...
+
+
+class PvTable:
+    def __init__(
+        self, iocs: Iocs, searches: SearchQueue, timeouts: Timeouts, on_return: Callable[[], None]
+    ) -> None:
+        self.iocs = iocs
+        self.timeouts = timeouts
+        self._searches = searches
+        self._on_return = on_return
+        self._by_name: dict[bytes, Pv] = {}
+        self._by_search_id: dict[int, Pv] = {}
+        self._last_search_id = 0
+        # Oldest first, so that a sweep looks only at what has expired.
+        self._entered = {state: OrderedDict[Pv, float]() for state in PvState}
+        self._waiting = defaultdict[float, OrderedDict[Waiter, tuple[float, Pv]]](OrderedDict)
+        self._own_names: Container[bytes] = ()
+        self._own_circuit: IocCircuit | None = None
+
+    def serve_own(self, names: Container[bytes], circuit: IocCircuit) -> None:
+        """The gateway's own PVs need no search, never expire and are not counted."""
+        self._own_names, self._own_circuit = names, circuit
+
+    def count(self, *states: PvState) -> int:
+        return sum(len(self._entered[state]) for state in states)
+
+    def want(self, name: bytes, waiter: Waiter, patience: float) -> None:
+        """Tell `waiter` as soon as the PV is connected, which may be at once."""
+        pv = self._by_name.get(name)
+        if pv is None:
+            pv = self._add(name)
+        elif pv.is_connected:
+            waiter.on_connected(pv)
+            return
+        elif pv.circuit is None:
+            self._searches.hurry(pv.search_id, monotonic())
+        waiting = self._waiting[patience]
+        if pv is None or len(waiting) >= MAX_WAITERS:
+            waiter.on_timeout()
+            return
+        # A repeated search replaces its forerunner, so that it is answered once.
+        if earlier := waiting.pop(waiter, None):
+            del earlier[1].waiters[waiter]
+        waiting[waiter] = monotonic() + patience, pv
+        pv.waiters[waiter] = None
+
+    def on_found(self, search_id: int, server: Address, version: int) -> None:
+        pv = self._by_search_id.get(search_id)
+        if pv is None:
+            return
+        if pv.circuit is None:
+            self._searches.pause(search_id)
+            pv.connect(self.iocs.circuit(server, version=version))
+        elif pv.circuit.address != server:
+            log.warning(
+                "PV %s is served by both %s and %s; using the first",
+                quoted(pv.name),
+                pv.circuit.address,
+                server,
+            )
+
+    def on_connected(self, pv: Pv) -> None:
+        self._searches.remove(pv.search_id)
+        if pv.state is not PvState.CONNECTING:
+            self._on_return()
+        self.move(pv, PvState.INACTIVE)
+        waiters, pv.waiters = pv.waiters, {}
+        for waiter in waiters:
+            for waiting in self._waiting.values():
+                waiting.pop(waiter, None)
+            waiter.on_connected(pv)
+
+    def on_lost(self, pv: Pv, was_connected: bool) -> None:
+        if was_connected:
+            self.move(pv, PvState.DISCONNECTED)
+        if pv.name not in self._own_names:
+            self._searches.resume(pv.search_id, pv.name, monotonic())
+
+    def move(self, pv: Pv, state: PvState) -> None:
+        if pv.name not in self._own_names:
+            self._entered[pv.state].pop(pv, None)
+            self._entered[state][pv] = monotonic()
+        pv.state = state
+
+    def sweep(self, now: float) -> None:
+        for waiting in self._waiting.values():
+            while waiting and next(iter(waiting.values()))[0] <= now:
+                waiter, (_, pv) = waiting.popitem(last=False)
+                del pv.waiters[waiter]
+                waiter.on_timeout()
+        for state, timeout in (
+            (PvState.CONNECTING, self.timeouts.connect_timeout),
+            (PvState.DEAD, self.timeouts.dead_timeout),
+            (PvState.INACTIVE, self.timeouts.inactive_timeout),
+            (PvState.DISCONNECTED, self.timeouts.disconnect_timeout),
+        ):
+            entered = self._entered[state]
+            while entered and next(iter(entered.values())) + timeout <= now:
+                pv = next(iter(entered))
+                if state is PvState.CONNECTING:
+                    self.move(pv, PvState.DEAD)
+                else:
+                    self._forget(pv)
+
+    def _add(self, name: bytes) -> Pv | None:
+        if not 0 < len(name) <= wire.MAX_NAME:
+            return None
+        if name in self._own_names:
+            pv = self._by_name[name] = Pv(self, name, 0)
+            pv.connect(self._own_circuit)
+            return pv
+        if self.count(PvState.CONNECTING, PvState.DEAD) >= MAX_UNFOUND:
+            if not self._entered[PvState.DEAD]:
+                log.warning("%d names are being looked for; ignoring new ones", MAX_UNFOUND)
+                return None
+            self._forget(next(iter(self._entered[PvState.DEAD])))
+        pv = Pv(self, name, self._new_search_id())
+        self._by_name[name] = self._by_search_id[pv.search_id] = pv
+        self.move(pv, PvState.CONNECTING)
+        self._searches.add(pv.search_id, name)
+        return pv
+
+    def _forget(self, pv: Pv) -> None:
+        del self._by_name[pv.name], self._by_search_id[pv.search_id], self._entered[pv.state][pv]
+        self._searches.remove(pv.search_id)
+        pv.release()
+
+    def _new_search_id(self) -> int:
+        while True:
+            self._last_search_id = self._last_search_id % (wire.MAX_ID - 1) + 1
+            if self._last_search_id not in self._by_search_id:
+                return self._last_search_id

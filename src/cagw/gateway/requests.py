@@ -1,0 +1,208 @@
+"""A client's reads, writes and new subscriptions, from its circuit to the IOC's and back."""
+
+from abc import ABC, abstractmethod
+from time import monotonic
+
+from cagw.ca import wire
+from cagw.ca.wire import Command, Eca, Header, Payload
+from cagw.gateway.channel import Channel
+from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.pv import Spare
+from cagw.gateway.subscription import Subscription, Tap
+
+# What a request is reckoned to cost in memory, besides its value.
+REQUEST_BYTES = 512
+MAX_PUT_CALLBACKS = 16
+# As long as an IOC lets a put-callback hold up the next.
+PUT_CALLBACK_PATIENCE = 60.0
+
+
+class Request(ABC):
+    __slots__ = ("_circuit", "_cost", "_ioid", "channel", "finished", "header", "value")
+
+    def __init__(
+        self, channel: Channel, header: Header, value_bytes: int, value: Payload = b""
+    ) -> None:
+        self.channel = channel
+        self.header = header
+        self.value = value
+        self.finished = False
+        self._circuit: IocCircuit | None = None
+        self._ioid = 0
+        self._cost = REQUEST_BYTES + value_bytes
+        channel.requests[self] = None
+        channel.client.borrow(self._cost)
+
+    @property
+    def forwarded(self) -> bool:
+        return self._circuit is not None
+
+    @abstractmethod
+    def forward(self, circuit: IocCircuit) -> bool:
+        """Send it to the IOC, or return False and wake the route when that can be done."""
+
+    def prepare(self) -> None:  # noqa: B027
+        """Get what `forward` will need, while earlier requests wait."""
+
+    def on_reply(self, header: Header, payload: Payload) -> None:
+        p1 = self.channel.cid if header.command == Command.READ else header.p1
+        self.channel.reply(wire.pack_header(*header[:4], p1, self.header.p2), payload)
+        self.finish()
+
+    def on_error(self, status: int, text: bytes) -> None:
+        self.channel.reply_error(self.header, status, text)
+        self.finish()
+
+    def finish(self) -> None:
+        self.finished = True
+        if self._circuit is not None:
+            self._circuit.requests.pop(self._ioid, None)
+        del self.channel.requests[self]
+        self.channel.client.repay(self._cost)
+
+    def _ask(self, circuit: IocCircuit, command: int, sid: int | None, elements: int) -> None:
+        assert sid is not None
+        self._circuit = circuit
+        self._ioid = circuit.ask(self, command, sid, self.header.dtype, elements, self.value)
+
+
+class Read(Request):
+    __slots__ = ()
+
+    def forward(self, circuit: IocCircuit) -> bool:
+        pv = self.channel.pv
+        self._ask(circuit, self.header.command, pv.sid, pv.elements_to_ask(self.header.elements))
+        return True
+
+
+class Write(Request):
+    __slots__ = ()
+
+    def forward(self, circuit: IocCircuit) -> bool:
+        channel, (_, _, dtype, elements, _, write_id) = self.channel, self.header
+        sid = channel.pv.sid
+        assert sid is not None
+        head = wire.pack_header(Command.WRITE, len(self.value), dtype, elements, sid, channel.token)
+        circuit.send_parts(head, self.value)
+        channel.write_id = write_id
+        self.finish()
+        return True
+
+
+class PutCallback(Request):
+    """Each has a channel to itself while it is open.
+
+    A second one on a channel would block the IOC's whole circuit, and clearing the channel is
+    the only way to withdraw one whose client has left.
+    """
+
+    __slots__ = ("_answered", "_blocked_since", "_spare")
+
+    def __init__(self, channel: Channel, header: Header, value: Payload) -> None:
+        super().__init__(channel, header, len(value), value)
+        self._spare: Spare | None = None
+        self._answered = False
+        self._blocked_since: float | None = None
+
+    def prepare(self) -> None:
+        channel = self.channel
+        # Only the first in line: a later one could take the last place and then never be sent.
+        if self._spare is None and not channel.put_callbacks and len(channel.requests) == 1:
+            self._take_spare()
+
+    def forward(self, circuit: IocCircuit) -> bool:
+        if self._spare is None:
+            if self.channel.put_callbacks >= MAX_PUT_CALLBACKS:
+                self._blocked_since = self._blocked_since or monotonic()
+                self.channel.client.clients.blocked_puts[self] = None
+                return False
+            self._take_spare()
+        assert self._spare is not None
+        if self._spare.sid is None:
+            return False
+        self._ask(circuit, Command.WRITE_NOTIFY, self._spare.sid, self.header.elements)
+        return True
+
+    def lose_patience(self, now: float) -> None:
+        """Give up on the channel's oldest put-callback if this one has waited long enough."""
+        if self._blocked_since is None or now - self._blocked_since < PUT_CALLBACK_PATIENCE:
+            return
+        for request in self.channel.requests:
+            if isinstance(request, PutCallback) and request.forwarded:
+                _, _, dtype, elements, _, ioid = request.header
+                self.channel.reply(
+                    wire.message(Command.WRITE_NOTIFY, dtype, elements, Eca.PUTCBINPROG, ioid)
+                )
+                request.finish()
+                return
+
+    def on_reply(self, header: Header, payload: Payload) -> None:
+        self._answered = True
+        super().on_reply(header, payload)
+
+    def finish(self) -> None:
+        super().finish()
+        channel, pv = self.channel, self.channel.pv
+        channel.client.clients.blocked_puts.pop(self, None)
+        if self._spare is None:
+            return
+        channel.put_callbacks -= 1
+        channel.route.wake()
+        if self._answered:
+            pv.idle_spares.append(self._spare)
+            if len(pv.idle_spares) > 1:
+                channel.client.pump.soon(pv.trim_spares)
+        else:
+            self._spare.clear()
+
+    def _take_spare(self) -> None:
+        channel = self.channel
+        channel.client.clients.blocked_puts.pop(self, None)
+        channel.put_callbacks += 1
+        self._spare = channel.pv.take_spare(channel.route.advance)
+
+
+class Subscribe(Request):
+    """Starts a subscription at the IOC, or reads the first value for a tap that joins one."""
+
+    __slots__ = ("_spare", "_tap")
+
+    def __init__(self, tap: Tap, header: Header, value_bytes: int) -> None:
+        super().__init__(tap.channel, header, value_bytes)
+        self._tap = tap
+        self._spare: Spare | None = None
+
+    def forward(self, circuit: IocCircuit) -> bool:
+        tap, pv = self._tap, self.channel.pv
+        interest = tap.interest._replace(elements=pv.elements_to_ask(tap.interest.elements))
+        if tap.cancelled:
+            self.finish()
+        elif shared := pv.subscriptions.get(interest):
+            shared.expect(tap)
+            self._ask(circuit, Command.READ_NOTIFY, pv.sid, interest.elements)
+        else:
+            if pv.is_filtered:
+                self._spare = self._spare or Spare(pv, self.channel.route.advance)
+                if self._spare.sid is None:
+                    return False
+            spare, self._spare = self._spare, None
+            Subscription(pv, interest, tap, spare)
+            self.finish()
+        return True
+
+    def on_reply(self, header: Header, payload: Payload) -> None:
+        if subscription := self._tap.subscription:
+            self._tap.post(header, payload)
+            subscription.admit(self._tap, payload)
+        self.finish()
+
+    def on_error(self, status: int, text: bytes) -> None:
+        if subscription := self._tap.subscription:
+            self._tap.post_error(status, text)
+            subscription.admit(self._tap, b"")
+        self.finish()
+
+    def finish(self) -> None:
+        super().finish()
+        if self._spare is not None:
+            self._spare.clear()

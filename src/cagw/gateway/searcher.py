@@ -1,0 +1,87 @@
+"""Sends the gateway's searches to the IOCs and the name servers, and hears the replies."""
+
+import logging
+import socket
+from collections.abc import Callable
+from time import monotonic
+from typing import NoReturn
+
+import trio
+
+from cagw.ca import wire
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Command, Header, Payload, ProtocolError
+from cagw.gateway.datagrams import Broadcaster
+from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.pv_table import PvTable
+from cagw.gateway.resolver import AddressList
+from cagw.gateway.search_queue import SearchQueue
+
+log = logging.getLogger(__name__)
+
+DATAGRAMS_PER_SECOND = 1000
+_BURST = 32
+_NAME_SERVER_RETRY = 1.0
+
+
+class Searcher:
+    def __init__(
+        self,
+        queue: SearchQueue,
+        table: PvTable,
+        broadcaster: Broadcaster,
+        name_servers: AddressList,
+        tag: int,
+        is_ours: Callable[[Address], bool],
+    ) -> None:
+        self._queue = queue
+        self._table = table
+        self._pump = table.iocs.pump
+        self._broadcaster = broadcaster
+        self._name_servers = name_servers
+        self._name_circuits: dict[Address, tuple[float, IocCircuit | None]] = {}
+        self._is_ours = is_ours
+        # Servers ignore the last field. It lets this gateway and its partner know their own
+        # searches, whichever interface those left by.
+        self._version = wire.message(Command.VERSION, 0, wire.MINOR_VERSION, 0, tag)
+        self._work = trio.Event()
+        queue.on_work = lambda: self._work.set()
+        table.iocs.on_search_reply = self._on_reply
+        self._pump.watch_datagrams(broadcaster.sock, self._on_datagram)
+
+    async def run(self) -> NoReturn:
+        while True:
+            self._work = trio.Event()
+            with trio.move_on_after(max(self._queue.next_due() - monotonic(), 0)):
+                await self._work.wait()
+            batches = self._queue.take(monotonic(), _BURST, wire.MAX_DATAGRAM - len(self._version))
+            for batch in batches:
+                self._broadcaster.send(self._version + batch)
+            if batches:
+                self._ask_name_servers(b"".join(batches))
+                await trio.sleep(len(batches) / DATAGRAMS_PER_SECOND)
+
+    def _ask_name_servers(self, requests: bytes) -> None:
+        for server in self._name_servers.addresses:
+            retry_at, circuit = self._name_circuits.get(server, (0.0, None))
+            if (circuit is None or circuit.closed) and monotonic() >= retry_at:
+                circuit = None if self._is_ours(server) else self._table.iocs.circuit(server)
+                self._name_circuits[server] = monotonic() + _NAME_SERVER_RETRY, circuit
+            if circuit is not None and not circuit.congested:
+                circuit.send(requests)
+        self._pump.finish_pass()
+
+    def _on_datagram(self, datagram: bytes, sender: tuple[str, int]) -> None:
+        try:
+            for header, payload in wire.split_datagram(datagram):
+                if header.command == Command.SEARCH:
+                    self._on_reply(header, payload, sender[0])
+        except ProtocolError as error:
+            log.warning("server %s: bad search reply: %s", Address(*sender), error)
+
+    def _on_reply(self, header: Header, payload: Payload, host: str) -> None:
+        if header.p1 not in (wire.SENDER_ADDRESS, 0):
+            host = socket.inet_ntoa(header.p1.to_bytes(4))
+        server = Address(host, header.dtype)
+        if server.port and not self._is_ours(server):
+            self._table.on_found(header.p2, server, int.from_bytes(payload[:2]))

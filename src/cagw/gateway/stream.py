@@ -1,0 +1,225 @@
+"""A TCP connection that carries CA messages, and never blocks."""
+
+import os
+import select
+import socket
+from abc import ABC, abstractmethod
+from collections import deque
+from itertools import islice
+
+from cagw.ca import wire
+from cagw.ca.wire import Header, Payload, ProtocolError
+from cagw.gateway.pump import Pump
+
+# Above this much unsent output a stream is congested, until half of it has gone.
+MAX_BACKLOG = 4 * 2**20
+_MERGE_BELOW = 4096
+_CHUNKS_PER_SEND = 256
+
+
+class Stream(ABC):
+    def __init__(self, pump: Pump, sock: socket.socket) -> None:
+        self.pump = pump
+        self.sock = sock
+        self.closed = False
+        self.congested = False
+        self.stalled = False
+        # Output of this pass. Whoever adds the first piece also adds the stream to `pump.dirty`.
+        self.pending: list[Payload] = []
+        self._backlog: deque[memoryview] = deque()
+        self._backlog_bytes = 0
+        self._blocked = False
+        self._send_error = ""
+        self._events = select.EPOLLIN
+        self._input = b""
+        self._large: tuple[Header, bytearray] | None = None
+        self._large_filled = 0
+        pump.watch(sock, self._on_ready)
+
+    @abstractmethod
+    def admit_large(self, header: Header) -> None:
+        """Raise ProtocolError unless this large payload is worth the memory."""
+
+    @abstractmethod
+    def on_message(self, header: Header, payload: Payload) -> None: ...
+
+    @abstractmethod
+    def on_closed(self, reason: str, at_fault: bool) -> None: ...
+
+    def on_input(self) -> None:  # noqa: B027
+        """Called when any bytes arrive."""
+
+    def on_congestion(self) -> None:  # noqa: B027
+        """Called when `congested` changes."""
+
+    def take_shortcut(self, data: bytes, position: int) -> int:
+        """Handle any leading messages without `on_message`, and return where they end."""
+        return position
+
+    def send(self, data: Payload) -> None:
+        if not self.pending:
+            self.pump.dirty.append(self)
+        self.pending.append(data)
+
+    def send_parts(self, head: bytes, payload: Payload) -> None:
+        """A large payload is shared with its other readers, not copied."""
+        self.send(head)
+        if len(payload) <= wire.SMALL_PAYLOAD:
+            self.pending.append(payload)
+        else:
+            self._seal()
+            self._queue(payload)
+
+    def flush(self) -> None:
+        self._seal()
+        if self._backlog and not self._blocked and not self.closed:
+            self._write()
+        limit = MAX_BACKLOG // 2 if self.congested else MAX_BACKLOG
+        if self.congested != (self._backlog_bytes > limit) and not self.closed:
+            self.congested = not self.congested
+            self.on_congestion()
+
+    def stall(self) -> None:
+        """Stop taking messages, so that TCP holds the peer back."""
+        self.stalled = True
+        self._choose_events()
+
+    def resume(self) -> None:
+        if self.stalled and not self.closed:
+            self.stalled = False
+            self._choose_events()
+            self._parse(self._input)
+
+    def close(self, reason: str, at_fault: bool = False) -> None:
+        if self.closed:
+            return
+        self.flush()
+        self.closed = True
+        self.pump.discard(self.sock)
+        self._drop_output()
+        self._input, self._large = b"", None
+        self.on_closed(reason, at_fault)
+
+    def unparsed_input(self) -> bytes:
+        if self._large is None:
+            return self._input
+        header, payload = self._large
+        return wire.pack_header(*header) + payload[: self._large_filled]
+
+    def unsent_output(self) -> bytes:
+        return b"".join([*self._backlog, *self.pending])
+
+    def _on_ready(self, events: int) -> None:
+        if events & select.EPOLLOUT:
+            self._blocked = False
+            self.pump.dirty.append(self)
+        if events & ~select.EPOLLOUT:
+            if not self.stalled:
+                self._read()
+            elif events & (select.EPOLLHUP | select.EPOLLERR):
+                self.close("connection reset")
+
+    def _read(self) -> None:
+        large = self._large
+        buffer = memoryview(large[1])[self._large_filled :] if large else self.pump.buffer
+        try:
+            size = self.sock.recv_into(buffer)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self.close(_describe(error))
+            return
+        if not size:
+            self.close(self._send_error or "it closed the connection")
+            return
+        self.on_input()
+        if large is None:
+            self._parse(self._input + buffer[:size])
+        else:
+            self._large_filled += size
+            self._parse(b"")
+
+    def _parse(self, data: bytes) -> None:
+        try:
+            self._input = data[self._dispatch(data) :]
+        except ProtocolError as error:
+            self.close(str(error), at_fault=True)
+        except Exception:
+            self.close("internal error")
+            raise
+
+    def _dispatch(self, data: bytes) -> int:
+        if self._large and self._large_filled == self._large[0].size:
+            (header, payload), self._large = self._large, None
+            self.on_message(header, payload)
+        position = 0
+        while not (self.stalled or self.closed):
+            position = self.take_shortcut(data, position)
+            parsed = wire.parse_header(data, position)
+            if parsed is None:
+                break
+            header, start = parsed
+            if header.size > wire.SMALL_PAYLOAD:
+                self.admit_large(header)
+            if header.size % 8:
+                raise ProtocolError(f"a payload of {header.size} bytes is not a multiple of 8")
+            end = start + header.size
+            if end <= len(data):
+                self.on_message(header, data[start:end])
+                position = end
+            elif header.size > wire.SMALL_PAYLOAD:
+                # The rest is read straight into its final place.
+                payload = bytearray(header.size)
+                self._large, self._large_filled = (header, payload), len(data) - start
+                payload[: self._large_filled] = memoryview(data)[start:]
+                return len(data)
+            else:
+                break
+        return position
+
+    def _seal(self) -> None:
+        if self.pending:
+            chunk = b"".join(self.pending)
+            self.pending.clear()
+            if self._backlog and len(self._backlog[-1]) < _MERGE_BELOW:
+                last = self._backlog.pop()
+                self._backlog_bytes -= len(last)
+                chunk = bytes(last) + chunk
+            self._queue(chunk)
+
+    def _queue(self, chunk: Payload) -> None:
+        if not (self.closed or self._send_error):
+            self._backlog.append(memoryview(chunk))
+            self._backlog_bytes += len(chunk)
+
+    def _write(self) -> None:
+        backlog = self._backlog
+        try:
+            sent = self.sock.sendmsg(islice(backlog, _CHUNKS_PER_SEND), (), socket.MSG_NOSIGNAL)
+        except BlockingIOError:
+            sent = 0
+        except OSError as error:
+            # Writes that the peer sent before it left are still unread, so reading ends the stream.
+            self._send_error, sent = _describe(error), 0
+            self._drop_output()
+        self._backlog_bytes -= sent
+        while sent and sent >= len(backlog[0]):
+            sent -= len(backlog.popleft())
+        if sent:
+            backlog[0] = backlog[0][sent:]
+        self._blocked = bool(backlog)
+        self._choose_events()
+
+    def _drop_output(self) -> None:
+        self._backlog.clear()
+        self._backlog_bytes = 0
+
+    def _choose_events(self) -> None:
+        events = (0 if self.stalled else select.EPOLLIN) | (select.EPOLLOUT if self._blocked else 0)
+        if events != self._events and not self.closed:
+            self._events = events
+            self.pump.await_events(self.sock, events)
+
+
+def _describe(error: OSError) -> str:
+    return os.strerror(error.errno or 0).lower()

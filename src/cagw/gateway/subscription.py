@@ -1,0 +1,175 @@
+"""One subscription at an IOC, and the clients' subscriptions (taps) that it feeds."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+from time import monotonic
+from typing import TYPE_CHECKING, NamedTuple
+
+from cagw.ca import dbr, wire
+from cagw.ca.wire import Command, Eca, Header, Payload
+
+if TYPE_CHECKING:
+    from cagw.gateway.channel import Channel
+    from cagw.gateway.pump import Flushable
+    from cagw.gateway.pv import Pv, Spare
+
+# How long after a read the IOC may still send events that it had queued before it.
+_SETTLING_SECONDS = 1.0
+
+_peek = struct.Struct(">HH8xI").unpack_from
+# Set in a payload size that is large, extended or misaligned.
+_UNUSUAL_SIZE = 0xC007
+
+
+def relay_events(
+    data: bytes, position: int, subscriptions: dict[int, Subscription], dirty: list[Flushable]
+) -> int:
+    """Pass a run of small events from an IOC to their clients, and return where it ends.
+
+    This loop is most of the gateway's CPU, so it makes no call of ours for a client that keeps
+    up. It leaves anything unusual to `Subscription.on_event`.
+    """
+    length = len(data)
+    while position + 16 <= length:
+        command, size, number = _peek(data, position)
+        end = position + 16 + size
+        if command != 1 or size & _UNUSUAL_SIZE or end > length:
+            break
+        subscription = subscriptions.get(number)
+        if subscription is None or subscription.unsettled:
+            break
+        head = data[position : position + 12]
+        body = data[position + 16 : end]
+        for tap in subscription.taps:
+            client = tap.client
+            if client.flowing:
+                pending = client.pending
+                if not pending:
+                    dirty.append(client)
+                pending += (head, tap.wire_id, body)
+            else:
+                client.held[tap] = head + tap.wire_id, body
+        position = end
+    return position
+
+
+class Interest(NamedTuple):
+    dtype: int
+    elements: int
+    mask: int
+
+
+class Tap:
+    __slots__ = ("cancelled", "channel", "client", "interest", "number", "subscription", "wire_id")
+
+    def __init__(self, channel: Channel, number: int, interest: Interest) -> None:
+        self.channel = channel
+        self.client = channel.client
+        self.number = number
+        self.wire_id = number.to_bytes(4)
+        self.interest = interest
+        self.subscription: Subscription | None = None
+        self.cancelled = False
+
+    def post(self, event: Header, payload: Payload) -> None:
+        head = wire.pack_header(
+            Command.EVENT_ADD, event.size, event.dtype, event.elements, event.p1, self.number
+        )
+        self.client.post_event(self, head, payload)
+
+    def post_error(self, status: int, text: bytes) -> None:
+        dtype, elements, _ = self.interest
+        request = Header(Command.EVENT_ADD, 16, dtype, elements, self.channel.sid, self.number)
+        self.client.post_event(self, wire.error(request, self.channel.cid, status, text), b"")
+
+    def cancel(self) -> None:
+        self.cancelled = True
+        self.client.held.pop(self, None)
+        if self.subscription is not None:
+            self.subscription.remove(self)
+            self.subscription = None
+
+
+@dataclass(frozen=True, slots=True)
+class _FirstValue:
+    stamp: bytes
+    doubt_until: float
+
+
+class Subscription:
+    """A tap that joins late is given the result of a read, then the events that follow it.
+
+    The last event will not do: a deadband or a mask may have hidden changes since.
+    """
+
+    __slots__ = ("_joining", "_number", "_primed", "_spare", "interest", "pv", "taps", "unsettled")
+
+    def __init__(self, pv: Pv, interest: Interest, first: Tap, spare: Spare | None) -> None:
+        self.pv = pv
+        self.interest = interest
+        self.taps = {first: None}
+        self.unsettled = True
+        self._spare = spare
+        self._primed = False
+        self._joining: dict[Tap, _FirstValue | None] = {}
+        self._number = pv.connection().subscribe(self, self._sid())
+        pv.subscriptions[interest] = first.subscription = self
+
+    def expect(self, tap: Tap) -> None:
+        """Hold a place for a tap whose read is on its way."""
+        tap.subscription = self
+        self._joining[tap] = None
+
+    def admit(self, tap: Tap, value: Payload) -> None:
+        self._joining[tap] = _FirstValue(self._stamp(value), monotonic() + _SETTLING_SECONDS)
+        self.unsettled = True
+
+    def remove(self, tap: Tap) -> None:
+        self.taps.pop(tap, None)
+        self._joining.pop(tap, None)
+        if self.taps or self._joining:
+            return
+        del self.pv.subscriptions[self.interest]
+        circuit = self.pv.connection()
+        if self.pv.is_connected and not (self._spare and self._spare.lost):
+            circuit.unsubscribe(self._number, self._sid())
+        else:
+            del circuit.subscriptions[self._number]
+        if self._spare:
+            self._spare.clear()
+
+    def on_event(self, header: Header, payload: Payload) -> None:
+        if self.unsettled:
+            self._settle(self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
+        for tap in self.taps:
+            tap.post(header, payload)
+
+    def on_error(self, status: int, text: bytes) -> None:
+        self._settle(b"")
+        for tap in self.taps:
+            tap.post_error(status, text)
+
+    def _settle(self, stamp: bytes) -> None:
+        """Let in the taps for which the event in hand is no older than their first value."""
+        now = monotonic()
+        self.unsettled = False
+        for tap, first in list(self._joining.items()):
+            if first is None:
+                continue
+            older = not self._primed or b"" < stamp < first.stamp
+            if older and now < first.doubt_until:
+                self.unsettled = True
+            else:
+                del self._joining[tap]
+                self.taps[tap] = None
+        self._primed = True
+
+    def _stamp(self, value: Payload) -> bytes:
+        return bytes(value[dbr.STAMP]) if self.interest.dtype in dbr.TIME_TYPES else b""
+
+    def _sid(self) -> int:
+        sid = (self._spare or self.pv).sid
+        assert sid is not None
+        return sid

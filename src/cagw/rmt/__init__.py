@@ -1,0 +1,1 @@
+"""The redundancy monitoring task: heartbeats, the state machine, orders to drivers."""

@@ -1,0 +1,22 @@
+"""A role that lapses unless `rmtd` renews it."""
+
+import math
+from dataclasses import dataclass
+from time import monotonic
+
+
+@dataclass(slots=True)
+class Lease:
+    """`until` is on the host's monotonic clock, so an order that lay in a queue grants nothing."""
+
+    serve: bool = False
+    name_partner: bool = False
+    until: float = -math.inf
+
+    @property
+    def active(self) -> bool:
+        return self.serve and monotonic() < self.until
+
+    @property
+    def partner_fit(self) -> bool:
+        return self.name_partner and monotonic() < self.until

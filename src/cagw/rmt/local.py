@@ -1,0 +1,108 @@
+"""The Unix socket of `rmtd`. Each end checks who the other is."""
+
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import trio
+from pydantic import ValidationError
+
+from cagw.rmt.messages import MESSAGE, Message
+
+SOCKET_NAME = "rmtd.sock"
+MAX_MESSAGE = 65536
+_CREDENTIALS = struct.Struct("iII")
+_SO_PEERGROUPS = 59
+
+
+class LinkError(Exception):
+    """The other end has gone, or is not to be trusted."""
+
+
+class Connection:
+    def __init__(self, sock: socket.socket) -> None:
+        sock.setblocking(False)
+        self._sock = sock
+
+    def __enter__(self) -> "Connection":
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self._sock.close()
+
+    def check_peer(self, trusted_user: int | None = None) -> None:
+        """Allow root, this process's user, the members of its group, and `trusted_user`."""
+        credentials = self._sock.getsockopt(
+            socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size
+        )
+        _, user, group = _CREDENTIALS.unpack(credentials)
+        groups = {group}
+        with suppress(OSError):
+            further = self._sock.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 1024)
+            groups.update(memoryview(further).cast("I"))
+        if user not in (0, os.geteuid(), trusted_user) and os.getegid() not in groups:
+            raise LinkError(f"user {user} is not in the service's group")
+
+    def send(self, message: Message) -> None:
+        """Never waits: what a hung peer has no room for is dropped."""
+        with suppress(OSError):
+            self._sock.send(message.model_dump_json().encode(), socket.MSG_NOSIGNAL)
+
+    async def receive(self) -> Message:
+        while True:
+            await trio.lowlevel.wait_readable(self._sock)
+            try:
+                data = self._sock.recv(MAX_MESSAGE)
+            except BlockingIOError:
+                continue
+            except OSError:
+                data = b""
+            if not data:
+                raise LinkError("it closed the connection")
+            try:
+                return MESSAGE.validate_json(data)
+            except ValidationError:
+                raise LinkError("it sent a message that this release does not know") from None
+
+
+def connect(run_dir: Path) -> Connection:
+    sock = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    connection = Connection(sock)
+    try:
+        with _short_path(run_dir) as path:
+            sock.connect(path)
+        # Whoever owns the folder could replace the socket anyway.
+        connection.check_peer(trusted_user=run_dir.stat().st_uid)
+    except (OSError, LinkError):
+        sock.close()
+        raise
+    return connection
+
+
+@contextmanager
+def listen(run_dir: Path) -> Iterator[socket.socket]:
+    path = run_dir / SOCKET_NAME
+    path.unlink(missing_ok=True)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as sock:
+        with _short_path(run_dir) as short:
+            sock.bind(short)
+        path.chmod(0o660)
+        sock.listen()
+        sock.setblocking(False)
+        try:
+            yield sock
+        finally:
+            path.unlink(missing_ok=True)
+
+
+@contextmanager
+def _short_path(run_dir: Path) -> Iterator[str]:
+    """A socket's path may have only 107 bytes, which a deep `run_dir` exceeds."""
+    descriptor = os.open(run_dir, os.O_PATH | os.O_DIRECTORY)
+    try:
+        yield f"/proc/self/fd/{descriptor}/{SOCKET_NAME}"
+    finally:
+        os.close(descriptor)

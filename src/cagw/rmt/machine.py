@@ -1,0 +1,181 @@
+"""The six states of a node, as a pure function of what it knows of itself and its partner.
+
+Theory of operation:
+
+- A node serves in MASTER and MASTER_IO_FAIL. The IO_FAIL states mean that a driver is failing.
+- A slave takes over when its partner is silent, or has stepped down *and* stopped its drivers.
+- A master steps down only on command or for a healthier partner. When both are equally ill,
+  service goes on, and a node that recovers takes nothing back.
+- When both nodes or neither claim the role, the higher rank has it: health, then term, then
+  the order in the configuration. The term rises with each takeover, so the newer master stays.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum, StrEnum
+
+
+class State(StrEnum):
+    INITIAL = "INITIAL"
+    MASTER = "MASTER"
+    SLAVE = "SLAVE"
+    CMD_TO_FAIL = "CMD_TO_FAIL"
+    MASTER_IO_FAIL = "MASTER_IO_FAIL"
+    SLAVE_IO_FAIL = "SLAVE_IO_FAIL"
+
+
+SERVING = (State.MASTER, State.MASTER_IO_FAIL)
+STANDING_BY = (State.SLAVE, State.SLAVE_IO_FAIL)
+
+
+class Health(IntEnum):
+    DOWN = 0  # cannot serve at all
+    DEGRADED = 1  # can serve, with a driver failing
+    FIT = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Own:
+    state: State
+    health: Health
+    term: int
+    first: bool
+    starting: bool = False  # drivers and partner are still being given time to appear
+    commanded: bool = False  # an operator has asked for a failover
+    handover_overdue: bool = False
+    leaving: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Partner:
+    state: State
+    health: Health
+    term: int
+    running: bool = False  # its drivers may still be serving
+    deaf: bool = False  # we hear it, and it does not hear us
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    state: State
+    term: int
+    reason: str
+
+
+def decide(own: Own, partner: Partner | None) -> Decision:
+    """`partner` is None when it is silent on both paths."""
+    if own.leaving:
+        return Decision(State.SLAVE_IO_FAIL, own.term, "rmtd is stopping")
+    if partner and partner.deaf and partner.health is Health.DOWN < own.health:
+        partner = None  # it serves nobody, and cannot be told to step down
+    return _RULES[own.state](own, partner)
+
+
+def refuse_failover(own: Own, partner: Partner | None) -> str | None:
+    """Why an operator's failover cannot go ahead, from either node."""
+    if partner is None:
+        return "the partner is silent on both paths"
+    if partner.deaf:
+        return "the partner does not hear this node"
+    if State.CMD_TO_FAIL in (own.state, partner.state):
+        return "a failover is under way"
+    if own.state in SERVING:
+        return None if partner.state is State.SLAVE else f"the partner is {partner.state}"
+    if own.state is not State.SLAVE:
+        return f"this node is {own.state}"
+    return None if partner.state in SERVING else f"the partner is {partner.state}, not master"
+
+
+def _initial(own: Own, partner: Partner | None) -> Decision:
+    if own.starting:
+        if own.health is not Health.FIT:
+            return Decision(State.INITIAL, own.term, "waiting for the drivers")
+        # The first node wins a tie even if it is a little slower to start.
+        if partner is None or (partner.state is State.INITIAL and partner.health < own.health):
+            return Decision(State.INITIAL, own.term, "waiting for the partner")
+    return _slave(own, partner)
+
+
+def _slave(own: Own, partner: Partner | None) -> Decision:
+    if partner is None:
+        return _take_over(own, 0, "the partner is silent on both paths")
+    if partner.state in SERVING:
+        return _stand_by(own, partner.term, "the partner is master")
+    if partner.state is State.CMD_TO_FAIL:
+        entitled, reason = own.health is Health.FIT, "the partner handed over on command"
+    else:
+        entitled, reason = _outranks(own, partner), _why_outranks(own, partner)
+    if entitled and not partner.running:
+        return _take_over(own, partner.term, reason)
+    if entitled and own.state is State.INITIAL:
+        return Decision(State.INITIAL, own.term, "waiting for the partner's drivers to stop")
+    return _stand_by(own, own.term, "the partner is to be master")
+
+
+def _master(own: Own, partner: Partner | None) -> Decision:
+    if partner is None:
+        # A node that serves nobody earns no claim against a partner that it cannot hear.
+        return _serve(own, 0 if own.health is Health.DOWN else own.term)
+    if partner.state in SERVING:
+        if partner.deaf:
+            return _stand_by(own, partner.term, "the partner is master and cannot hear this node")
+        if not _outranks(own, partner):
+            return _stand_by(own, partner.term, "both were master, and the partner ranks higher")
+    elif partner.state in STANDING_BY:
+        if own.state is State.MASTER_IO_FAIL and partner.health > own.health:
+            return _stand_by(own, own.term, "the partner is better off")
+        if own.commanded and refuse_failover(own, partner) is None:
+            return Decision(State.CMD_TO_FAIL, own.term, "an operator asked for a failover")
+    return _serve(own, own.term)
+
+
+def _cmd_to_fail(own: Own, partner: Partner | None) -> Decision:
+    if partner is None:
+        return _take_over(own, 0, "failover abandoned: the partner fell silent")
+    if partner.state in SERVING:
+        return _stand_by(own, partner.term, "the partner took over on command")
+    if partner.state is not State.SLAVE:
+        return _take_over(own, partner.term, f"failover abandoned: the partner is {partner.state}")
+    if own.handover_overdue:
+        return _take_over(own, partner.term, "failover abandoned: the partner did not take over")
+    return Decision(State.CMD_TO_FAIL, own.term, "waiting for the partner to take over")
+
+
+_RULES: dict[State, Callable[[Own, Partner | None], Decision]] = {
+    State.INITIAL: _initial,
+    State.SLAVE: _slave,
+    State.SLAVE_IO_FAIL: _slave,
+    State.MASTER: _master,
+    State.MASTER_IO_FAIL: _master,
+    State.CMD_TO_FAIL: _cmd_to_fail,
+}
+
+
+def _outranks(own: Own, partner: Partner) -> bool:
+    return (own.health, own.term, own.first) > (partner.health, partner.term, not own.first)
+
+
+def _why_outranks(own: Own, partner: Partner) -> str:
+    if own.health > partner.health:
+        return "the partner is worse off"
+    if own.term > partner.term:
+        return "the partner has restarted"
+    return "the first node wins a tie"
+
+
+def _take_over(own: Own, partner_term: int, reason: str) -> Decision:
+    return Decision(_serve(own, 0).state, max(own.term, partner_term) + 1, reason)
+
+
+def _serve(own: Own, term: int) -> Decision:
+    if own.health is Health.FIT:
+        return Decision(State.MASTER, term, "every driver is healthy")
+    return Decision(State.MASTER_IO_FAIL, term, "a driver is failing")
+
+
+def _stand_by(own: Own, term: int, reason: str) -> Decision:
+    if own.health is Health.FIT:
+        recovered = own.state is State.SLAVE_IO_FAIL
+        return Decision(State.SLAVE, term, "every driver is healthy" if recovered else reason)
+    failed = own.state is State.SLAVE
+    return Decision(State.SLAVE_IO_FAIL, term, "a driver is failing" if failed else reason)

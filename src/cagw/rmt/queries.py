@@ -1,0 +1,48 @@
+"""Asks a node's `rmtd` for its status or for a failover."""
+
+from typing import Literal
+
+import trio
+
+from cagw.config import Host
+from cagw.errors import UserError
+from cagw.rmt import local
+from cagw.rmt.messages import Message, Outcome, Query, Status, StatusReply
+
+_ANSWER_SECONDS = 5.0
+
+
+async def status(host: Host) -> Status:
+    reply = await _ask(host, "status", _ANSWER_SECONDS)
+    assert isinstance(reply, StatusReply)
+    return reply.status
+
+
+async def fail_over(host: Host) -> str:
+    # The old master first finishes a start that it is in the middle of, then every stop.
+    stopping = 2 * sum(each.timeout for each in host.config.commands.values())
+    handing_over = 4 * host.config.pair.silence_ms / 1000
+    reply = await _ask(host, "failover", _ANSWER_SECONDS + stopping + handing_over)
+    assert isinstance(reply, Outcome)
+    return reply.text
+
+
+async def _ask(host: Host, command: Literal["status", "failover"], seconds: float) -> Message:
+    place = f"rmtd of node {host.name} in {host.run_dir}"
+    try:
+        with local.connect(host.run_dir) as connection, trio.fail_after(seconds):
+            connection.send(Query(node=host.name, command=command))
+            reply = await connection.receive()
+    except PermissionError:
+        raise UserError(f"{place}: permission denied; join the service's group") from None
+    except OSError as error:
+        raise UserError(
+            f"{place}: {error.strerror}; start rmtd, or check --config and --node"
+        ) from None
+    except local.LinkError as error:
+        raise UserError(f"{place}: {error}") from None
+    except trio.TooSlowError:
+        raise UserError(f"{place}: no answer in {seconds:g} s; it may be hung") from None
+    if isinstance(reply, Outcome) and not reply.ok:
+        raise UserError(reply.text)
+    return reply
