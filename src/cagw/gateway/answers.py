@@ -8,7 +8,7 @@ import socket
 from collections import defaultdict
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
@@ -29,6 +29,17 @@ log = logging.getLogger(__name__)
 # Long enough to bridge a client's own back-off while an IOC boots.
 _SEARCH_PATIENCE = 5.0
 _REPLIES_PER_DATAGRAM = (wire.MAX_DATAGRAM - 16) // 24
+
+Server = tuple[int, int]
+
+
+class _Envelope(NamedTuple):
+    """What the replies in a datagram share. caproto's client takes one server for them all."""
+
+    sock: socket.socket
+    client: tuple[str, int]
+    sequence: int
+    server: Server
 
 
 class Role(Protocol):
@@ -59,7 +70,7 @@ class Answers:
         self._balancer = Balancer(pairing.balance, pairing.first) if pairing else None
         self._own_names = status_names(settings.prefix)
         self._partner_names = status_names(pairing.partner_prefix) if pairing else {}
-        self._outbox = defaultdict[tuple[socket.socket, tuple[str, int], int], list[bytes]](list)
+        self._outbox = defaultdict[_Envelope, list[bytes]](list)
 
     def hear(self, listener: Listener) -> None:
         for sock in listener.udp:
@@ -71,13 +82,14 @@ class Answers:
         search = _StreamSearch(self, client, header, name[: wire.MAX_NAME + 1])
         self._look_up(search, self._table.timeouts.connect_timeout)
 
-    def reply_to(
+    def server_for(
         self, client: tuple[str, int], search_id: int, name: bytes, port: int
-    ) -> bytes | None:
+    ) -> Server | None:
+        """The server that a reply should name, or None if there is to be no reply."""
         if not self._role.active:
             return None
         if self._pairing is None or self._balancer is None:
-            return wire.search_reply(search_id, wire.SENDER_ADDRESS, port)
+            return wire.SENDER_ADDRESS, port
         partner_fit = self._role.partner_fit
         if name in self._own_names:
             to_partner = False
@@ -90,17 +102,15 @@ class Answers:
                 client, search_id, name, partner_fit, monotonic()
             )
         host, port = self._pairing.partner if to_partner else self._pairing.own
-        return wire.search_reply(search_id, int.from_bytes(socket.inet_aton(host)), port)
+        return int.from_bytes(socket.inet_aton(host)), port
 
-    def post(
-        self, sock: socket.socket, client: tuple[str, int], sequence: int, reply: bytes
-    ) -> None:
+    def post(self, envelope: _Envelope, search_id: int) -> None:
         if not self._outbox:
             self._pump.dirty.append(self)
-        self._outbox[sock, client, sequence].append(reply)
+        self._outbox[envelope].append(wire.search_reply(search_id, *envelope.server))
 
     def flush(self) -> None:
-        for (sock, client, sequence), replies in self._outbox.items():
+        for (sock, client, sequence, _), replies in self._outbox.items():
             # libca times its searches, and paces itself, by the sequence number that comes back.
             version = wire.message(
                 Command.VERSION, wire.SEQUENCE_IS_VALID, wire.MINOR_VERSION, sequence
@@ -147,8 +157,9 @@ class _DatagramSearch:
     sequence: int = field(compare=False)
 
     def answer(self) -> None:
-        if reply := self.answers.reply_to(self.client, self.search_id, self.name, self.port):
-            self.answers.post(self.sock, self.client, self.sequence, reply)
+        if server := self.answers.server_for(self.client, self.search_id, self.name, self.port):
+            envelope = _Envelope(self.sock, self.client, self.sequence, server)
+            self.answers.post(envelope, self.search_id)
 
     def on_connected(self, pv: Pv) -> None:
         self.answer()
@@ -166,8 +177,8 @@ class _StreamSearch:
 
     def answer(self) -> None:
         client = self.client
-        if reply := self.answers.reply_to(client.peer, self.header.p2, self.name, client.port):
-            client.reply(reply)
+        if server := self.answers.server_for(client.peer, self.header.p2, self.name, client.port):
+            client.reply(wire.search_reply(self.header.p2, *server))
 
     def on_connected(self, pv: Pv) -> None:
         self.answer()

@@ -70,6 +70,7 @@ class Channel:
         self._stop_replies()
         self._release()
         self.route.wake()
+        self.client.clients.note_loss(self.client)
 
     def _stop_replies(self) -> None:
         if self.open:

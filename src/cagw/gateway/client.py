@@ -41,6 +41,7 @@ class ClientCircuit(Stream):
         self.priority = 0
         self.user = self.host = b""
         self.events_on = True
+        self.has_searched = False
         self.last_sid = 0
         self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
@@ -122,6 +123,7 @@ class ClientCircuit(Stream):
                     channel.close()
                 self.reply(wire.pack_header(*header._replace(size=0)))
             case Command.SEARCH:
+                self.has_searched = True
                 self.clients.answers.on_stream_search(self, header, wire.text_of(payload))
             case Command.ECHO:
                 self.reply(wire.pack_header(*header), payload)
@@ -222,6 +224,7 @@ class ClientCircuit(Stream):
 
     def _open(self, header: Header, name: bytes) -> None:
         self._set_version(header.p2)
+        self.clients.bereft.pop(self, None)
         if len(self.channels) + len(self.opening) >= MAX_CHANNELS:
             raise ProtocolError(f"it has reached the limit of {MAX_CHANNELS} channels")
         if self.last_sid + len(self.opening) >= wire.MAX_ID - 1:

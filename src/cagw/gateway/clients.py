@@ -4,6 +4,7 @@ import errno
 import logging
 import select
 import socket
+from time import monotonic
 
 from cagw.ca.addresses import Address
 from cagw.gateway.answers import Answers
@@ -16,6 +17,7 @@ from cagw.gateway.resolver import AddressList
 log = logging.getLogger(__name__)
 
 _ACCEPTS_PER_PASS = 64
+_BEREFT_SECONDS = 5.0
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 # A client whose host has vanished is dropped after two minutes.
 _SOCKET_OPTIONS = (
@@ -37,17 +39,31 @@ class Clients:
         self.max_array_bytes = max_array_bytes
         self.circuits: set[ClientCircuit] = set()
         self.blocked_puts: dict[PutCallback, None] = {}
+        self.bereft: dict[ClientCircuit, float] = {}
         self._ignored = ignored
         self._resting: list[Listener] = []
 
     def accept_from(self, listener: Listener) -> None:
         self.pump.watch(listener.tcp, lambda _events: self._accept(listener))
 
+    def note_loss(self, client: ClientCircuit) -> None:
+        """A circuit whose IOCs have all gone is closed, as theirs would have been.
+
+        libca closes it by itself. caproto's client searches again only when a circuit closes.
+        """
+        if not (client.channels or client.opening or client.has_searched):
+            self.bereft[client] = monotonic()
+
     def sweep(self, now: float) -> None:
         while self._resting:
             self.pump.await_events(self._resting.pop().tcp, select.EPOLLIN)
         for put in list(self.blocked_puts):
             put.lose_patience(now)
+        for client in [
+            each for each, since in self.bereft.items() if now - since > _BEREFT_SECONDS
+        ]:
+            del self.bereft[client]
+            client.close("its IOCs have gone")
 
     def _accept(self, listener: Listener) -> None:
         for _ in range(_ACCEPTS_PER_PASS):

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -95,8 +96,14 @@ class _Demo:
             pair.kill_node(master)
             self._wait("the slave to take over", lambda: self._state(slave) is State.MASTER)
             print(f"  {slave} is MASTER after {time.monotonic() - killed:.2f} s.")
-            self._wait("the client", lambda: screen.is_live() and screen.nodes() == {slave})
-            print(f"  The client has every PV again after {time.monotonic() - killed:.2f} s.")
+            with closing(_Screen()) as newcomer:
+                self._wait("a new client to connect", newcomer.is_live)
+            print(f"  A new client has both PVs after {time.monotonic() - killed:.2f} s.")
+            print(f"  The first lost what came through {master}, and searches again within 10 s.")
+            while not (screen.is_live() and screen.nodes() == {slave}):
+                self._check("the client to reconnect", killed)
+                print(f"  {screen.line()}", flush=True)
+                time.sleep(1)
             _show(screen)
 
             _say(f"{master} starts again. A node that recovers does not take mastership back.")
@@ -141,13 +148,16 @@ class _Demo:
         return None if with_partner and status.alarms else status.state
 
     def _wait(self, what: str, done: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _PATIENCE
+        since = time.monotonic()
         while not done():
-            if casualty := self._pair.casualty():
-                raise UserError(f"demo: {casualty}")
-            if time.monotonic() > deadline:
-                raise UserError(f"demo: waited {_PATIENCE:g} s for {what}")
+            self._check(what, since)
             time.sleep(0.02)
+
+    def _check(self, awaited: str, since: float) -> None:
+        if casualty := self._pair.casualty():
+            raise UserError(f"demo: {casualty}")
+        if time.monotonic() - since > _PATIENCE:
+            raise UserError(f"demo: waited {_PATIENCE:g} s for {awaited}")
 
 
 def _say(text: str) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from cagw.rmt.heartbeat import PartnerWatch, Path, Standing
 from cagw.rmt.machine import SERVING, Health, Own, State, decide, refuse_failover
 
-_MAX_FAULT_CHARACTERS = 160
+_MAX_FAULT_CHARACTERS = 120
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +61,7 @@ class Node:
         self._term = 0
         self._starting_until = now + max(timing.startup, timing.silence)
         self._awake_at = self._running_at = now
-        self._lapsed_at = -math.inf
+        self._lapsed_at: float | None = None
         self._failover_of: int | None = None
         self._failover_until = -math.inf
 
@@ -91,6 +91,11 @@ class Node:
             transitions.append(Transition(self.state, decision.state, decision.reason))
             self.state, self.reason, self.since = decision.state, decision.reason, now
             self._failover_of = None
+        if self._lapsed_at is not None and (
+            self.watch.acknowledged >= self._lapsed_at
+            or now >= self._lapsed_at + self.timing.silence
+        ):
+            self._lapsed_at = None
         return transitions
 
     def command_failover(self, now: float) -> str | None:
@@ -110,13 +115,9 @@ class Node:
             or self._asking(now) is not None
         )
 
-    def may_serve(self, now: float) -> bool:
+    def may_serve(self) -> bool:
         """After a long stall the partner may have taken over, so a master hears from it first."""
-        confirmed = (
-            self.watch.acknowledged >= self._lapsed_at
-            or now >= self._lapsed_at + self.timing.silence
-        )
-        return self.state in SERVING and confirmed
+        return self.state in SERVING and self._lapsed_at is None
 
     def partner_fit(self, now: float) -> bool:
         """True if clients may be sent to the partner. They would reach it by the public path."""

@@ -80,7 +80,7 @@ class Supervisor:
         transitions = node.step(checkup, now)
         news = standing, serve, partner_fit = (
             node.standing(now),
-            node.may_serve(now),
+            node.may_serve(),
             node.partner_fit(now),
         )
         due = now >= self._next_beat
@@ -101,6 +101,7 @@ class Supervisor:
         self._stepped = trio.Event()
 
     def status(self) -> Status:
+        self.step()
         node, now = self.node, monotonic()
         partner = node.watch.standing(now)
         return Status(

@@ -1,0 +1,69 @@
+"""What only a look inside the worker can show."""
+
+import ast
+import dataclasses
+
+import pytest
+import trio
+
+from cagw.ca.environment import Environment
+from cagw.gateway import requests
+from cagw.gateway.circuit_state import state_of
+from cagw.gateway.settings import Options, settle
+from cagw.gateway.worker import serve
+from rig import client as ca
+
+
+@pytest.fixture
+async def inside(site, ioc, nursery):
+    port = site.port()
+    options = Options(sip="127.0.0.1", sport=port, cip=f"127.0.0.1:{ioc.port}")
+    worker = await nursery.start(serve, settle(options, Environment(site.environment)))
+    return worker, site.connect(("127.0.0.1", port))
+
+
+def plain(value):
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
+    return [plain(each) for each in value] if isinstance(value, list | tuple) else value
+
+
+async def test_the_state_of_a_circuit_is_plain_data(inside):
+    worker, client = inside
+
+    def act():
+        pv = client.open("endless.A")
+        number, put = client.subscribe(pv), client.start_put(pv, 2)
+        client.sock.sendall(
+            ca.pack(ca.EVENTS_OFF) + ca.pack(ca.READ_NOTIFY, 6, 1, pv.sid, 1) + b"\0\x17"
+        )
+        client.answer(1)
+        return pv, number, put
+
+    pv, number, put = await trio.to_thread.run_sync(act)
+    (circuit,) = worker.clients.circuits
+    state = ast.literal_eval(repr(plain(dataclasses.asdict(state_of(circuit)))))
+    assert (state["user"], state["host"], state["events_on"]) == (b"alice", b"desk", False)
+    assert state["unparsed_input"] == b"\0\x17"
+    header = [ca.WRITE_NOTIFY, 8, ca.DOUBLE, 1, pv.sid, put]
+    assert state["channels"] == {
+        pv.sid: {
+            "name": b"endless.A",
+            "cid": pv.cid,
+            "rights": 3,
+            "subscriptions": {number: [ca.DOUBLE, 1, ca.VALUE | ca.ALARM]},
+            "requests": [{"header": header, "value": ca.doubles(2), "forwarded": True}],
+        }
+    }
+
+
+async def test_a_put_callback_that_never_ends_gives_way_as_at_an_ioc(inside, monkeypatch):
+    monkeypatch.setattr(requests, "PUT_CALLBACK_PATIENCE", 0.1)
+    _, client = inside
+
+    def act():
+        pv = client.open("endless.A")
+        puts = [client.start_put(pv, n) for n in range(requests.MAX_PUT_CALLBACKS + 1)]
+        return client.answer(puts[0]).p1, client.get("ao")
+
+    assert await trio.to_thread.run_sync(act) == (362, 3.25)

@@ -1,0 +1,73 @@
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cagw.gateway.search_queue import HURRY_SECONDS, SearchQueue
+from rig import client as ca
+
+
+def names(batches):
+    return [message.text for batch in batches for message in ca.unpack_all(batch)]
+
+
+def queue_with(*ids, max_period=300):
+    queue = SearchQueue(max_period)
+    for search_id in ids:
+        queue.add(search_id, b"pv%d" % search_id)
+    return queue
+
+
+def send_times(queue, tries):
+    times = []
+    while len(times) < tries:
+        now = max(queue.next_due(), 1)
+        times += [now] * len(queue.take(now, 1, 1000))
+    return times
+
+
+def test_the_wait_doubles_up_to_the_longest_period():
+    times = send_times(queue_with(1, max_period=0.2), 6)
+    assert [round(when - 1, 3) for when in times] == [0, 0.032, 0.096, 0.224, 0.424, 0.624]
+
+
+def test_new_names_go_before_retries_and_a_burst_is_bounded():
+    queue = queue_with(1, 2)
+    queue.take(1, 1, 1000)
+    queue.add(3, b"pv3")
+    assert names(queue.take(2, 2, 24)) == ["pv3", "pv1"]
+
+
+def test_clients_hurry_a_search_only_so_far():
+    queue = queue_with(1)
+    start = send_times(queue, 12)[-1]
+    sent = 0
+    for step in range(1000):
+        queue.hurry(1, start + step / 100)
+        sent += len(queue.take(start + step / 100, 1, 1000))
+    assert 10 / HURRY_SECONDS - 2 <= sent <= 10 / HURRY_SECONDS
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from(["add", "pause", "resume", "remove", "hurry", "news", "take"]),
+            st.integers(1, 4),
+        )
+    )
+)
+def test_exactly_the_names_that_are_wanted_are_searched_for(steps):
+    queue, wanted = queue_with(), set()
+    for now, (step, search_id) in enumerate(steps, 1):
+        name = f"pv{search_id}"
+        if step in ("add", "resume"):
+            getattr(queue, step)(search_id, name.encode(), *[now][: step == "resume"])
+            wanted.add(name)
+        elif step in ("pause", "remove"):
+            getattr(queue, step)(search_id)
+            wanted.discard(name)
+        elif step == "hurry":
+            queue.hurry(search_id, now)
+        elif step == "news":
+            queue.start_over(now)
+        else:
+            assert set(names(queue.take(now, 9, 1000))) <= wanted
+    assert sorted(names(queue.take(1e6, 9, 1000))) == sorted(wanted)

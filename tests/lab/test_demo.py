@@ -1,0 +1,26 @@
+import re
+import signal
+
+import psutil
+
+from rig.processes import command, has_ended
+
+
+def test_the_demo_shows_a_failover_and_a_killed_node_then_serves_the_users_client(site):
+    demo = site.start("demo", [command("cagw"), "demo", "--stay"])
+    for step in (
+        "is now master",
+        "Disconnects so far: 0.",
+        "A new client has both",
+        "starts again",
+    ):
+        demo.wait_for(step)
+    demo.wait_for("The logs are in")
+    assert re.search(r"demo:counter \d+ +via [ab]", demo.log)
+    variables = dict(re.findall(r"(EPICS_\w+)='([^']*)'", demo.log))
+    site.libca("libca_monitor.py", "demo:setpoint", variables=variables).wait_for("setpoint 25")
+    children = psutil.Process(demo.popen.pid).children()
+    assert len(children) == 7
+    demo.popen.send_signal(signal.SIGINT)
+    assert demo.popen.wait(20) == 0
+    assert all(has_ended(child.pid) for child in children)

@@ -1,0 +1,1 @@
+"""Real peers, processes and networks for the tests."""

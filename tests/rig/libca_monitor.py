@@ -1,0 +1,22 @@
+"""Monitors the named PVs with libca, and prints each connection, disconnection and value."""
+
+import sys
+
+import epicscorelibs.path.pyepics  # noqa: F401
+
+import epics  # isort: skip
+
+
+def on_connection(pvname, conn, pv, **_):
+    where = epics.ca.host_name(pv.chid) if conn else ""
+    sys.stdout.write(f"{'up' if conn else 'down'} {pvname} {where}\n")
+    sys.stdout.flush()
+
+
+def on_value(pvname, value, **_):
+    sys.stdout.write(f"value {pvname} {value}\n")
+    sys.stdout.flush()
+
+
+pvs = [epics.PV(name, on_value, connection_callback=on_connection) for name in sys.argv[1:]]
+sys.stdin.read()

@@ -1,0 +1,108 @@
+"""Two nodes of real daemons, on loopback or in namespaces."""
+
+import secrets
+
+import trio
+
+from cagw import config
+from cagw.errors import UserError
+from cagw.rmt import queries
+from rig.processes import command, wait_until
+
+DAEMONS = ("cagw", "rmtd", "rmt-driver")
+# For tests that are not about timing: a busy machine must not look like a failure.
+PATIENT = "silence_ms = 1500\nstartup_ms = 15000\ndriver_timeout_ms = 3000"
+
+TEMPLATE = """
+[gateway]
+ioc_addresses = ["{ioc}"]
+port = {port}
+
+[pair]
+key_file = "pair.key"
+heartbeat_port = {heartbeat_port}
+{timing}
+{pair}
+
+[nodes.a]
+public = "{public}.11"
+private = "{private}.11"
+run_dir = "a"
+
+[nodes.b]
+public = "{public}.12"
+private = "{private}.12"
+run_dir = "b"
+
+{tables}
+"""
+
+
+class Pair:
+    def __init__(self, site, ioc, network=None, pair="", tables="", timing=PATIENT):
+        self.site, self.network = site, network
+        self.port = 5064 if network else site.port()
+        public, private = ("198.51.100", "203.0.113") if network else ("127.0.0", "127.0.1")
+        self.address = {"a": (f"{public}.11", self.port), "b": (f"{public}.12", self.port)}
+        self.path = site.folder / "pair.toml"
+        self.processes = {}
+        if not network:  # the firewall of this machine is not ours to touch
+            tables += '\n[driver]\nfirewall = "off"'
+        (site.folder / "pair.key").write_bytes(secrets.token_bytes(32))
+        self.path.write_text(
+            TEMPLATE.format(
+                ioc=ioc,
+                port=self.port,
+                heartbeat_port=site.port(),
+                timing=timing,
+                pair=pair,
+                public=public,
+                private=private,
+                tables=tables,
+            )
+        )
+
+    def start(self, nodes="ab", daemons=DAEMONS, path=None):
+        for node in nodes:
+            for daemon in daemons:
+                self.processes[node, daemon] = self.site.start(
+                    f"{node}-{daemon}",
+                    [command(daemon), "--config", path or self.path, "--node", node],
+                    {"EPICS_CAS_AUTO_BEACON_ADDR_LIST": "YES"} if self.network else {},
+                    self.network and self.network.netns(node),
+                )
+        return self
+
+    def kill(self, node):
+        for daemon in DAEMONS:
+            self.processes[node, daemon].kill()
+
+    def rmtctl(self, node, *words):
+        return self.site.run("rmtctl", "--config", self.path, "--node", node, *words)
+
+    def status(self, node):
+        try:
+            return trio.run(queries.status, config.load(self.path, node))
+        except UserError:
+            return None
+
+    def await_status(self, node, condition):
+        return wait_until(lambda: (status := self.status(node)) and condition(status) and status)
+
+    def await_state(self, node, state, partner=None):
+        return self.await_status(
+            node, lambda status: status.state == state and partner in (None, status.partner.state)
+        )
+
+    def await_alarm(self, node, text):
+        return self.await_status(node, lambda status: any(text in each for each in status.alarms))
+
+    def settled(self, master="a", slave="b"):
+        self.await_state(master, "MASTER", "SLAVE")
+        self.await_state(slave, "SLAVE", "MASTER")
+        self.await_status(master, lambda status: set(status.paths.values()) == {"up"})
+        return self
+
+    def transitions(self, node):
+        lines = self.processes[node, "rmtd"].lines_with(" -> ")
+        return [line.partition(" -> ")[2].partition(":")[0] for line in lines]

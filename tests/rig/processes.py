@@ -1,0 +1,86 @@
+"""Starts processes, reads their logs, and waits for conditions."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+PATIENCE = 20.0
+
+
+def command(name):
+    return str(Path(sys.executable).parent / name)
+
+
+def wait_until(condition, what=None, patience=PATIENCE):
+    deadline = time.monotonic() + patience
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
+        time.sleep(0.01)
+    return result
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+class Process:
+    def __init__(self, arguments, env, log_path, netns=None):
+        self.log_path = log_path
+        prefix = ["ip", "netns", "exec", netns] if netns else []
+        with log_path.open("wb") as log:
+            self.popen = subprocess.Popen(
+                [*prefix, *map(str, arguments)],
+                env=env,
+                cwd=log_path.parent,
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+
+    @property
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+    def lines_with(self, text):
+        return [line for line in self.log.splitlines() if text in line]
+
+    def wait_for(self, text, times=1):
+        def seen():
+            ended = self.popen.poll() is not None
+            found = len(self.lines_with(text)) >= times
+            assert found or not ended, f"it ended without {text!r}:\n{self.log}"
+            return found
+
+        wait_until(seen, f"{text!r} in {self.log_path}")
+
+    def tell(self, line):
+        self.popen.stdin.write(line.encode() + b"\n")
+        self.popen.stdin.flush()
+
+    def freeze(self):
+        self.popen.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.popen.pid, os.WSTOPPED | os.WNOWAIT)
+
+    def thaw(self):
+        self.popen.send_signal(signal.SIGCONT)
+
+    def terminate(self):
+        self.popen.terminate()
+        return self.popen.wait(PATIENCE)
+
+    def kill(self):
+        if self.popen.poll() is None:
+            os.killpg(self.popen.pid, signal.SIGKILL)
+        self.popen.wait()
+        with contextlib.suppress(OSError):
+            self.popen.stdin.close()
