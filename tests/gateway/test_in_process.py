@@ -7,8 +7,8 @@ import pytest
 import trio
 
 from cagw.ca.environment import Environment
-from cagw.gateway import requests
 from cagw.gateway.circuit_state import state_of
+from cagw.gateway.deadlines import Deadlines
 from cagw.gateway.settings import Options, settle
 from cagw.gateway.worker import serve
 from rig import client as ca
@@ -52,18 +52,18 @@ async def test_the_state_of_a_circuit_is_plain_data(inside):
             "cid": pv.cid,
             "rights": 3,
             "subscriptions": {number: [ca.DOUBLE, 1, ca.VALUE | ca.ALARM]},
-            "requests": [{"header": header, "value": ca.doubles(2), "forwarded": True}],
+            "requests": [{"header": header, "value": b"", "forwarded": True}],
         }
     }
 
 
-async def test_a_put_callback_that_never_ends_gives_way_as_at_an_ioc(inside, monkeypatch):
-    monkeypatch.setattr(requests, "PUT_CALLBACK_PATIENCE", 0.1)
-    _, client = inside
+async def test_a_put_callback_that_never_ends_gives_way_as_at_an_ioc(inside):
+    worker, client = inside
+    worker.clients.put_deadlines = Deadlines(0.1)
 
     def act():
         pv = client.open("endless.A")
-        puts = [client.start_put(pv, n) for n in range(requests.MAX_PUT_CALLBACKS + 1)]
+        puts = [client.start_put(pv, n) for n in range(2)]
         return client.answer(puts[0]).p1, client.get("ao")
 
     assert await trio.to_thread.run_sync(act) == (362, 3.25)

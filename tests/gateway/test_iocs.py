@@ -161,3 +161,14 @@ def test_a_caproto_client_reconnects_after_its_ioc_reboots(site):
     ioc.process.kill()
     ioc.start()
     monitor.wait_for("value other 8", times=2)
+
+
+@pytest.mark.parametrize("options", [{"count": 4}, {"mask": 0x10}])
+def test_a_subscription_that_a_server_may_refuse_is_never_cancelled(site, options):
+    server = site.keep(ScriptedServer(site.port()))
+    client = site.connect(site.gateway(server))
+    pv = client.open("pv")
+    client.answer(client.subscribe(pv, **options))
+    client.clear(pv)
+    wait_until(lambda: server.received[-1].command == ca.CLEAR_CHANNEL)
+    assert ca.EVENT_CANCEL not in [message.command for message in server.received]

@@ -1,6 +1,7 @@
 import socket
 
 import psutil
+import pytest
 
 from rig import client as ca
 from rig.processes import wait_until
@@ -24,7 +25,9 @@ def test_a_read_goes_to_the_ioc_although_the_pv_is_monitored(ioc, client):
     assert client.read(pv).number == 3
 
 
-def test_requests_reach_the_ioc_in_order_across_both_circuits(client):
+@pytest.mark.parametrize("chained", [False, True])
+def test_requests_reach_the_ioc_in_order_across_both_circuits(site, gateway, chained):
+    client = site.connect(site.gateway(gateway) if chained else gateway)
     image, corner, process = (client.open(name) for name in ("image", "corner", "corner.PROC"))
     padding, reads = bytes(8 * 249_999), []
     for frame in range(1, 11):
@@ -83,12 +86,26 @@ def test_a_burst_of_put_callbacks_is_made_in_order_and_leaves_one_spare(ioc, cli
     wait_until(lambda: ioc.channels() == [("x", 0)])
 
 
-def test_more_slow_put_callbacks_than_the_limit_wait_their_turn(ioc, client):
-    client.put(client.open("slow.ODLY"), 0.02)
+def test_a_second_put_callback_is_neither_overtaken_nor_lost(client, direct):
     pv = client.open("slow.A")
-    puts = [client.start_put(pv, n) for n in range(40)]
-    assert [client.answer(put).p1 for put in puts] == [ca.NORMAL] * 40
-    assert client.get("y") == 39
+    puts = [client.start_put(pv, 1), client.start_put(pv, 2)]
+    client.write(pv, 3)
+    assert [client.answer(put).p1 for put in puts] == [ca.NORMAL] * 2
+    assert client.read(pv).number == 3
+    client.start_put(pv, 11)
+    client.start_put(pv, 12)
+    client.clear(pv)
+    wait_until(lambda: direct.get("slow.A") == 12)
+
+
+def test_an_echo_follows_the_requests_before_it_but_not_for_ever(ioc, client):
+    pv = client.open("x")
+    client.request(ca.READ_NOTIFY, pv)
+    client.echo()
+    assert client.inbox[-1].command == ca.READ_NOTIFY
+    ioc.process.freeze()
+    client.write(pv, 1)
+    assert client.echo().command == ca.ECHO
 
 
 def test_the_put_callback_of_a_client_that_leaves_is_withdrawn(ioc, client):
@@ -131,11 +148,16 @@ def test_the_array_limit_of_an_ioc_is_reported_to_the_client(site):
     assert client.read(image, count=10).p1 == ca.NORMAL
 
 
-def test_the_array_limit_of_the_gateway_refuses_the_request_alone(site, ioc):
+def test_the_array_limit_of_the_gateway_refuses_the_request_alone(site, ioc, direct):
     limit = {"EPICS_CA_AUTO_ARRAY_BYTES": "NO", "EPICS_CA_MAX_ARRAY_BYTES": 80000}
     client = site.connect(site.gateway(ioc, variables=limit))
     image = client.open("image")
-    assert client.read(image, count=0).p2 == TOLARGE
+    assert client.read(image, count=20000).p2 == TOLARGE
+    client.put(image, 1, 2, 3)
+    number = client.subscribe(image, count=0)
+    assert client.read(image, count=0).count == client.answer(number).count == 3
+    direct.put(direct.open("image"), *range(250_000))
+    assert client.read(image, count=0).p2 == client.answer(number).p2 == TOLARGE
     assert client.read(image, count=10000).p1 == ca.NORMAL
 
 

@@ -155,3 +155,37 @@ def test_large_arrays_have_a_circuit_of_their_own(ioc, client):
     for name in ("x", "array", "image"):
         watch(client, name)
     assert sorted(map(sorted, ioc.circuits())) == [[("array", 1), ("x", 1)], [("image", 1)]]
+
+
+def test_a_write_right_behind_two_new_subscriptions_reaches_both(client):
+    pv, mask = client.open("array"), ca.mask_payload(ca.VALUE)
+    for value in range(10, 40):
+        numbers = (2 * value, 2 * value + 1)
+        requests = [ca.pack(ca.EVENT_ADD, ca.TIME_DOUBLE, 1, pv.sid, n, mask) for n in numbers]
+        write = ca.pack(ca.WRITE, ca.DOUBLE, 1, pv.sid, pv.cid, ca.doubles(value))
+        client.sock.sendall(b"".join(requests) + write)
+        for number in numbers:
+            assert client.numbers_until(number, value)[-1] == value
+        for number in numbers:
+            client.send(ca.EVENT_CANCEL, ca.TIME_DOUBLE, 1, pv.sid, number)
+
+
+def test_braces_in_a_record_name_are_no_filter(site):
+    ioc = site.ioc('record(ao, "XF{Tbl}Mtr") {}')
+    watch(site.connect(site.gateway(ioc)), "XF{Tbl}Mtr")
+    assert ioc.channels() == [("XF{Tbl}Mtr", 1)]
+
+
+def test_a_client_that_is_busy_with_an_array_misses_no_scalar(site, gateway, client):
+    busy = site.connect(gateway, receive_buffer=65536)
+    number, witness = watch(busy, "x")[0], watch(client, "x")[0]
+    for _ in range(7):
+        watch(busy, "image", count=0)
+    image, pv = client.open("image"), client.open("x")
+    frame = watch(client, "image", count=0)[0]
+    client.put(image, *range(250_000))
+    client.answer(frame)
+    for step in range(1, 51):
+        client.put(pv, step)
+        client.answer(witness)
+    assert busy.numbers_until(number, 50) == list(range(1, 51))

@@ -10,7 +10,7 @@ from cagw.ca.wire import Command, Header
 if TYPE_CHECKING:
     from cagw.gateway.client import ClientCircuit
     from cagw.gateway.pv import Pv
-    from cagw.gateway.requests import Request
+    from cagw.gateway.requests import PutCallback, Request
     from cagw.gateway.route import Route
     from cagw.gateway.subscription import Tap
 
@@ -22,7 +22,7 @@ class Channel:
         "cid",
         "client",
         "open",
-        "put_callbacks",
+        "put_callback",
         "pv",
         "requests",
         "route",
@@ -41,7 +41,7 @@ class Channel:
         self.open = True
         self.taps: dict[int, Tap] = {}
         self.requests: dict[Request, None] = {}
-        self.put_callbacks = 0
+        self.put_callback: PutCallback | None = None
         # A plain write has no reply unless it fails. It carries the token, which leads the IOC's
         # error back to this channel with nothing to remember for each write.
         self.token = _new_token(pv)

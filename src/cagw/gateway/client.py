@@ -11,6 +11,7 @@ from cagw.ca import checks, dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.channel import Channel
+from cagw.gateway.echo import Echo
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import PutCallback, Read, Subscribe, Write
 from cagw.gateway.route import Route
@@ -27,6 +28,8 @@ MAX_CHANNELS = 500_000
 MAX_SUBSCRIPTIONS = 1_000_000
 # Open requests, and replies that the client has not taken. Above this its requests are not read.
 MAX_DEBT = 32 * 2**20
+# Small events still let through to a congested client, which may only be busy with one array.
+_GRACE_BYTES = 2**20
 _MAX_IDENTITY = 511
 _MAX_PRIORITY = 99
 
@@ -51,6 +54,7 @@ class ClientCircuit(Stream):
         self.held: dict[Tap, tuple[bytes, Payload]] = {}
         self._routes: dict[Address, Route] = {}
         self._borrowed = self._unread = 0
+        self._grace = _GRACE_BYTES
         self._read_sync: Header | None = None
         self.send(wire.message(Command.VERSION, 0, wire.MINOR_VERSION))
 
@@ -67,6 +71,13 @@ class ClientCircuit(Stream):
     def post_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
         if self.flowing:
             self.send_parts(head, payload)
+        elif (
+            self.events_on
+            and len(payload) <= min(wire.SMALL_PAYLOAD, self._grace)
+            and tap not in self.held
+        ):
+            self._grace -= len(head) + len(payload)
+            self.send_parts(head, payload)
         else:
             self.held[tap] = head, payload
 
@@ -81,7 +92,7 @@ class ClientCircuit(Stream):
 
     def on_congestion(self) -> None:
         if not self.congested:
-            self._unread = 0
+            self._unread, self._grace = 0, _GRACE_BYTES
             self.pump.soon(self._resume_if_clear)
         self._update_flow()
 
@@ -93,7 +104,7 @@ class ClientCircuit(Stream):
         for channel in list(self.channels.values()):
             channel.close()
 
-    def admit_large(self, header: Header) -> None:
+    def admit_large(self, header: Header) -> bool:
         room = wire.SMALL_PAYLOAD
         if header.command in (Command.WRITE, Command.WRITE_NOTIFY):
             checks.check_type(header)
@@ -103,6 +114,7 @@ class ClientCircuit(Stream):
             room = max(room, wire.aligned(dbr.size_of(header.dtype, elements)))
         if header.size > (room := min(room, self.clients.max_array_bytes)):
             raise ProtocolError(f"a message of {header.size} bytes is over the limit of {room}")
+        return True
 
     def on_message(self, header: Header, payload: Payload) -> None:
         match header.command:
@@ -126,7 +138,7 @@ class ClientCircuit(Stream):
                 self.has_searched = True
                 self.clients.answers.on_stream_search(self, header, wire.text_of(payload))
             case Command.ECHO:
-                self.reply(wire.pack_header(*header), payload)
+                Echo(self, wire.pack_header(*header) + payload, self._routes.values())
             case Command.EVENTS_OFF | Command.EVENTS_ON:
                 self.events_on = header.command == Command.EVENTS_ON
                 self._update_flow()
@@ -177,7 +189,8 @@ class ClientCircuit(Stream):
             limit = wire.SMALL_PAYLOAD
         if elements > pv.elements:
             channel.reply_error(header, Eca.BADCOUNT, b"the PV has %d elements" % pv.elements)
-        elif size > limit:
+        elif size > limit and (header.elements or limit == wire.SMALL_PAYLOAD):
+            # With a count of 0 the value may be far smaller than the PV, so the reply decides.
             text = b"%d bytes is over the gateway's limit of %d" % (size, limit)
             channel.reply_error(header, Eca.TOLARGE, text)
         else:
@@ -224,7 +237,7 @@ class ClientCircuit(Stream):
 
     def _open(self, header: Header, name: bytes) -> None:
         self._set_version(header.p2)
-        self.clients.bereft.pop(self, None)
+        self.clients.bereft.cancel(self)
         if len(self.channels) + len(self.opening) >= MAX_CHANNELS:
             raise ProtocolError(f"it has reached the limit of {MAX_CHANNELS} channels")
         if self.last_sid + len(self.opening) >= wire.MAX_ID - 1:

@@ -4,18 +4,21 @@ import errno
 import logging
 import select
 import socket
-from time import monotonic
 
 from cagw.ca.addresses import Address
 from cagw.gateway.answers import Answers
 from cagw.gateway.client import ClientCircuit
+from cagw.gateway.deadlines import Deadlines
 from cagw.gateway.listeners import Listener
 from cagw.gateway.pv_table import PvTable
-from cagw.gateway.requests import PutCallback
 from cagw.gateway.resolver import AddressList
 
 log = logging.getLogger(__name__)
 
+# As long as an IOC lets a put-callback hold up the next.
+PUT_CALLBACK_PATIENCE = 60.0
+# Well within the 5 s after which libca calls a circuit unresponsive.
+_ECHO_PATIENCE = 2.0
 _ACCEPTS_PER_PASS = 64
 _BEREFT_SECONDS = 5.0
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
@@ -38,8 +41,9 @@ class Clients:
         self.answers = answers
         self.max_array_bytes = max_array_bytes
         self.circuits: set[ClientCircuit] = set()
-        self.blocked_puts: dict[PutCallback, None] = {}
-        self.bereft: dict[ClientCircuit, float] = {}
+        self.put_deadlines = Deadlines(PUT_CALLBACK_PATIENCE)
+        self.echo_deadlines = Deadlines(_ECHO_PATIENCE)
+        self.bereft = Deadlines(_BEREFT_SECONDS)
         self._ignored = ignored
         self._resting: list[Listener] = []
 
@@ -52,18 +56,13 @@ class Clients:
         libca closes it by itself. caproto's client searches again only when a circuit closes.
         """
         if not (client.channels or client.opening or client.has_searched):
-            self.bereft[client] = monotonic()
+            self.bereft.set(client, lambda: client.close("its IOCs have gone"))
 
     def sweep(self, now: float) -> None:
         while self._resting:
             self.pump.await_events(self._resting.pop().tcp, select.EPOLLIN)
-        for put in list(self.blocked_puts):
-            put.lose_patience(now)
-        for client in [
-            each for each, since in self.bereft.items() if now - since > _BEREFT_SECONDS
-        ]:
-            del self.bereft[client]
-            client.close("its IOCs have gone")
+        for deadlines in (self.put_deadlines, self.echo_deadlines, self.bereft):
+            deadlines.sweep(now)
 
     def _accept(self, listener: Listener) -> None:
         for _ in range(_ACCEPTS_PER_PASS):

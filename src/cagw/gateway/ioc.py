@@ -12,7 +12,7 @@ from typing import Protocol
 
 from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
-from cagw.ca.wire import Command, Header, Payload, ProtocolError
+from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.pump import Pump
 from cagw.gateway.settings import Settings
 from cagw.gateway.stream import Stream
@@ -140,12 +140,17 @@ class IocCircuit(Stream):
     def take_shortcut(self, data: bytes, position: int) -> int:
         return relay_events(data, position, self.subscriptions, self.pump.dirty)
 
-    def admit_large(self, header: Header) -> None:
-        if header.size > self._iocs.max_array_bytes:
-            raise ProtocolError(
-                f"a message of {header.size} bytes is over the limit of "
-                f"{self._iocs.max_array_bytes}; if it is genuine, raise EPICS_CA_MAX_ARRAY_BYTES"
-            )
+    def admit_large(self, header: Header) -> bool:
+        limit = self._iocs.max_array_bytes
+        if header.size <= limit:
+            return True
+        if not is_large(header.dtype, header.elements) or header.size != wire.aligned(
+            dbr.size_of(header.dtype, header.elements)
+        ):
+            raise ProtocolError(f"a message claims {header.size} bytes and is no array")
+        text = b"%d bytes is over the gateway's limit of %d" % (header.size, limit)
+        self._on_error(header._replace(p2=Eca.TOLARGE), header, text)
+        return False
 
     def on_message(self, header: Header, payload: Payload) -> None:
         # An unknown id is no fault: an answer may cross the cancellation of its request.

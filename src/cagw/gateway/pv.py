@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from cagw.gateway.pv_table import PvTable, Waiter
     from cagw.gateway.subscription import Interest, Subscription
 
+_EVENTS = 0b1111
+_EVENTS_OF_OLD_SERVERS = 0b0111
+
 
 class PvState(Enum):
     CONNECTING = "connecting"
@@ -62,7 +65,7 @@ class Pv:
 
     @property
     def is_filtered(self) -> bool:
-        return b"{" in self.name
+        return b"{" in self.name.partition(b".")[2]
 
     def connection(self) -> IocCircuit:
         assert self.circuit is not None
@@ -72,6 +75,20 @@ class Pv:
         if elements == 0 and self.connection().version < wire.COUNT_ZERO_VERSION:
             return self.elements
         return elements
+
+    def needs_spare(self, interest: Interest) -> bool:
+        """True for a subscription that has a filter's memory, or that the server may refuse.
+
+        The portable server drops the circuit over the cancellation of one that it has refused.
+        Clearing a channel is always safe.
+        """
+        is_old = self.connection().version < wire.COUNT_ZERO_VERSION
+        known_events = _EVENTS_OF_OLD_SERVERS if is_old else _EVENTS
+        return (
+            self.is_filtered
+            or interest.elements > self.elements
+            or not interest.mask & known_events
+        )
 
     def connect(self, circuit: IocCircuit | None) -> None:
         self.circuit = circuit
@@ -145,11 +162,10 @@ class Spare:
     That is an open put-callback, and the memory of a filter such as a deadband.
     """
 
-    __slots__ = ("_cid", "_circuit", "_cleared", "_on_ready", "_pv", "lost", "sid")
+    __slots__ = ("_cid", "_circuit", "_cleared", "_on_ready", "_pv", "sid")
 
     def __init__(self, pv: Pv, on_ready: Callable[[], None]) -> None:
         self.sid: int | None = None
-        self.lost = False
         self._cleared = False
         self._pv = pv
         self._on_ready: Callable[[], None] | None = on_ready
@@ -174,6 +190,5 @@ class Spare:
 
     def on_lost(self) -> None:
         """Clients can only be told that the whole PV is gone, and will come back for it."""
-        self.lost = True
         if not self._cleared:
             self._pv.on_spare_lost()

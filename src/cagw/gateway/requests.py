@@ -1,7 +1,6 @@
 """A client's reads, writes and new subscriptions, from its circuit to the IOC's and back."""
 
 from abc import ABC, abstractmethod
-from time import monotonic
 
 from cagw.ca import wire
 from cagw.ca.wire import Command, Eca, Header, Payload
@@ -12,9 +11,8 @@ from cagw.gateway.subscription import Subscription, Tap
 
 # What a request is reckoned to cost in memory, besides its value.
 REQUEST_BYTES = 512
-MAX_PUT_CALLBACKS = 16
-# As long as an IOC lets a put-callback hold up the next.
-PUT_CALLBACK_PATIENCE = 60.0
+# So that one large array does not use up all that a client may have open.
+_MOST_RECKONED = 8 * 2**20
 
 
 class Request(ABC):
@@ -29,7 +27,7 @@ class Request(ABC):
         self.finished = False
         self._circuit: IocCircuit | None = None
         self._ioid = 0
-        self._cost = REQUEST_BYTES + value_bytes
+        self._cost = REQUEST_BYTES + min(value_bytes, _MOST_RECKONED)
         channel.requests[self] = None
         channel.client.borrow(self._cost)
 
@@ -90,51 +88,45 @@ class Write(Request):
 
 
 class PutCallback(Request):
-    """Each has a channel to itself while it is open.
+    """Each has a channel to itself at the IOC while it is open.
 
     A second one on a channel would block the IOC's whole circuit, and clearing the channel is
-    the only way to withdraw one whose client has left.
+    the only way to withdraw one whose client has left. A client's own second put-callback on a
+    channel holds up its later requests, as it would at the IOC.
     """
 
-    __slots__ = ("_answered", "_blocked_since", "_spare")
+    __slots__ = ("_answered", "_spare")
 
     def __init__(self, channel: Channel, header: Header, value: Payload) -> None:
         super().__init__(channel, header, len(value), value)
         self._spare: Spare | None = None
         self._answered = False
-        self._blocked_since: float | None = None
 
     def prepare(self) -> None:
-        channel = self.channel
-        # Only the first in line: a later one could take the last place and then never be sent.
-        if self._spare is None and not channel.put_callbacks and len(channel.requests) == 1:
+        # Only the first in line: a later one could take the place and then never be sent.
+        if self._spare is None and len(self.channel.requests) == 1:
             self._take_spare()
 
     def forward(self, circuit: IocCircuit) -> bool:
         if self._spare is None:
-            if self.channel.put_callbacks >= MAX_PUT_CALLBACKS:
-                self._blocked_since = self._blocked_since or monotonic()
-                self.channel.client.clients.blocked_puts[self] = None
+            if ahead := self.channel.put_callback:
+                self.channel.client.clients.put_deadlines.set(ahead, ahead.give_way)
                 return False
             self._take_spare()
         assert self._spare is not None
         if self._spare.sid is None:
             return False
         self._ask(circuit, Command.WRITE_NOTIFY, self._spare.sid, self.header.elements)
+        self.channel.client.repay(self._cost - REQUEST_BYTES)
+        self.value, self._cost = b"", REQUEST_BYTES
         return True
 
-    def lose_patience(self, now: float) -> None:
-        """Give up on the channel's oldest put-callback if this one has waited long enough."""
-        if self._blocked_since is None or now - self._blocked_since < PUT_CALLBACK_PATIENCE:
-            return
-        for request in self.channel.requests:
-            if isinstance(request, PutCallback) and request.forwarded:
-                _, _, dtype, elements, _, ioid = request.header
-                self.channel.reply(
-                    wire.message(Command.WRITE_NOTIFY, dtype, elements, Eca.PUTCBINPROG, ioid)
-                )
-                request.finish()
-                return
+    def give_way(self) -> None:
+        _, _, dtype, elements, _, ioid = self.header
+        self.channel.reply(
+            wire.message(Command.WRITE_NOTIFY, dtype, elements, Eca.PUTCBINPROG, ioid)
+        )
+        self.finish()
 
     def on_reply(self, header: Header, payload: Payload) -> None:
         self._answered = True
@@ -143,10 +135,10 @@ class PutCallback(Request):
     def finish(self) -> None:
         super().finish()
         channel, pv = self.channel, self.channel.pv
-        channel.client.clients.blocked_puts.pop(self, None)
+        channel.client.clients.put_deadlines.cancel(self)
         if self._spare is None:
             return
-        channel.put_callbacks -= 1
+        channel.put_callback = None
         channel.route.wake()
         if self._answered:
             pv.idle_spares.append(self._spare)
@@ -157,8 +149,7 @@ class PutCallback(Request):
 
     def _take_spare(self) -> None:
         channel = self.channel
-        channel.client.clients.blocked_puts.pop(self, None)
-        channel.put_callbacks += 1
+        channel.put_callback = self
         self._spare = channel.pv.take_spare(channel.route.advance)
 
 
@@ -181,7 +172,7 @@ class Subscribe(Request):
             shared.expect(tap)
             self._ask(circuit, Command.READ_NOTIFY, pv.sid, interest.elements)
         else:
-            if pv.is_filtered:
+            if pv.needs_spare(interest):
                 self._spare = self._spare or Spare(pv, self.channel.route.advance)
                 if self._spare.sid is None:
                     return False

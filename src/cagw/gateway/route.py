@@ -19,15 +19,17 @@ if TYPE_CHECKING:
 
 
 class Route:
-    __slots__ = ("_fenced", "_last", "_pump", "_queue")
+    __slots__ = ("_fenced", "_last", "_pump", "_queue", "unconfirmed")
 
     def __init__(self, pump: Pump) -> None:
         self._pump = pump
         self._queue: deque[Request | Callable[[], None]] = deque()
         self._last: IocCircuit | None = None
         self._fenced = False
+        self.unconfirmed = False
 
     def submit(self, request: Request) -> None:
+        self.unconfirmed = True
         if self._queue or not self._forward(request):
             self._queue.append(request)
             request.prepare()
@@ -37,6 +39,18 @@ class Route:
             self._queue.append(step)
         else:
             step()
+
+    def confirm(self, on_confirmed: Callable[[], None]) -> None:
+        """Call back once the IOC has taken every request submitted so far."""
+
+        def fence() -> None:
+            if self._last is None or self._last.closed:
+                on_confirmed()
+            else:
+                self._last.fence(on_confirmed)
+
+        self.unconfirmed = False
+        self.after_queued(fence)
 
     def wake(self) -> None:
         if self._queue:

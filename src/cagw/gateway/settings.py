@@ -135,7 +135,7 @@ def settle(options: Options, env: Environment) -> Settings:
         ioc_beacon_period=ioc_beacon_period,
         repeater_port=repeater_port,
         multicast_ttl=env.integer("EPICS_CA_MCAST_TTL", 1, 255),
-        max_array_bytes=min(max(max_array_bytes, wire.SMALL_PAYLOAD) + _METADATA_BYTES, 2**32 - 8),
+        max_array_bytes=wire.aligned(max(max_array_bytes, wire.SMALL_PAYLOAD) + _METADATA_BYTES),
         prefix=options.prefix or socket.gethostname(),
         timeouts=options.timeouts,
         pairing=options.pairing,

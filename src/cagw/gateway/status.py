@@ -71,7 +71,7 @@ class StatusServer(Stream):
                 monitor.last = value
                 self._send_value(monitor.request, value)
 
-    def admit_large(self, header: Header) -> None:
+    def admit_large(self, header: Header) -> bool:
         raise ProtocolError("no status PV is an array")
 
     def on_closed(self, reason: str, at_fault: bool) -> None:

@@ -34,11 +34,12 @@ class Stream(ABC):
         self._input = b""
         self._large: tuple[Header, bytearray] | None = None
         self._large_filled = 0
+        self._to_skip = 0
         pump.watch(sock, self._on_ready)
 
     @abstractmethod
-    def admit_large(self, header: Header) -> None:
-        """Raise ProtocolError unless this large payload is worth the memory."""
+    def admit_large(self, header: Header) -> bool:
+        """True to take a large payload, or False to skip it. May raise ProtocolError."""
 
     @abstractmethod
     def on_message(self, header: Header, payload: Payload) -> None: ...
@@ -152,15 +153,17 @@ class Stream(ABC):
         if self._large and self._large_filled == self._large[0].size:
             (header, payload), self._large = self._large, None
             self.on_message(header, payload)
-        position = 0
+        position = self._skip(data, 0)
         while not (self.stalled or self.closed):
             position = self.take_shortcut(data, position)
             parsed = wire.parse_header(data, position)
             if parsed is None:
                 break
             header, start = parsed
-            if header.size > wire.SMALL_PAYLOAD:
-                self.admit_large(header)
+            if header.size > wire.SMALL_PAYLOAD and not self.admit_large(header):
+                self._to_skip = header.size
+                position = self._skip(data, start)
+                continue
             if header.size % 8:
                 raise ProtocolError(f"a payload of {header.size} bytes is not a multiple of 8")
             end = start + header.size
@@ -176,6 +179,11 @@ class Stream(ABC):
             else:
                 break
         return position
+
+    def _skip(self, data: bytes, start: int) -> int:
+        skipped = min(self._to_skip, len(data) - start)
+        self._to_skip -= skipped
+        return start + skipped
 
     def _seal(self) -> None:
         if self.pending:

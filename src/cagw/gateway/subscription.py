@@ -50,7 +50,7 @@ def relay_events(
                     dirty.append(client)
                 pending += (head, tap.wire_id, body)
             else:
-                client.held[tap] = head + tap.wire_id, body
+                client.post_event(tap, head + tap.wire_id, body)
         position = end
     return position
 
@@ -95,6 +95,8 @@ class Tap:
 @dataclass(frozen=True, slots=True)
 class _FirstValue:
     stamp: bytes
+    # Kept only while the subscription's own first event, which may repeat it, is still to come.
+    value: Payload | None
     doubt_until: float
 
 
@@ -123,7 +125,9 @@ class Subscription:
         self._joining[tap] = None
 
     def admit(self, tap: Tap, value: Payload) -> None:
-        self._joining[tap] = _FirstValue(self._stamp(value), monotonic() + _SETTLING_SECONDS)
+        self._joining[tap] = _FirstValue(
+            self._stamp(value), None if self._primed else value, monotonic() + _SETTLING_SECONDS
+        )
         self.unsettled = True
 
     def remove(self, tap: Tap) -> None:
@@ -133,7 +137,7 @@ class Subscription:
             return
         del self.pv.subscriptions[self.interest]
         circuit = self.pv.connection()
-        if self.pv.is_connected and not (self._spare and self._spare.lost):
+        if self.pv.is_connected and self._spare is None:
             circuit.unsubscribe(self._number, self._sid())
         else:
             del circuit.subscriptions[self._number]
@@ -142,24 +146,24 @@ class Subscription:
 
     def on_event(self, header: Header, payload: Payload) -> None:
         if self.unsettled:
-            self._settle(self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
+            self._settle(payload, self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
         for tap in self.taps:
             tap.post(header, payload)
 
     def on_error(self, status: int, text: bytes) -> None:
-        self._settle(b"")
+        self._settle(b"", b"")
         for tap in self.taps:
             tap.post_error(status, text)
 
-    def _settle(self, stamp: bytes) -> None:
-        """Let in the taps for which the event in hand is no older than their first value."""
+    def _settle(self, value: Payload, stamp: bytes) -> None:
+        """Let in the taps for which the event in hand is news."""
         now = monotonic()
         self.unsettled = False
         for tap, first in list(self._joining.items()):
             if first is None:
                 continue
-            older = not self._primed or b"" < stamp < first.stamp
-            if older and now < first.doubt_until:
+            repeated = not self._primed and value == first.value
+            if (repeated or b"" < stamp < first.stamp) and now < first.doubt_until:
                 self.unsettled = True
             else:
                 del self._joining[tap]
