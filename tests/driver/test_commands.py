@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from cagw.driver.execute import execute
 from rig.pair import Pair
 from rig.processes import has_ended, wait_until
@@ -83,3 +85,13 @@ async def test_a_timeout_kills_the_children_too(tmp_path):
     assert await execute(["sh", "-c", "sleep 100 & echo $! > pid; wait"], tmp_path, {}, 1)
     child = int((tmp_path / "pid").read_text())
     wait_until(lambda: has_ended(child))
+
+
+@pytest.mark.parametrize("daemon", ["rmtd", "rmt-driver"])
+def test_a_daemon_that_is_stopped_keeps_the_partner_waiting_for_the_stop_command(site, daemon):
+    pair = pair_with(site, noting("one", pause=2.5)).settled()
+    wait_until(lambda: "a start one" in diary(site))
+    (site.folder / "diary").unlink()
+    pair.processes["a", daemon].terminate()
+    wait_until(lambda: len(diary(site)) == 2)
+    assert diary(site) == ["a stop one", "b start one"]

@@ -91,9 +91,21 @@ def test_a_flushed_table_is_mended(pair):
     driver.wait_for("restored it")
     assert len(drops(pair)) == 1
     assert "-A OUTPUT -j RMT" in rules(pair)
+    pair.network.iptables("a", "-I OUTPUT -j ACCEPT")
+    driver.wait_for("restored it", times=2)
+    assert [rule for rule in rules(pair) if "OUTPUT" in rule] == [
+        "-A OUTPUT -j RMT",
+        "-A OUTPUT -j ACCEPT",
+    ]
 
 
-def test_a_node_is_unfit_while_a_crashed_driver_may_have_left_its_rule(pair):
+def test_a_node_cannot_serve_behind_the_rule_of_a_dead_driver_and_says_so(pair):
+    start_driver(pair).kill()
+    status = pair.start("a", ["cagw", "rmtd"]).await_alarm("a", "still drops search replies")
+    assert status.health == "down"
+
+
+def test_a_driver_that_was_never_started_is_an_alarm_and_one_that_crashed_a_fault(pair):
     pair.start("a", ["cagw", "rmtd"])
     assert pair.await_state("a", "MASTER").drivers["rmt-driver"].warnings
     start_driver(pair).kill()

@@ -2,6 +2,7 @@ import pytest
 
 from cagw.rmt.heartbeat import Path
 from cagw.rmt.machine import Health
+from cagw.rmt.node import Node
 from rig.simulation import Simulation
 
 
@@ -157,3 +158,14 @@ def test_whatever_has_happened_one_master_serves_soon_after_the_faults_end(seed)
     (master,) = pair.serving()
     assert pair.hosts[master].health == max(host.health for host in pair.hosts.values())
     assert {name: len(history) for name, history in pair.history.items()} == settled
+
+
+def test_files_that_list_the_nodes_in_different_orders_still_give_one_master():
+    pair = Simulation()
+    node = pair.hosts["b"].node
+    pair.hosts["b"].node = Node(node.watch, True, node.timing, node.since)
+    pair.silence("a", "b")
+    pair.run(3)
+    pair.cut.clear()
+    pair.run(1)
+    assert pair.serving() == {"a"}

@@ -201,13 +201,13 @@ def test_rmtd_refuses_a_message_that_it_does_not_know(site, idle_pair, message):
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="changing user needs root")
-@pytest.mark.parametrize(
-    ("groups", "answer"), [([], "not in the service's group"), ([0], "INITIAL")]
-)
-def test_rmtd_checks_the_credentials_of_its_peer(site, idle_pair, groups, answer):
+@pytest.mark.parametrize(("groups", "answer"), [([], "not in the group"), ([4242], "INITIAL")])
+def test_rmtd_admits_the_group_of_its_folder_and_no_stranger(site, idle_pair, groups, answer):
+    (site.folder / "a").mkdir()
+    os.chown(site.folder / "a", 0, 4242)
     idle_pair.start("a", ["rmtd"]).await_state("a", "INITIAL")
-    (site.folder / "a").chmod(0o777)
-    (site.folder / "a" / local.SOCKET_NAME).chmod(0o777)
+    if not groups:  # so that only the check of credentials stands in the way
+        (site.folder / "a" / local.SOCKET_NAME).chmod(0o777)
     script = f"""
 import os, socket
 os.chdir("a"); os.setgroups({groups}); os.setgid(65534); os.setuid(65534)

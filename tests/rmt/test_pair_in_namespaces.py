@@ -127,7 +127,8 @@ def test_losing_one_path_is_an_alarm(pair, path, link):
     assert (pair.transitions("a"), pair.transitions("b")) == (["MASTER"], ["SLAVE"])
 
 
-def test_a_master_whose_public_cable_is_pulled_hands_over(pair):
-    pair.network.unplug("a", "public")
-    assert pair.await_state("b", "MASTER").partner.fault == "link: public has no carrier"
+@pytest.mark.parametrize("link", ["public", "plant"])
+def test_a_master_that_loses_the_clients_or_the_iocs_cable_hands_over(pair, link):
+    pair.network.unplug("a", link)
+    assert pair.await_state("b", "MASTER").partner.fault == f"link: {link} has no carrier"
     assert hosts_of(new_client(pair)) == {"198.51.100.12:5064": 200}

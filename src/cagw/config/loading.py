@@ -1,7 +1,9 @@
 """Reads the configuration file, as one of its two nodes sees it."""
 
 import codecs
+import logging
 import socket
+import stat
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +14,8 @@ from cagw.ca.environment import SERVER_PORT, Environment
 from cagw.config.mistakes import describe
 from cagw.config.schema import Config, Node
 from cagw.errors import UserError
+
+log = logging.getLogger(__name__)
 
 DEFAULT_PATH = Path("/etc/cagw/pair.toml")
 MAX_FILE_BYTES = 2**20
@@ -50,6 +54,11 @@ class Host:
     def run_dir(self) -> Path:
         return self.folder / self.own.run_dir
 
+    @property
+    def stop_seconds(self) -> float:
+        """The longest that the site's commands can take to finish a start and then stop."""
+        return 2 * sum(each.timeout for each in self.config.commands.values())
+
     def gateway_port(self, env: Environment) -> int:
         return self.config.gateway.port or env.port(
             "EPICS_CAS_SERVER_PORT", env.port("EPICS_CA_SERVER_PORT", SERVER_PORT)
@@ -57,7 +66,8 @@ class Host:
 
     def read_key(self) -> bytes:
         path = self.folder / self.config.pair.key_file
-        remedy = f"make it with `head -c 32 /dev/urandom > {path}` and copy it to the other host"
+        recipe = f"(umask 027; head -c 32 /dev/urandom > {path})"
+        remedy = f"make it with `{recipe}` and copy it to the other host"
         try:
             key = _read(path)
         except OSError as error:
@@ -71,6 +81,8 @@ class Host:
                 f"{self.path}: pair.key_file: {path} has {len(key)} bytes and needs "
                 f"{MIN_KEY_BYTES}; {remedy}"
             )
+        if path.stat().st_mode & stat.S_IROTH:
+            log.warning("pair.key_file: every user can read %s; chmod o-r it", path)
         return key
 
 

@@ -4,9 +4,18 @@ import re
 from ipaddress import IPv4Address
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from cagw.ca.addresses import is_numeric, parse_address
+from cagw.ca.environment import SERVER_PORT
 
 
 def _check_listed(text: str) -> str:
@@ -136,3 +145,11 @@ class Config(Table):
     nodes: Annotated[dict[Name, Node], AfterValidator(_check_nodes)]
     driver: Driver = Driver()
     commands: dict[Name, Commands] = Field({}, max_length=32)
+
+    @field_validator("pair")
+    @classmethod
+    def _check_ports(cls, pair: Pair, info: ValidationInfo) -> Pair:
+        gateway = info.data.get("gateway")
+        if gateway and pair.heartbeat_port == (gateway.port or SERVER_PORT):
+            raise ValueError("heartbeat_port is the gateway's port; choose another")
+        return pair

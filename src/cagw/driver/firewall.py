@@ -1,6 +1,8 @@
 """The fence: search replies cannot leave a node that is not master."""
 
 import logging
+from contextlib import suppress
+from pathlib import Path
 
 import trio
 
@@ -15,9 +17,10 @@ _CHECK_SECONDS = 1.0
 
 
 class Firewall(Duty):
-    def __init__(self, iptables: Iptables, required: bool) -> None:
+    def __init__(self, iptables: Iptables, marker: Path, required: bool) -> None:
         super().__init__(_CHECK_SECONDS)
         self._iptables = iptables
+        self._marker = marker
         self._required = required
         self._blocked: bool | None = None
         self._error = ""
@@ -32,6 +35,7 @@ class Firewall(Duty):
             self._error = str(error)
             return
         if blocked != self._blocked:
+            self._mark(blocked)
             log.info("firewall: search replies are %s", "dropped" if blocked else "let out")
         elif changed:
             log.warning("firewall: something else changed the RMT chain; restored it")
@@ -41,14 +45,24 @@ class Firewall(Duty):
         if self._blocked is not None:
             try:
                 await trio.to_thread.run_sync(self._iptables.remove)
+                self._mark(False)
             except FirewallError as error:
                 log.error("cannot remove the firewall rule: %s", error)
 
     def condition(self) -> Condition:
         if not self._error:
-            return Condition(running=self._blocked is False)
+            untried = ("the firewall is not set yet",) if self._blocked is None else ()
+            return Condition(running=self._blocked is False, faults=untried)
         text = (f"no firewall: {self._error}",)
         # Once it has worked, a failure may have left the rule in place.
         if self._required or self._blocked is not None:
-            return Condition(running=False, faults=text)
+            return Condition(running=False, down=bool(self._blocked), faults=text)
         return Condition(running=False, warnings=text)
+
+    def _mark(self, blocked: bool) -> None:
+        """So that `rmtd` knows of a rule that has outlived this process."""
+        with suppress(OSError):
+            if blocked:
+                self._marker.touch()
+            else:
+                self._marker.unlink()

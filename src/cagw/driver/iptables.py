@@ -4,8 +4,10 @@ Several gateways on a host share the chain. Each knows its own rules by their co
 from before a crash too, and touches no others.
 """
 
+import ctypes
 import fcntl
 import os
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -15,6 +17,8 @@ from cagw.ca.addresses import Address
 CHAIN = "RMT"
 # The lock of the iptables command. A commit replaces the whole table.
 _LOCK = "/run/xtables.lock"
+_IPT_SO_GET_INFO = 64
+_INFO_BYTES = 84
 
 
 class FirewallError(Exception):
@@ -27,14 +31,21 @@ class Iptables:
         self._owner = owner
         self._iptc: Any = None
         self._table: Any = None
+        self._settled: tuple[bool, bytes] | None = None
 
     def set_blocked(self, blocked: bool) -> bool:
         """Bring the table into line. True if that changed it."""
+        # python-iptables leaks a little with each rule that it reads, so it is asked only when
+        # something has happened.
+        if self._settled == (blocked, _outline()):
+            return False
         with self._editing() as table:
             changed = not table.is_chain(CHAIN)
             if changed:
                 table.create_chain(CHAIN)
-            if not self._jumps():
+            # First, or an earlier ACCEPT would let the replies past.
+            if [rule.target.name for rule in self._chain("OUTPUT").rules[:1]] != [CHAIN]:
+                self._delete_jumps()
                 jump = self._iptc.Rule()
                 jump.create_target(CHAIN)
                 self._chain("OUTPUT").insert_rule(jump)
@@ -45,6 +56,8 @@ class Iptables:
                 if blocked:
                     self._chain(CHAIN).append_rule(self._drop_rule())
                 changed = True
+        outline = _outline()
+        self._settled = (blocked, outline) if outline else None
         return changed
 
     def remove(self) -> None:
@@ -53,8 +66,7 @@ class Iptables:
                 return
             self._delete_own_rules()
             if not self._chain(CHAIN).rules:
-                while jumps := self._jumps():
-                    self._chain("OUTPUT").delete_rule(jumps[0])
+                self._delete_jumps()
                 with suppress(self._iptc.IPTCError):  # another chain still jumps to it
                     table.delete_chain(CHAIN)
 
@@ -85,8 +97,10 @@ class Iptables:
     def _chain(self, name: str) -> Any:
         return self._iptc.Chain(self._table, name)
 
-    def _jumps(self) -> list[Any]:
-        return [rule for rule in self._chain("OUTPUT").rules if rule.target.name == CHAIN]
+    def _delete_jumps(self) -> None:
+        output = self._chain("OUTPUT")
+        while jumps := [rule for rule in output.rules if rule.target.name == CHAIN]:
+            output.delete_rule(jumps[0])
 
     def _own_rules(self) -> list[Any]:
         return [
@@ -112,6 +126,17 @@ class Iptables:
     def _address_of(rule: Any) -> Address:
         port = next((each.sport for each in rule.matches if each.name == "udp"), "")
         return Address(rule.src.partition("/")[0], int(port) if str(port).isdigit() else 0)
+
+
+def _outline() -> bytes:
+    """The filter table's size, its number of rules and where each built-in chain lies."""
+    info = ctypes.create_string_buffer(b"filter", _INFO_BYTES)
+    size = ctypes.byref(ctypes.c_uint(_INFO_BYTES))
+    with suppress(OSError), socket.socket(type=socket.SOCK_RAW, proto=socket.IPPROTO_RAW) as sock:
+        getsockopt = ctypes.CDLL(None).getsockopt
+        if getsockopt(sock.fileno(), socket.IPPROTO_IP, _IPT_SO_GET_INFO, info, size) == 0:
+            return info.raw
+    return b""
 
 
 @contextmanager

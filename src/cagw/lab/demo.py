@@ -30,7 +30,7 @@ class _Screen:
     def __init__(self) -> None:
         self.disconnects = 0
         self._values: dict[str, float] = {}
-        self._context = Context()
+        self._context = Context(client_name="demo")
         self._pvs = self._context.get_pvs(*_NAMES, connection_state_callback=self._on_connection)
         for pv in self._pvs:
             pv.subscribe().add_callback(self._on_value)

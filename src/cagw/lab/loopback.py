@@ -80,6 +80,7 @@ class LoopbackPair:
         self.port, self.ioc_port, heartbeat_port, repeater_port = free_ports(4)
         self.environment = confined_environment(repeater_port)
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        (folder / "pair.key").touch(0o600)
         (folder / "pair.key").write_bytes(secrets.token_bytes(32))
         self.config_path.write_text(
             _CONFIG.format(

@@ -2,6 +2,7 @@
 
 import logging
 import socket
+from pathlib import Path
 from time import monotonic
 from typing import NoReturn
 
@@ -19,7 +20,7 @@ MAX_CONNECTIONS = 64
 _GREETING_SECONDS = 5.0
 
 
-async def serve_control(listener: socket.socket, supervisor: Supervisor) -> NoReturn:
+async def serve_control(listener: socket.socket, run_dir: Path, supervisor: Supervisor) -> NoReturn:
     async with trio.open_nursery() as nursery:
         while True:
             await trio.lowlevel.wait_readable(listener)
@@ -29,19 +30,19 @@ async def serve_control(listener: socket.socket, supervisor: Supervisor) -> NoRe
                 await trio.sleep(0.1)
                 continue
             if len(nursery.child_tasks) < MAX_CONNECTIONS:
-                nursery.start_soon(_serve, Connection(sock), supervisor)
+                nursery.start_soon(_serve, Connection(sock), run_dir, supervisor)
             else:
                 sock.close()
     raise AssertionError
 
 
-async def _serve(connection: Connection, supervisor: Supervisor) -> None:
+async def _serve(connection: Connection, run_dir: Path, supervisor: Supervisor) -> None:
     with connection:
         try:
             # Read before refusing: a socket closed with input unread loses the refusal too.
             with trio.fail_after(_GREETING_SECONDS):
                 message = await connection.receive()
-            connection.check_peer()
+            connection.check_peer(run_dir)
             if not isinstance(message, Hello | Query):
                 raise LinkError("it began with neither a greeting nor a query")
             if message.node != supervisor.name:

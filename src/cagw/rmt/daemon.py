@@ -4,13 +4,14 @@ import logging
 import secrets
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, closing
+from ipaddress import IPv4Address
 from time import monotonic
 
 import trio
 
-from cagw.ca.addresses import Address
+from cagw.ca.addresses import Address, is_numeric, parse_address
 from cagw.config import Host
-from cagw.interfaces import interface_of
+from cagw.interfaces import interfaces
 from cagw.rmt import local, run_dir
 from cagw.rmt.control import serve_control
 from cagw.rmt.drivers import Driver, LinkDriver, ProcessDriver
@@ -23,7 +24,6 @@ from cagw.rmt.supervisor import Supervisor
 log = logging.getLogger(__name__)
 
 _LEAVING_SECONDS = 2.0
-_NOT_RUNNING = Condition(running=False, faults=("it is not running",))
 
 
 async def supervise(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
@@ -42,9 +42,9 @@ async def supervise(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
         log.info("node %s: INITIAL; its partner is %s", host.name, host.partner_name)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(supervisor.run)
-            nursery.start_soon(serve_control, listener, supervisor)
+            nursery.start_soon(serve_control, listener, host.run_dir, supervisor)
             await stopped()
-            with trio.move_on_after(_LEAVING_SECONDS):
+            with trio.move_on_after(_LEAVING_SECONDS + host.stop_seconds):
                 await supervisor.leave()
             nursery.cancel_scope.cancel()
 
@@ -59,20 +59,38 @@ def _drivers(host: Host) -> list[Driver]:
     config = host.config
     timeout = config.pair.driver_timeout_ms / 1000
 
-    def without_rmt_driver() -> Condition:
-        if config.commands or config.driver.firewall == "iptables":
-            return _NOT_RUNNING
-        if config.driver.firewall == "off":
-            return Condition(running=False)
-        # One that crashed may have left its DROP rule in place.
-        if run_dir.pid_file(host.run_dir, "rmt-driver").exists():
-            return _NOT_RUNNING
-        return Condition(running=False, warnings=("it is not running, so there is no firewall",))
+    def without_worker(why: str) -> Condition:
+        return Condition(running=False, down=True, faults=(why,))
 
-    drivers: list[Driver] = [
-        ProcessDriver("worker", True, timeout, lambda: _NOT_RUNNING),
-        ProcessDriver("rmt-driver", False, timeout, without_rmt_driver),
+    def without_rmt_driver(why: str) -> Condition:
+        if run_dir.fence_file(host.run_dir).exists():
+            fault = f"{why}, and its rule still drops search replies; restart it"
+            return Condition(running=False, down=True, faults=(fault,))
+        if config.commands:
+            return Condition(running=False, faults=(f"{why}, so no command starts or stops",))
+        mode = config.driver.firewall
+        if mode == "off":
+            return Condition(running=False)
+        if mode == "iptables" or run_dir.pid_file(host.run_dir, "rmt-driver").exists():
+            return Condition(running=False, faults=(why,))
+        return Condition(running=False, warnings=(f"{why}, so there is no firewall",))
+
+    ioc_hosts = [parse_address(each, 1).host for each in config.gateway.ioc_addresses]
+    return [
+        ProcessDriver("worker", timeout, without_worker),
+        ProcessDriver("rmt-driver", timeout, without_rmt_driver),
+        LinkDriver([_devices_towards([host.own.public]), _devices_towards(ioc_hosts)]),
     ]
-    if interface := interface_of(host.own.public):
-        drivers.append(LinkDriver(interface.device))
-    return drivers
+
+
+def _devices_towards(hosts: list[str]) -> set[str]:
+    """Empty unless every host is on one of this host's own subnets."""
+    devices = [
+        {
+            each.device
+            for each in interfaces()
+            if is_numeric(host) and IPv4Address(host) in each.network
+        }
+        for host in hosts
+    ]
+    return set().union(*devices) if all(devices) else set()

@@ -1,7 +1,7 @@
 """What `rmtd` starts, stops and takes its health from."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Protocol
 
 from cagw.interfaces import has_carrier
@@ -15,8 +15,6 @@ class Driver(Protocol):
     """No method may block."""
 
     name: str
-    # With a fault in an essential driver, the node cannot serve at all.
-    essential: bool
 
     def order(self, order: Order, now: float) -> None: ...
     def condition(self, now: float) -> Condition: ...
@@ -28,20 +26,17 @@ def check_up(conditions: Iterable[tuple[Driver, Condition]]) -> Checkup:
     health, running, fault = Health.FIT, False, ""
     for driver, condition in conditions:
         running |= condition.running
-        level = Health.DOWN if driver.essential else Health.DEGRADED
+        level = Health.DOWN if condition.down else Health.DEGRADED
         if condition.faults and level < health:
             health, fault = level, f"{driver.name}: {condition.faults[0]}"
     return Checkup(health, running, fault)
 
 
 class ProcessDriver:
-    """A driver in another process, which connects to `rmtd`."""
+    """A driver in another process. `if_absent` says what it means to be without it, and why."""
 
-    def __init__(
-        self, name: str, essential: bool, timeout: float, if_absent: Callable[[], Condition]
-    ) -> None:
+    def __init__(self, name: str, timeout: float, if_absent: Callable[[str], Condition]) -> None:
         self.name = name
-        self.essential = essential
         self.connection: Connection | None = None
         self._timeout = timeout
         self._if_absent = if_absent
@@ -68,35 +63,38 @@ class ProcessDriver:
 
     def condition(self, now: float) -> Condition:
         report, grant = self._report, self._last_grant
-        if report is None:
-            absent = self._if_absent()
-            return absent.model_copy(update={"running": grant is not None and now < grant.until})
-        if now - self._heard_at > self._timeout:
-            return Condition(
-                running=grant is not None and now < grant.until,
-                faults=(f"it has not answered for {self._timeout:g} s",),
+        if report is None or now - self._heard_at > self._timeout:
+            absent = self._if_absent(
+                f"it has not answered for {self._timeout:g} s" if report else "it is not running"
             )
+            return absent.model_copy(update={"running": grant is not None and now < grant.until})
         if grant is not None and report.order < grant.number:
             return report.condition.model_copy(update={"running": True})
         return report.condition
 
 
 class LinkDriver:
-    """A node whose public interface has no carrier can reach no client."""
+    """A node cannot serve without a carrier on some interface of each network that it joins."""
 
     name = "link"
-    essential = True
 
-    def __init__(self, device: str) -> None:
-        self._device = device
-        self._carrier = has_carrier(device)
+    def __init__(self, networks: Iterable[Collection[str]]) -> None:
+        self._networks = [devices for devices in networks if devices]
+        self._condition = self._look()
 
     def order(self, order: Order, now: float) -> None:
-        self._carrier = has_carrier(self._device)
+        self._condition = self._look()
 
     def condition(self, now: float) -> Condition:
-        faults = () if self._carrier else (f"{self._device} has no carrier",)
-        return Condition(running=False, faults=faults)
+        return self._condition
 
     def excuse(self, now: float) -> None:
         pass
+
+    def _look(self) -> Condition:
+        faults = {
+            f"{', '.join(sorted(devices))} has no carrier": None
+            for devices in self._networks
+            if not any(map(has_carrier, devices))
+        }
+        return Condition(running=False, down=bool(faults), faults=tuple(faults))

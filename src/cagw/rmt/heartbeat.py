@@ -33,6 +33,7 @@ class Standing(BaseModel):
     health: Health
     term: int
     running: bool
+    first: bool = False
     fault: str = ""
     # The term of the master that an operator here has asked to step down.
     failover_of: int | None = None
@@ -94,6 +95,10 @@ class PartnerWatch:
         self._heard_at = self._audible_since = -math.inf
         self._path_sent = dict.fromkeys(Path, -math.inf)
         self._path_heard_at = dict.fromkeys(Path, -math.inf)
+
+    @property
+    def sorts_first(self) -> bool:
+        return self._node < self._partner
 
     @property
     def silent_at(self) -> float:

@@ -33,8 +33,8 @@ class Connection:
     def __exit__(self, *_exception: object) -> None:
         self._sock.close()
 
-    def check_peer(self, trusted_user: int | None = None) -> None:
-        """Allow root, this process's user, the members of its group, and `trusted_user`."""
+    def check_peer(self, run_dir: Path) -> None:
+        """Allow root, and the user and the group of this process or of the run directory."""
         credentials = self._sock.getsockopt(
             socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size
         )
@@ -43,8 +43,12 @@ class Connection:
         with suppress(OSError):
             further = self._sock.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 1024)
             groups.update(memoryview(further).cast("I"))
-        if user not in (0, os.geteuid(), trusted_user) and os.getegid() not in groups:
-            raise LinkError(f"user {user} is not in the service's group")
+        folder = run_dir.stat()
+        if user not in (0, os.geteuid(), folder.st_uid) and not groups & {
+            os.getegid(),
+            folder.st_gid,
+        }:
+            raise LinkError(f"user {user} is not in the group of {run_dir}")
 
     def send(self, message: Message) -> None:
         """Never waits: what a hung peer has no room for is dropped."""
@@ -74,8 +78,7 @@ def connect(run_dir: Path) -> Connection:
     try:
         with _short_path(run_dir) as path:
             sock.connect(path)
-        # Whoever owns the folder could replace the socket anyway.
-        connection.check_peer(trusted_user=run_dir.stat().st_uid)
+        connection.check_peer(run_dir)
     except (OSError, LinkError):
         sock.close()
         raise
@@ -90,6 +93,8 @@ def listen(run_dir: Path) -> Iterator[socket.socket]:
         with _short_path(run_dir) as short:
             sock.bind(short)
         path.chmod(0o660)
+        with suppress(PermissionError):
+            os.chown(path, -1, run_dir.stat().st_gid)
         sock.listen()
         sock.setblocking(False)
         try:

@@ -35,9 +35,10 @@ class Order(Versioned):
 
 
 class Condition(Model):
-    """A fault makes the node unfit. A warning is only an alarm."""
+    """A fault makes the node unfit, and with `down` it cannot serve. A warning is only an alarm."""
 
     running: bool
+    down: bool = False
     faults: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

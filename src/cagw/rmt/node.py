@@ -134,6 +134,7 @@ class Node:
             health=Health.DOWN if self.leaving else self.checkup.health,
             term=self._term,
             running=self.checkup.running,
+            first=self._first,
             fault=self.checkup.fault[:_MAX_FAULT_CHARACTERS],
             failover_of=self._asking(now),
         )
@@ -143,11 +144,13 @@ class Node:
 
     def _own(self, now: float) -> Own:
         partner = self.watch.standing(now)
+        # The hosts' files may list the nodes in different orders.
+        disputed = partner is not None and partner.first == self._first
         return Own(
             self.state,
             self.checkup.health,
             self._term,
-            self._first,
+            self.watch.sorts_first if disputed else self._first,
             starting=now < self._starting_until,
             commanded=self._term in (self._asking(now), partner and partner.failover_of),
             handover_overdue=now - self._running_at > self.timing.handover,

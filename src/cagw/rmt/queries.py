@@ -19,10 +19,8 @@ async def status(host: Host) -> Status:
 
 
 async def fail_over(host: Host) -> str:
-    # The old master first finishes a start that it is in the middle of, then every stop.
-    stopping = 2 * sum(each.timeout for each in host.config.commands.values())
     handing_over = 4 * host.config.pair.silence_ms / 1000
-    reply = await _ask(host, "failover", _ANSWER_SECONDS + stopping + handing_over)
+    reply = await _ask(host, "failover", _ANSWER_SECONDS + host.stop_seconds + handing_over)
     assert isinstance(reply, Outcome)
     return reply.text
 
@@ -34,7 +32,7 @@ async def _ask(host: Host, command: Literal["status", "failover"], seconds: floa
             connection.send(Query(node=host.name, command=command))
             reply = await connection.receive()
     except PermissionError:
-        raise UserError(f"{place}: permission denied; join the service's group") from None
+        raise UserError(f"{place}: permission denied; join the group of that folder") from None
     except OSError as error:
         raise UserError(
             f"{place}: {error.strerror}; start rmtd, or check --config and --node"

@@ -14,6 +14,11 @@ def pid_file(run_dir: Path, program: str) -> Path:
     return run_dir / f"{program}.pid"
 
 
+def fence_file(run_dir: Path) -> Path:
+    """It exists while the firewall drops this node's search replies."""
+    return run_dir / "fenced"
+
+
 @contextmanager
 def claim(run_dir: Path, program: str) -> Iterator[None]:
     path = pid_file(run_dir, program)
