@@ -1,0 +1,1 @@
+"""The pvlist, the access file and CALC. No I/O."""

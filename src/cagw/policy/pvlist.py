@@ -1,0 +1,170 @@
+"""The pvlist: which names are served, as which real PV, and in which access group."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cagw.policy.hosts import HostSet, Resolved
+from cagw.policy.patterns import Matcher, Pattern, parse_pattern
+from cagw.policy.source import Finding, PolicyError, refuse_lookalikes
+
+DEFAULT_GROUP = "DEFAULT"
+MAX_PATTERN = 1024
+MAX_RULES = 100_000
+
+_ALLOWING = ("ALLOW", "ALIAS", "PATTERN", "PV")
+_WORDS = re.compile(r"[^ \t\f\v]+")
+_ALIAS_PIECE = re.compile(r"\\([0-9])|\\?(.)", re.DOTALL)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Rule:
+    line: int
+    text: str
+    pattern: Pattern
+    allows: bool
+    # Of a DENY FROM.
+    hosts: HostSet | None = None
+    # Text, and the numbers of groups.
+    alias: tuple[bytes | int, ...] | None = None
+    group: str = DEFAULT_GROUP
+    level: int = 1
+
+    def real_name(self, name: bytes) -> bytes:
+        if self.alias is None:
+            return name
+        captures = self.pattern.captures(name)
+        return b"".join(
+            captures[piece] if isinstance(piece, int) else piece for piece in self.alias
+        )
+
+
+class Pvlist:
+    def __init__(
+        self, file: str, rules: Sequence[Rule], deny_wins: bool, warnings: Sequence[Finding]
+    ) -> None:
+        self.file = file
+        self.rules = rules
+        self.deny_wins = deny_wins
+        self.warnings = warnings
+        self.by_precedence = sorted(
+            rules, key=lambda rule: (rule.hosts is None, rule.allows == deny_wins, -rule.line)
+        )
+        self._matcher = Matcher([rule.pattern for rule in self.by_precedence])
+
+    def deciding_rule(self, name: bytes, address: str, resolved: Resolved) -> Rule | None:
+        """None if no line matches, which denies."""
+        # A `.` does not match a newline, so one could slip a name past a DENY.
+        if b"\n" in name:
+            return None
+        for index in self._matcher.matching(name):
+            rule = self.by_precedence[index]
+            if rule.hosts is None or rule.hosts.holds(address, resolved):
+                return rule
+        return None
+
+
+def parse_pvlist(text: str, file: str, pcre: bool = False) -> Pvlist:
+    """A bad line that could only have allowed is skipped. Any other stops everything."""
+    rules: list[Rule] = []
+    warnings: list[Finding] = []
+    errors: list[Finding] = []
+    deny_wins = True
+    for number, line in enumerate(text.split("\n"), 1):
+        words = _WORDS.findall(line.partition("#")[0])
+        if not words:
+            continue
+        try:
+            refuse_lookalikes(" ".join(words))
+            if len(words) > 1 and words[1].upper() == "ORDER":
+                deny_wins = _parse_order(words[2:])
+                continue
+            if words[0].upper() in ("EVALUATION", "ORDER") and "DENY" in line.upper():
+                raise ValueError("write the order as EVALUATION ORDER ALLOW, DENY")
+            rule, surplus = _parse_rule(number, words, pcre)
+        except ValueError as error:
+            if _only_allows(words):
+                warnings.append(Finding(file, number, f"{error}; the line is skipped"))
+            else:
+                errors.append(Finding(file, number, str(error)))
+            continue
+        if surplus:
+            warnings.append(Finding(file, number, f"{' '.join(surplus)!a} at the end is ignored"))
+        if len(rules) == MAX_RULES:
+            raise PolicyError(Finding(file, number, f"there are over {MAX_RULES} rules"))
+        rules.append(rule)
+    if errors:
+        raise PolicyError(*errors)
+    return Pvlist(file, rules, deny_wins, warnings)
+
+
+def _only_allows(words: list[str]) -> bool:
+    def resembles(word: str, commands: Sequence[str]) -> bool:
+        return bool(difflib.get_close_matches(word.upper(), commands, cutoff=0.7))
+
+    if len(words) > 1 and words[1].upper() in _ALLOWING and not resembles(words[0], ["EVALUATION"]):
+        return True
+    pieces = re.findall("[A-Za-z]+", " ".join(words))
+    return not any(resembles(piece, ("DENY", "ORDER", "EVALUATION")) for piece in pieces) and any(
+        resembles(piece, ("ALLOW", "ALIAS")) for piece in pieces[1:] or pieces[: len(words) - 1]
+    )
+
+
+def _comma_list(words: list[str]) -> list[str]:
+    return _WORDS.findall(" ".join(words).replace(",", " "))
+
+
+def _parse_order(words: list[str]) -> bool:
+    order = [word.upper() for word in _comma_list(words)]
+    if sorted(order) != ["ALLOW", "DENY"]:
+        raise ValueError("the order must be ALLOW, DENY or DENY, ALLOW")
+    return order[0] == "ALLOW"
+
+
+def _parse_rule(number: int, words: list[str], pcre: bool) -> tuple[Rule, list[str]]:
+    if len(words) == 1:
+        raise ValueError("the pattern has no command; add ALLOW, ALIAS or DENY")
+    text, command, arguments = " ".join(words), words[1].upper(), words[2:]
+    if command not in (*_ALLOWING, "DENY"):
+        raise ValueError(f"{words[1]!a} is no command; write ALLOW, ALIAS, DENY or ORDER")
+    if len(words[0]) > MAX_PATTERN:
+        raise ValueError(f"the pattern is over {MAX_PATTERN} bytes; split it")
+    try:
+        pattern = parse_pattern(words[0], pcre)
+    except ValueError as error:
+        raise ValueError(f"bad pattern: {error}") from None
+    if command == "DENY":
+        return Rule(number, text, pattern, False, _parse_hosts(arguments)), []
+    alias = None
+    if command == "ALIAS":
+        if not arguments:
+            raise ValueError("ALIAS needs the real name")
+        alias = _parse_alias(arguments.pop(0), pattern)
+    group, level = [*arguments, *[DEFAULT_GROUP, "1"][len(arguments) :]][:2]
+    if not re.fullmatch("[0-9]{1,9}", level):
+        raise ValueError(f"{level!a} is no level; write 0 or 1")
+    return Rule(number, text, pattern, True, None, alias, group, int(level)), arguments[2:]
+
+
+def _parse_hosts(words: list[str]) -> HostSet | None:
+    hosts = _comma_list(words)
+    if hosts and hosts[0].upper() == "FROM":
+        if len(hosts) == 1:
+            raise ValueError("DENY FROM names no host; add one, or remove FROM")
+        del hosts[0]
+    return HostSet(hosts) if hosts else None
+
+
+def _parse_alias(text: str, pattern: Pattern) -> tuple[bytes | int, ...]:
+    pieces: list[bytes | int] = []
+    for group, character in _ALIAS_PIECE.findall(text):
+        if group and int(group) > pattern.groups:
+            raise ValueError(rf"the real name uses \{group}, and the pattern has no such group")
+        if group:
+            pieces.append(int(group))
+        elif pieces and isinstance(pieces[-1], bytes):
+            pieces[-1] += character.encode("latin-1")
+        else:
+            pieces.append(character.encode("latin-1"))
+    return tuple(pieces)
