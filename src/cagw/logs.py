@@ -1,11 +1,22 @@
-"""Logging to standard error, at a rate that no peer can raise."""
+"""Logging that never waits for its file, at a rate that no peer can raise."""
 
+import contextlib
 import logging
+import os
+import re
 from dataclasses import dataclass
+from pathlib import Path
+
+from cagw.errors import UserError
+from cagw.line_writer import LineWriter
 
 WINDOW_SECONDS = 10.0
 LINES_PER_WINDOW = 50
 QUOTED_CHARACTERS = 120
+# The level of a line for each PV.
+DETAIL = 5
+
+_UNSAFE = re.compile(rb"[^!-~]|\\")
 
 
 @dataclass(slots=True)
@@ -31,11 +42,82 @@ class Throttle(logging.Filter):
         return window.lines <= LINES_PER_WINDOW
 
 
-def configure(program: str) -> None:
-    handler = logging.StreamHandler()
+class _Output(logging.Handler):
+    def __init__(self, path: Path | None) -> None:
+        super().__init__()
+        self.path = path
+        self.has_terminal = True
+        self.writer = LineWriter(self._open)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.writer.write(self.format(record))
+
+    def _open(self) -> int:
+        if self.path is None:
+            return os.dup(2)
+        descriptor = _append(self.path)
+        if not self.has_terminal:
+            _redirect(descriptor)
+        return descriptor
+
+
+def _append(path: Path, flags: int = 0) -> int:
+    return os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | flags, 0o666)
+
+
+def _redirect(descriptor: int) -> None:
+    for standard in (1, 2):
+        os.dup2(descriptor, standard)
+
+
+def _outputs() -> list[_Output]:
+    return [handler for handler in logging.root.handlers if isinstance(handler, _Output)]
+
+
+def configure(program: str, path: Path | None = None, debug: int = 0) -> None:
+    if path and not path.is_fifo():
+        try:
+            os.close(_append(path))
+        except OSError as error:
+            raise UserError(
+                f"-log: cannot write {path}: {error.strerror}; check the folder's permissions"
+            ) from None
+    handler = _Output(path)
     handler.addFilter(Throttle())
+    level = logging.INFO if debug < 1 else logging.DEBUG if debug < 50 else DETAIL
     layout = f"%(asctime)s {program} %(levelname)s %(message)s"
-    logging.basicConfig(level=logging.INFO, format=layout, handlers=[handler])
+    logging.addLevelName(DETAIL, "DETAIL")
+    logging.basicConfig(level=level, format=layout, handlers=[handler])
+
+
+def leave_terminal() -> None:
+    """From now on a log file also gets standard output and error. Until now the user did."""
+    for output in _outputs():
+        if output.path:
+            output.has_terminal = False
+            with contextlib.suppress(OSError):
+                descriptor = _append(output.path, os.O_NONBLOCK)
+                _redirect(descriptor)
+                os.close(descriptor)
+
+
+def reopen() -> None:
+    for output in _outputs():
+        output.writer.reopen()
+
+
+def drain() -> None:
+    for output in _outputs():
+        output.writer.drain(1.0)
+
+
+def dropped_lines() -> int:
+    return sum(output.writer.dropped for output in _outputs())
+
+
+def as_word(text: bytes) -> str:
+    """A peer's bytes as one field of a line: no space, and no control character."""
+    return _UNSAFE.sub(lambda found: b"\\x%02x" % found[0][0], text).decode() or "Unknown"
 
 
 def quoted(text: bytes) -> str:

@@ -16,9 +16,16 @@ def refusal(done):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["-pvlist", "x"], "-pvlist: this release does not support it"),
-        (["-ro"], "-ro: this release does not support it"),
-        (["-server"], "-server: this release does not support it"),
+        (["-pvlist", "x", "-cip", "127.0.0.1"], "x: cannot read it: No such file"),
+        (
+            ["-putlog", "no/x", "-cip", "127.0.0.1", "-sip", "127.0.0.77"],
+            "-putlog: cannot write no/x",
+        ),
+        (["-log", "no/x"], "-log: cannot write no/x"),
+        (["-home", "nowhere"], "-home: nowhere is not a folder"),
+        (["-mask", "vx"], "-mask: 'vx' is no mask"),
+        (["-cache", "-no_cache"], "contradict each other"),
+        (["-uid", "no-such-user"], "no such user or group"),
         (["-si", "127.0.0.1"], "-si: no such flag"),
         (["-sport", "0"], "-sport: '0' is not a port"),
         (["-cip", "1.2.3"], "-cip: '1.2.3' is not an IPv4 address or a host name"),
@@ -29,7 +36,6 @@ def refusal(done):
         (["-sip", "0.0.0.0 127.0.0.1", "-cip", "127.0.0.1"], "give it alone"),
         (["-sip", "127.0.0.1"], "there is nowhere to search"),
         (["--config", "missing.toml"], "missing.toml: cannot read it"),
-        (["--node", "a", "-sport", "5"], "set gateway.port in the configuration"),
     ],
 )
 def test_a_bad_command_line_is_refused_in_one_line(site, words, message):

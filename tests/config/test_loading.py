@@ -65,15 +65,15 @@ def test_the_node_defaults_to_the_host_name(tmp_path, monkeypatch):
             'balance = "even"',
             "pair.balance: found 'even'; it must be 'alternate', ",
         ),
-        ("# port = 5064", 'port = "5064"', "gateway.port: found '5064'; give a whole number"),
+        ("# sport = 5064", 'sport = "5064"', "gateway.sport: found '5064'; give a whole number"),
         (
-            "# port = 5064",
-            "port = 70000",
-            "gateway.port: found 70000; it must be less than or equal to 65535",
+            "# sport = 5064",
+            "sport = 70000",
+            "gateway.sport: found 70000; it must be less than or equal to 65535",
         ),
         ("# silence_ms = 300", "silence_ms = 60", "pair: silence_ms must be at least four times"),
-        ("# port = 5064", 'pvlist = "x"', "gateway.pvlist: this release does not support it"),
-        ("# port = 5064", 'access = "x"', "gateway.access: this release does not support it"),
+        ("# sport = 5064", 'mask = "vx"', "gateway.mask: 'vx' is no mask"),
+        ("# sport = 5064", 'cip = "x"', "gateway.cip: no such key; the key for -cip is ioc_"),
         (
             '# run_dir = "/run/cagw"',
             'service = "192.0.2.21"',
@@ -84,7 +84,7 @@ def test_the_node_defaults_to_the_host_name(tmp_path, monkeypatch):
             '[commands.x]\nstart = "ls -l"',
             "commands.x.start: found 'ls -l'; give a list",
         ),
-        ("[nodes.b]", "[nodes.b", "line 23"),
+        ("[nodes.b]", "[nodes.b", "line 25"),
     ],
 )
 def test_a_mistake_is_reported_by_key_with_its_remedy(tmp_path, old, new, message):
@@ -110,7 +110,7 @@ def test_a_missing_or_short_key_is_refused_with_the_command_that_makes_one(tmp_p
 
 
 KEYS = [
-    "port",
+    "sport",
     "public",
     "private",
     "a",

@@ -53,7 +53,10 @@ def test_a_bad_message_closes_only_its_senders_circuit_with_one_log_line(
     assert sender.is_closed_by_peer()
     assert client.put(pv, 4) == ca.NORMAL
     assert client.answer(number).number == 4
-    (line,) = gateway.process.log[len(before) :].splitlines()
+    gateway.process.wait_for("closing its circuit")
+    (line,) = [
+        each for each in gateway.process.log[len(before) :].splitlines() if "INFO" not in each
+    ]
     assert f"client 127.0.0.1:{sender.sock.getsockname()[1]}" in line
     assert cause in line
 
@@ -111,4 +114,5 @@ def test_a_bad_datagram_is_logged_and_the_next_search_is_answered(site, gateway)
     for junk in (b"", b"abc", ca.pack(ca.SEARCH, 5, 13, 1, 1, size=64), ca.pack(ca.SEARCH)):
         searcher.sock.sendto(junk, gateway.address)
     assert searcher.find("x").server == gateway.address
-    assert len(gateway.process.lines_with("bad search")) == 2
+    gateway.process.wait_for("ends inside a header")
+    gateway.process.wait_for("ends inside a payload")

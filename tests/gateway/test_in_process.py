@@ -9,7 +9,8 @@ import trio
 from cagw.ca.environment import Environment
 from cagw.gateway.circuit_state import state_of
 from cagw.gateway.deadlines import Deadlines
-from cagw.gateway.settings import Options, settle
+from cagw.gateway.options import Options
+from cagw.gateway.settings import settle
 from cagw.gateway.worker import serve
 from rig import client as ca
 
@@ -18,7 +19,14 @@ from rig import client as ca
 async def inside(site, ioc, nursery):
     port = site.port()
     options = Options(sip="127.0.0.1", sport=port, cip=f"127.0.0.1:{ioc.port}")
-    worker = await nursery.start(serve, settle(options, Environment(site.environment)))
+    send, receive = trio.open_memory_channel(1)
+
+    async def own(worker):
+        await send.send(worker)
+        await trio.sleep_forever()
+
+    nursery.start_soon(serve, settle(options, Environment(site.environment)), own)
+    worker = await receive.receive()
     return worker, site.connect(("127.0.0.1", port))
 
 

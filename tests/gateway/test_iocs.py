@@ -47,7 +47,7 @@ def test_a_silent_ioc_is_detected_by_echo_and_a_quiet_one_is_not(site, ioc):
     quiet, frozen = client.open("x"), client.open("other")
     other.process.freeze()
     assert client.expect(ca.SERVER_DISCONN).p1 == frozen.cid
-    assert len(gateway.process.lines_with("no answer to an echo")) == 1
+    assert str(other.port) in gateway.process.only_line_with("no answer to an echo")
     assert client.read(quiet).p1 == ca.NORMAL
     other.process.thaw()
     assert client.get("other") == 8
@@ -138,7 +138,7 @@ def test_nonsense_from_a_server_closes_its_circuit_alone(site, ioc, nonsense):
     client.request(ca.READ_NOTIFY, pv)
     assert client.expect(ca.SERVER_DISCONN).p1 == pv.cid
     assert client.read(sound).number == 3.25
-    assert len(gateway.process.lines_with(f"IOC 127.0.0.1:{port}: circuit lost")) == 1
+    assert f"IOC 127.0.0.1:{port}:" in gateway.process.only_line_with("circuit lost")
 
 
 def test_a_pv_on_two_iocs_is_reported(site, ioc):

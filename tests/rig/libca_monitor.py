@@ -18,5 +18,11 @@ def on_value(pvname, value, **_):
     sys.stdout.flush()
 
 
-pvs = [epics.PV(name, on_value, connection_callback=on_connection) for name in sys.argv[1:]]
+def on_rights(read, write, pv):
+    sys.stdout.write(f"rights {pv.pvname} {read} {write}\n")
+    sys.stdout.flush()
+
+
+callbacks = {"connection_callback": on_connection, "access_callback": on_rights}
+pvs = [epics.PV(name, on_value, **callbacks) for name in sys.argv[1:]]
 sys.stdin.read()

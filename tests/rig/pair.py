@@ -16,7 +16,8 @@ PATIENT = "silence_ms = 1500\nstartup_ms = 15000\ndriver_timeout_ms = 3000"
 TEMPLATE = """
 [gateway]
 ioc_addresses = ["{ioc}"]
-port = {port}
+sport = {port}
+{gateway}
 
 [pair]
 key_file = "pair.key"
@@ -39,7 +40,7 @@ run_dir = "b"
 
 
 class Pair:
-    def __init__(self, site, ioc, network=None, pair="", tables="", timing=PATIENT):
+    def __init__(self, site, ioc, network=None, gateway="", pair="", tables="", timing=PATIENT):
         self.site, self.network = site, network
         self.port = 5064 if network else site.port()
         public, private = ("198.51.100", "203.0.113") if network else ("127.0.0", "127.0.1")
@@ -48,6 +49,7 @@ class Pair:
         self.processes = {}
         if not network:  # the firewall of this machine is not ours to touch
             tables += '\n[driver]\nfirewall = "off"'
+        (site.folder / "pair.key").touch(0o600)
         (site.folder / "pair.key").write_bytes(secrets.token_bytes(32))
         self.path.write_text(
             TEMPLATE.format(
@@ -55,6 +57,7 @@ class Pair:
                 port=self.port,
                 heartbeat_port=site.port(),
                 timing=timing,
+                gateway=gateway,
                 pair=pair,
                 public=public,
                 private=private,
@@ -104,5 +107,9 @@ class Pair:
         return self
 
     def transitions(self, node):
-        lines = self.processes[node, "rmtd"].lines_with(" -> ")
-        return [line.partition(" -> ")[2].partition(":")[0] for line in lines]
+        def logged():
+            lines = self.processes[node, "rmtd"].lines_with(" -> ")
+            states = [line.partition(" -> ")[2].partition(":")[0] for line in lines]
+            return states[-1:] == [self.status(node).state] and states
+
+        return wait_until(logged)

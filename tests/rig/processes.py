@@ -63,6 +63,14 @@ class Process:
 
         wait_until(seen, f"{text!r} in {self.log_path}")
 
+    def only_line_with(self, text):
+        self.wait_for(text)
+        (line,) = self.lines_with(text)
+        return line
+
+    def signal(self, number):
+        self.popen.send_signal(number)
+
     def tell(self, line):
         self.popen.stdin.write(line.encode() + b"\n")
         self.popen.stdin.flush()

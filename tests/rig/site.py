@@ -119,6 +119,13 @@ class Site:
         given = ["-sip", "127.0.0.1", "-sport", port, "-cip", cip, "-prefix", "gw", *flags]
         return Gateway(self.cagw(*given, variables=variables), port)
 
+    def guarded(self, *upstream, pvlist=None, access=None, flags=()):
+        """A gateway whose policy files have their default names."""
+        for name, text in (("gateway.pvlist", pvlist), ("gateway.access", access)):
+            if text is not None:
+                (self.folder / name).write_text(text)
+        return self.gateway(*upstream, flags=flags)
+
     def libca(self, script, *arguments, variables=None, netns=None):
         """Run one of the clients in this folder."""
         program = [sys.executable, "-P", HERE / script, *arguments]

@@ -1,11 +1,9 @@
 """EPICS address lists: hosts, each with an optional port, separated by spaces."""
 
 import re
-from ipaddress import IPv4Address
 from typing import NamedTuple
 
-_HOST_NAME = re.compile(r"(?:[A-Za-z0-9_][\w-]{0,62}\.)*[A-Za-z0-9_][\w-]{0,62}\.?", re.ASCII)
-_MAX_HOST_NAME = 253
+from cagw.host_names import is_name, is_numeric
 
 
 class Address(NamedTuple):
@@ -16,14 +14,6 @@ class Address(NamedTuple):
         return f"{self.host}:{self.port}"
 
 
-def is_numeric(host: str) -> bool:
-    try:
-        IPv4Address(host)
-    except ValueError:
-        return False
-    return True
-
-
 def parse_port(text: str) -> int:
     if not (re.fullmatch(r"[0-9]{1,5}", text) and 0 < int(text) < 65536):
         raise ValueError(f"{text!r} is not a port; give a number from 1 to 65535")
@@ -32,12 +22,7 @@ def parse_port(text: str) -> int:
 
 def parse_address(text: str, default_port: int) -> Address:
     host, colon, port = text.partition(":")
-    is_name = (
-        len(host) <= _MAX_HOST_NAME
-        and _HOST_NAME.fullmatch(host)
-        and not host.replace(".", "").isdigit()
-    )
-    if not (is_name or is_numeric(host)) or ":" in port:
+    if not (is_name(host) or is_numeric(host)) or ":" in port:
         raise ValueError(
             f"{text!r} is not an IPv4 address or a host name; "
             "write it as 192.0.2.1, ioc1 or ioc1:5064"

@@ -1,7 +1,8 @@
 """The layouts of the 39 DBR types.
 
-The relay needs their sizes alone; only the gateway's own PVs are ever encoded. The tables stand
-here because importing caproto's would load numpy into every worker. A test holds them to libca's.
+The relay needs their sizes alone. Only the gateway's own PVs are encoded, and only logged writes
+decoded. The tables stand here because importing caproto's would load numpy into every worker. A
+test holds them to libca's.
 """
 
 import struct
@@ -15,10 +16,15 @@ ENUM: Final = 3
 CHAR: Final = 4
 LONG: Final = 5
 DOUBLE: Final = 6
+STS_DOUBLE: Final = 13
 PUT_ACKT: Final = 35
 STSACK_STRING: Final = 37
 CLASS_NAME: Final = 38
 TYPE_COUNT: Final = 39
+
+MINOR_ALARM: Final = 1
+MAJOR_ALARM: Final = 2
+INVALID_ALARM: Final = 3
 
 STRING_BYTES: Final = 40
 TIME_TYPES: Final = range(14, 21)
@@ -38,6 +44,9 @@ VALUE_OFFSET: Final = (
 BASE_TYPE: Final = (*range(7),) * 5 + (ENUM, ENUM, STRING, STRING)
 VALUE_SIZE: Final = tuple((40, 2, 4, 2, 1, 4, 8)[base] for base in BASE_TYPE)
 
+_DISPLAY_TYPES = range(21, 35)
+_STATE_ALARM = 7
+_CODES = ("40s", "h", "f", "H", "B", "i", "d")
 _INTEGER_RANGE = {
     SHORT: (-(2**15), 2**15 - 1),
     ENUM: (0, 2**16 - 1),
@@ -52,25 +61,43 @@ def size_of(dtype: int, elements: int) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Scalar:
-    value: int | str
-    time: float
-    record_type: str = ""
+    value: float | str
+    time: float = 0.0
+    severity: int = 0
+    units: str = ""
+    precision: int = 0
 
 
 def encode(scalar: Scalar, dtype: int) -> bytes:
     """One value as any DBR type. Raises ValueError for text that is asked for as a number."""
-    metadata = bytearray(VALUE_OFFSET[dtype])
+    base, metadata = BASE_TYPE[dtype], bytearray(VALUE_OFFSET[dtype])
+    if metadata:
+        struct.pack_into(">HH", metadata, 0, _STATE_ALARM * bool(scalar.severity), scalar.severity)
     if dtype in TIME_TYPES:
         seconds, fraction = divmod(max(scalar.time - EPICS_EPOCH, 0), 1)
         metadata[STAMP] = struct.pack(">II", int(seconds), int(fraction * 1e9))
-    value = scalar.record_type if dtype == CLASS_NAME else scalar.value
-    return bytes(metadata) + _encode_value(value, BASE_TYPE[dtype])
-
-
-def _encode_value(value: int | str, base: int) -> bytes:
+    elif dtype in _DISPLAY_TYPES and base in (FLOAT, DOUBLE):
+        struct.pack_into(">h2x8s", metadata, 4, scalar.precision, scalar.units.encode())
+    elif dtype in _DISPLAY_TYPES and base in (SHORT, CHAR, LONG):
+        struct.pack_into("8s", metadata, 4, scalar.units.encode())
+    value = "gateway" if dtype == CLASS_NAME else scalar.value
     if base == STRING:
-        return str(value).encode()[: STRING_BYTES - 1].ljust(STRING_BYTES, b"\0")
-    if base in (FLOAT, DOUBLE):
-        return struct.pack(">f" if base == FLOAT else ">d", float(value))
-    lowest, highest = _INTEGER_RANGE[base]
-    return min(max(int(value), lowest), highest).to_bytes(VALUE_SIZE[base], signed=lowest < 0)
+        text = value if isinstance(value, str) else f"{value:.{scalar.precision}f}"
+        return bytes(metadata) + text.encode()[: STRING_BYTES - 1].ljust(STRING_BYTES, b"\0")
+    if base in _INTEGER_RANGE:
+        lowest, highest = _INTEGER_RANGE[base]
+        return bytes(metadata) + struct.pack(
+            f">{_CODES[base]}", min(max(int(value), lowest), highest)
+        )
+    return bytes(metadata) + struct.pack(f">{_CODES[base]}", float(value))
+
+
+def decode(dtype: int, elements: int, payload: bytes | bytearray) -> list[float | bytes]:
+    """The first values of a payload, or as many as it has."""
+    elements = max(min(elements, (len(payload) - VALUE_OFFSET[dtype]) // VALUE_SIZE[dtype]), 0)
+    if not elements:
+        return []
+    values = struct.unpack_from(
+        ">" + _CODES[BASE_TYPE[dtype]] * elements, payload, VALUE_OFFSET[dtype]
+    )
+    return [each.partition(b"\0")[0] if isinstance(each, bytes) else each for each in values]

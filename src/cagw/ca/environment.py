@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TypeVar
 
 from cagw.ca.addresses import Address, parse_address_list, parse_port
@@ -49,6 +50,9 @@ class Environment:
             return parse(self._variables[name].strip())
         except ValueError as error:
             raise UserError(f"{name}: {error}") from None
+
+    def folder(self, name: str) -> Path | None:
+        return Path(self._variables[name]) if self.is_set(name) else None
 
     def port(self, name: str, default: int) -> int:
         return self._read(name, parse_port, default)

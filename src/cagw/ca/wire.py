@@ -18,6 +18,10 @@ MAX_ID: Final = 0xFFFFFFFF
 
 READ_ACCESS: Final = 1
 WRITE_ACCESS: Final = 2
+VALUE_EVENTS: Final = 1
+LOG_EVENTS: Final = 2
+ALARM_EVENTS: Final = 4
+PROPERTY_EVENTS: Final = 8
 DONT_REPLY: Final = 5
 DO_REPLY: Final = 10
 SEQUENCE_IS_VALID: Final = 1
@@ -68,6 +72,7 @@ class Eca(IntEnum):
     BADCOUNT = 176
     BADMONID = 242
     PUTCBINPROG = 362
+    NORDACCESS = 368
     NOWTACCESS = 376
 
 
@@ -156,6 +161,21 @@ def parse_mask(payload: Payload) -> int:
         raise ProtocolError(f"a subscription has {len(payload)} bytes of payload, not 16")
     mask: int = _SUBSCRIPTION.unpack_from(payload)[0]
     return mask
+
+
+def parse_mask_letters(text: str) -> int:
+    events = {"v": VALUE_EVENTS, "l": LOG_EVENTS, "a": ALARM_EVENTS, "p": PROPERTY_EVENTS}
+    if not text or set(text.lower()) - events.keys():
+        raise ValueError(
+            f"{text!r} is no mask; combine v (value), a (alarm), l (log), p (property)"
+        )
+    return sum(events[letter] for letter in set(text.lower()))
+
+
+def parse_prefix(text: str) -> str:
+    if not (0 < len(text) <= 200 and text.isprintable() and " " not in text):
+        raise ValueError(f"{text!r} cannot begin a PV name; give up to 200 characters and no space")
+    return text
 
 
 def search_request(search_id: int, name: bytes) -> bytes:

@@ -1,44 +1,35 @@
 """The `cagw` command."""
 
-import contextlib
 import os
-import resource
 import sys
-from functools import partial
-
-import trio
 
 from cagw.ca.environment import Environment
-from cagw.cli import flags
-from cagw.cli.common import Parser, Stopped, reporting, run_daemon
-from cagw.gateway.settings import Settings, settle
-from cagw.gateway.worker import serve
+from cagw.cli import flags, policy_commands
+from cagw.cli.common import Parser, reporting
+from cagw.gateway.process import run_gateway
+from cagw.gateway.settings import settle
+
+_EPILOG = """\
+examples:
+  cagw -sip 192.0.2.11 -cip 198.51.100.255     a gateway on its own
+  cagw --config pair.toml --node a             one node of a pair
+  cagw check                                   find mistakes in the pvlist and the access file
+  cagw explain PV --user U --host H            what that client would get, and why
+  cagw demo                                    a pair and an example IOC on this host
+"""
 
 
 def main() -> None:
     words = sys.argv[1:]
+    commands = {"demo": _demo, "check": policy_commands.check, "explain": policy_commands.explain}
     with reporting("cagw"):
-        if words[:1] == ["demo"]:
-            _demo(words[1:])
+        if words and words[0] in commands:
+            commands[words[0]](words[1:])
             return
+        parser = flags.make_parser("cagw", "An EPICS Channel Access gateway.", _EPILOG)
         env = Environment(os.environ)
-        settings = settle(flags.parse(words, env), env)
-        _raise_descriptor_limit()
-        run_daemon("cagw", partial(_serve_until, settings))
-
-
-async def _serve_until(settings: Settings, stopped: Stopped) -> None:
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(serve, settings)
-        await stopped()
-        nursery.cancel_scope.cancel()
-
-
-def _raise_descriptor_limit() -> None:
-    """The usual soft limit, 1024, is for programs that use select()."""
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(OSError, ValueError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+        options = flags.options_from(flags.parse_words(parser, words), env)
+        run_gateway(options, settle(options, env))
 
 
 def _demo(words: list[str]) -> None:

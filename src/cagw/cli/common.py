@@ -45,7 +45,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def load_host(arguments: argparse.Namespace) -> "Host":
-    # Imported here so that a gateway on its own does not wait for pydantic to load.
+    # Imported here so that a gateway with flags alone does not wait for pydantic to load.
     from cagw import config
 
     return config.load(arguments.config or config.DEFAULT_PATH, arguments.node)
@@ -79,4 +79,7 @@ def run_daemon(program: str, main: Callable[[Stopped], Awaitable[None]]) -> None
             await main(stopped)
 
     logs.configure(program)
-    trio.run(run)
+    try:
+        trio.run(run)
+    finally:
+        logs.drain()

@@ -1,21 +1,30 @@
-"""The worker's command line: the C++ gateway's flags, or a pair's configuration."""
+"""The worker's command line: the C++ gateway's flags, over a configuration file if one is named."""
 
 import argparse
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
-from cagw.ca.addresses import parse_address_list, parse_port
+from cagw.ca.addresses import parse_address, parse_address_list, parse_port
 from cagw.ca.environment import Environment, parse_seconds
-from cagw.cli.common import Parser, load_host
-from cagw.gateway.settings import Options, Timeouts, pair_options
+from cagw.ca.wire import parse_mask_letters, parse_prefix
+from cagw.cli.common import Parser
+from cagw.errors import UserError
+from cagw.gateway.options import PATH_OPTIONS, Options, from_pair, from_table
+from cagw.gateway.settings import Timeouts
 
 T = TypeVar("T")
 
-NOT_BUILT = (
-    *("-access", "-archive", "-cache", "-caputlog", "-command", "-debug", "-gid", "-home"),
-    *("-log", "-mask", "-no_cache", "-putlog", "-pvlist", "-report", "-ro", "-server", "-uid"),
-)
+_FILES = {
+    "home": "folder of the files below (default: $GATEWAY_HOME, or this one)",
+    "pvlist": "which PVs are served (default: gateway.pvlist, if it exists)",
+    "access": "who may read and write (default: gateway.access, if it exists)",
+    "command": "what SIGUSR1 does (default: gateway.command)",
+    "report": "where reports are appended (default: gateway.report)",
+    "log": "the log (default: standard error, or gateway.log with -server)",
+    "putlog": "where writes under TRAPWRITE are recorded",
+}
 _TIMEOUTS = {
     "connect_timeout": "how long a new PV is connecting before it is dead",
     "inactive_timeout": "how long a PV without clients stays connected",
@@ -23,60 +32,104 @@ _TIMEOUTS = {
     "disconnect_timeout": "how long a PV whose IOC was lost is searched for",
     "reconnect_inhibit": "the least time between beacon anomalies",
 }
+_SWITCHES = {
+    "ro": "refuse every write",
+    "pcre": "read the pvlist's patterns in PCRE style",
+    "hag_by_address": "match HAGs by the client's address, not the name that it claims",
+    "cache": "answer repeated reads from a subscription",
+    "no_cache": "send every read to the IOC (the default)",
+    "archive": "pass archive events on (always done)",
+    "server": "go into the background, and restart the gateway when it ends",
+}
 # The partner must know these, so in a pair they come from the file that both nodes read.
-_SHARED = {"sip": "nodes.*.public", "sport": "gateway.port", "prefix": "nodes.*.prefix"}
-_EPILOG = """\
-examples:
-  cagw -sip 192.0.2.11 -cip 198.51.100.255     a gateway on its own
-  cagw --config pair.toml --node a             one node of a pair
-  cagw demo                                    a pair and an example IOC on this host
-"""
+_SHARED = {"sip": "nodes.*.public", "sport": "gateway.sport", "prefix": "nodes.*.prefix"}
 
 
-def parse(words: Sequence[str], env: Environment) -> Options:
-    parser = _parser()
-    # Checked here because argparse would take a flag that it lacks for the start of another.
-    known = {flag for action in parser._actions for flag in action.option_strings}
-    for word in words:
-        if word in NOT_BUILT:
-            parser.error(f"{word}: this release does not support it")
-        if word[:1] == "-" and not word[1:2].isdigit() and word.partition("=")[0] not in known:
-            parser.error(f"{word}: no such flag")
-    arguments = parser.parse_args(words)
-    given = {key: value for key, value in vars(arguments).items() if value is not None}
-    options = Options()
-    if given.keys() & {"config", "node"}:
-        for flag in given.keys() & _SHARED:
-            parser.error(f"-{flag}: in a pair, set {_SHARED[flag]} in the configuration instead")
-        options = pair_options(load_host(arguments), env)
-    timeouts = {key: given.pop(key) for key in _TIMEOUTS if key in given}
-    flags = {key: value for key, value in given.items() if key not in ("config", "node")}
-    return dataclasses.replace(
-        options, **flags, timeouts=dataclasses.replace(options.timeouts, **timeouts)
-    )
-
-
-def _parser() -> Parser:
+def make_parser(prog: str, description: str, epilog: str) -> Parser:
     parser = Parser(
-        prog="cagw", description="An EPICS Channel Access gateway.", epilog=_EPILOG, add_help=False
+        prog=prog,
+        usage="%(prog)s [flags]",
+        description=description,
+        epilog=epilog,
+        add_help=False,
     )
     add = parser.add_argument
     add("-h", "-help", "--help", action="help", help="show this text")
-    hosts, port = _checked(_host_list), _checked(parse_port)
+    hosts, port = _checked_text(_host_list), checked(parse_port)
     add("-sip", type=hosts, metavar="HOSTS", help="addresses to serve on (default: all)")
     add("-sport", type=port, metavar="PORT", help="port to serve on (default: as -cport)")
     add("-cip", type=hosts, metavar="HOSTS", help="where to search for IOCs (default: broadcast)")
     add("-cport", type=port, metavar="PORT", help="the IOCs' port (default: 5064)")
-    add("-signore", type=hosts, metavar="HOSTS", help="client hosts to ignore")
-    add("-prefix", type=_checked(_prefix), help="prefix of the status PVs (default: the host name)")
+    add("-signore", "-ignore", type=hosts, metavar="HOSTS", help="client hosts to ignore")
+    add(
+        "-prefix",
+        type=_checked_text(parse_prefix),
+        help="of the status PVs (default: the host name)",
+    )
+    for key, meaning in _FILES.items():
+        add(f"-{key}", type=Path, metavar="PATH", help=meaning)
+    server = _checked_text(lambda text: parse_address(text, 1))
+    add("-caputlog", type=server, metavar="HOST:PORT", help="iocLogServer for those writes")
+    for key, meaning in _SWITCHES.items():
+        add(f"-{key}", action="store_true", default=None, help=meaning)
+    mask = _checked_text(parse_mask_letters)
+    add("-mask", type=mask, metavar="valp", help="events that stand for value and alarm")
     for key, meaning in _TIMEOUTS.items():
         text = f"{meaning} (default: {getattr(Timeouts(), key):g})"
-        add(f"-{key}", type=_checked(parse_seconds), metavar="SECONDS", help=text)
+        add(f"-{key}", type=checked(parse_seconds), metavar="SECONDS", help=text)
+    add("-uid", metavar="USER", help="run as this user, by number or name")
+    add("-gid", metavar="GROUP", help="run as this group, by number or name")
+    add("-debug", type=int, metavar="0-100", help="1 logs each client, 50 each PV too")
     parser.add_pair_options()
     return parser
 
 
-def _checked(parse_value: Callable[[str], T]) -> Callable[[str], T]:
+def parse_words(parser: Parser, words: Sequence[str]) -> argparse.Namespace:
+    # Checked here because argparse would take a flag that it lacks for the start of another.
+    known = {flag for action in parser._actions for flag in action.option_strings}
+    for word in words:
+        if word[:1] == "-" and not word[1:2].isdigit() and word.partition("=")[0] not in known:
+            parser.error(f"{word}: no such flag")
+    arguments = parser.parse_args(words)
+    if arguments.cache and arguments.no_cache:
+        parser.error("-cache and -no_cache contradict each other; give one")
+    return arguments
+
+
+def options_from(arguments: argparse.Namespace, env: Environment, as_node: bool = True) -> Options:
+    """Without `as_node` a pair's file gives only what its two nodes share."""
+    options = _from_file(arguments, env, as_node)
+    given: dict[str, Any] = {
+        field.name: value
+        for field in dataclasses.fields(Options)
+        if (value := getattr(arguments, field.name, None)) is not None
+    }
+    if options.pairing and (shared := sorted(given.keys() & _SHARED)):
+        raise UserError(f"-{shared[0]}: in a pair, set {_SHARED[shared[0]]} in the configuration")
+    home = given["home"] = given.get("home") or options.home or env.folder("GATEWAY_HOME")
+    if home and not home.is_dir():
+        raise UserError(f"-home: {home} is not a folder; check it and GATEWAY_HOME")
+    for key in (given.keys() & PATH_OPTIONS) - {"home"}:
+        given[key] = (home or Path()) / given[key]
+    if arguments.no_cache:
+        given["cache"] = False
+    return dataclasses.replace(options, **given)
+
+
+def _from_file(arguments: argparse.Namespace, env: Environment, as_node: bool) -> Options:
+    if arguments.config is None and arguments.node is None:
+        return Options()
+    # Imported here so that a gateway with flags alone does not wait for pydantic to load.
+    from cagw import config
+
+    path = arguments.config or config.DEFAULT_PATH
+    content = config.read(path, may_be_single=arguments.node is None)
+    if as_node and isinstance(content, config.Config):
+        return from_pair(config.as_host(path, content, arguments.node), env)
+    return from_table(content.gateway, path.absolute().parent)
+
+
+def checked(parse_value: Callable[[str], T]) -> Callable[[str], T]:
     def convert(text: str) -> T:
         try:
             return parse_value(text)
@@ -86,13 +139,11 @@ def _checked(parse_value: Callable[[str], T]) -> Callable[[str], T]:
     return convert
 
 
-def _host_list(text: str) -> str:
+def _checked_text(parse_value: Callable[[str], object]) -> Callable[[str], str]:
+    """For a value that is kept as its text."""
+    return lambda text: (checked(parse_value)(text), text)[1]
+
+
+def _host_list(text: str) -> None:
     if not parse_address_list(text, 1):
         raise ValueError("it is empty; give addresses or host names, separated by spaces")
-    return text
-
-
-def _prefix(text: str) -> str:
-    if not (0 < len(text) <= 200 and text.isprintable() and " " not in text):
-        raise ValueError(f"{text!r} cannot begin a PV name; give up to 200 characters and no space")
-    return text

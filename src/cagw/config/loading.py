@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from cagw.ca.environment import SERVER_PORT, Environment
 from cagw.config.mistakes import describe
-from cagw.config.schema import Config, Node
+from cagw.config.schema import Config, Node, Single
 from cagw.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ class Host:
         return 2 * sum(each.timeout for each in self.config.commands.values())
 
     def gateway_port(self, env: Environment) -> int:
-        return self.config.gateway.port or env.port(
+        return self.config.gateway.sport or env.port(
             "EPICS_CAS_SERVER_PORT", env.port("EPICS_CA_SERVER_PORT", SERVER_PORT)
         )
 
@@ -87,8 +87,20 @@ class Host:
 
 
 def load(path: Path, node: str | None) -> Host:
+    config = read(path)
+    assert isinstance(config, Config)
+    return as_host(path, config, node)
+
+
+def as_host(path: Path, config: Config, node: str | None) -> Host:
+    return Host(path, config, _choose_node(path, config, node))
+
+
+def read(path: Path, may_be_single: bool = False) -> Single:
     try:
-        config = Config.model_validate(tomllib.loads(_decode(_read(path))))
+        tables = tomllib.loads(_decode(_read(path)))
+        model = Single if may_be_single and tables.keys() == {"gateway"} else Config
+        return model.model_validate(tables)
     except OSError as error:
         raise UserError(
             f"{path}: cannot read it: {error.strerror}; name the file with --config"
@@ -99,7 +111,6 @@ def load(path: Path, node: str | None) -> Host:
         raise UserError(f"{path}: {error}; correct the TOML syntax there") from None
     except ValidationError as error:
         raise UserError("\n".join(f"{path}: {describe(each)}" for each in error.errors())) from None
-    return Host(path, config, _choose_node(path, config, node))
 
 
 def _read(path: Path) -> bytes:

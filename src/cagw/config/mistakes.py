@@ -9,6 +9,7 @@ from cagw.config.schema import Config, Table
 
 _KINDS = {
     "string_type": "text in quotes",
+    "bool_type": "true or false",
     "int_type": "a whole number without quotes",
     "float_type": "a number without quotes",
     "finite_number": "a finite number",
@@ -35,6 +36,8 @@ def _explain(error: ErrorDetails, path: list[str]) -> str:
     if kind == "missing":
         return f"it is missing; add {example or f'the table [{name}]'}"
     if kind == "extra_forbidden":
+        if name == "cip":
+            return "no such key; the key for -cip is ioc_addresses"
         if close := difflib.get_close_matches(name, known, n=1):
             return f"no such key; did you mean {close[0]}?"
         return f"no such key; the keys here are {', '.join(known)}"

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationInfo,
@@ -14,8 +15,10 @@ from pydantic import (
     model_validator,
 )
 
-from cagw.ca.addresses import is_numeric, parse_address
+from cagw.ca.addresses import parse_address
 from cagw.ca.environment import SERVER_PORT
+from cagw.ca.wire import parse_mask_letters, parse_prefix
+from cagw.host_names import is_numeric
 
 
 def _check_listed(text: str) -> str:
@@ -32,6 +35,11 @@ def _check_own_address(text: str) -> str:
 def _check_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9_][\w.:-]{0,63}", text, re.ASCII):
         raise ValueError(f"{text!r} is not a name; use up to 64 letters, digits and _ . : -")
+    return text
+
+
+def _check_mask(text: str) -> str:
+    parse_mask_letters(text)
     return text
 
 
@@ -53,6 +61,10 @@ OwnAddress = Annotated[str, AfterValidator(_check_own_address)]
 Name = Annotated[str, AfterValidator(_check_name)]
 Text = Annotated[str, AfterValidator(_check_text)]
 PathText = Annotated[Text, Field(min_length=1)]
+Prefix = Annotated[str, AfterValidator(parse_prefix)]
+Account = Annotated[
+    Name, BeforeValidator(lambda given: str(given) if type(given) is int else given)
+]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Arguments = Annotated[list[Text], Field(min_length=1)]
@@ -63,18 +75,47 @@ class Table(BaseModel):
 
 
 class Gateway(Table):
+    """Each key is named as its flag is, but for `ioc_addresses`, which is -cip."""
+
     ioc_addresses: list[Listed] = Field(min_length=1, examples=['["198.51.100.255"]'])
-    ioc_port: Port | None = None
-    port: Port | None = None
-    ignore: list[Listed] | None = None
+    cport: Port | None = None
+    sip: Annotated[list[Listed], Field(min_length=1)] | None = None
+    sport: Port | None = None
+    signore: list[Listed] | None = None
     beacon_addresses: list[Listed] | None = None
+    prefix: Prefix | None = None
     connect_timeout: Seconds | None = None
     inactive_timeout: Seconds | None = None
     dead_timeout: Seconds | None = None
     disconnect_timeout: Seconds | None = None
     reconnect_inhibit: Seconds | None = None
-    pvlist: Annotated[str | None, _unsupported("would serve every PV")] = None
-    access: Annotated[str | None, _unsupported("would grant all that the IOC grants")] = None
+    home: PathText | None = None
+    pvlist: PathText | None = None
+    access: PathText | None = None
+    command: PathText | None = None
+    report: PathText | None = None
+    log: PathText | None = None
+    putlog: PathText | None = None
+    caputlog: Listed | None = None
+    pcre: bool = False
+    hag_by_address: bool = False
+    ro: bool = False
+    mask: Annotated[str, AfterValidator(_check_mask)] | None = None
+    cache: bool = False
+    no_cache: bool = False
+    archive: bool = True
+    debug: int = Field(0, ge=0, le=100)
+    server: bool = False
+    uid: Account | None = None
+    gid: Account | None = None
+
+    @model_validator(mode="after")
+    def _check_agreement(self) -> Self:
+        if self.cache and self.no_cache:
+            raise ValueError("cache and no_cache contradict each other; remove one")
+        if not self.archive:
+            raise ValueError("archive events are always passed on; remove archive")
+        return self
 
 
 class Pair(Table):
@@ -102,7 +143,7 @@ class Node(Table):
     private: OwnAddress = Field(examples=['"203.0.113.1"'])
     service: Annotated[str | None, _unsupported("would serve on the public address")] = None
     run_dir: PathText = "/run/cagw"
-    prefix: Name | None = None
+    prefix: Prefix | None = None
 
 
 class Driver(Table):
@@ -134,22 +175,32 @@ def _check_nodes(nodes: dict[str, Node]) -> dict[str, Node]:
                 raise ValueError(
                     f"{owner} and {name}.{key} are both {address}; give each its own address"
                 )
-    if len({node.prefix or name for name, node in nodes.items()}) == 1:
-        raise ValueError("both nodes have the same prefix; give each its own")
     return nodes
 
 
-class Config(Table):
+class Single(Table):
+    """The file of a gateway on its own."""
+
     gateway: Gateway
+
+
+class Config(Single):
     pair: Pair
     nodes: Annotated[dict[Name, Node], AfterValidator(_check_nodes)]
     driver: Driver = Driver()
     commands: dict[Name, Commands] = Field({}, max_length=32)
 
+    @field_validator("gateway")
+    @classmethod
+    def _check_no_sip(cls, gateway: Gateway) -> Gateway:
+        if gateway.sip:
+            raise ValueError("in a pair each node serves on its public address; remove sip")
+        return gateway
+
     @field_validator("pair")
     @classmethod
     def _check_ports(cls, pair: Pair, info: ValidationInfo) -> Pair:
         gateway = info.data.get("gateway")
-        if gateway and pair.heartbeat_port == (gateway.port or SERVER_PORT):
+        if gateway and pair.heartbeat_port == (gateway.sport or SERVER_PORT):
             raise ValueError("heartbeat_port is the gateway's port; choose another")
         return pair

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import secrets
 import socket
+import zlib
 from collections import defaultdict
+from collections.abc import Container
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -14,12 +17,14 @@ from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Header, ProtocolError
 from cagw.gateway.balance import Balancer
+from cagw.gateway.guard import Guard
 from cagw.gateway.listeners import Listener
+from cagw.gateway.options import Pairing
 from cagw.gateway.pv import Pv
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.resolver import AddressList
 from cagw.gateway.settings import Settings
-from cagw.gateway.status import status_names
+from cagw.gateway.unserved import Unserved
 
 if TYPE_CHECKING:
     from cagw.gateway.client import ClientCircuit
@@ -58,18 +63,20 @@ class Answers:
     """A node that is not master looks every PV up as well, and only keeps the reply back."""
 
     def __init__(
-        self, table: PvTable, settings: Settings, role: Role, ignored: AddressList, tag: int
+        self, table: PvTable, settings: Settings, guard: Guard, role: Role, ignored: AddressList
     ) -> None:
         self._table = table
         self._pump = table.iocs.pump
         self._role = role
         self._ignored = ignored
-        self._tag = tag
+        self._guard = guard
+        self.tag = _search_tag(settings.pairing)
+        self.unserved = Unserved()
         self._patience = max(_SEARCH_PATIENCE, settings.timeouts.connect_timeout)
         self._pairing = pairing = settings.pairing
         self._balancer = Balancer(pairing.balance, pairing.first) if pairing else None
-        self._own_names = status_names(settings.prefix)
-        self._partner_names = status_names(pairing.partner_prefix) if pairing else {}
+        self.own_names: Container[bytes] = ()
+        self.partner_names: Container[bytes] = ()
         self._outbox = defaultdict[_Envelope, list[bytes]](list)
 
     def hear(self, listener: Listener) -> None:
@@ -80,20 +87,25 @@ class Answers:
 
     def on_stream_search(self, client: ClientCircuit, header: Header, name: bytes) -> None:
         search = _StreamSearch(self, client, header, name[: wire.MAX_NAME + 1])
-        self._look_up(search, self._table.timeouts.connect_timeout)
+        if real_name := self._admit(search.name, client.peer.host):
+            self._look_up(search, real_name, client.peer.host, self._table.timeouts.connect_timeout)
+        else:
+            search.on_timeout()
 
     def server_for(
         self, client: tuple[str, int], search_id: int, name: bytes, port: int
     ) -> Server | None:
         """The server that a reply should name, or None if there is to be no reply."""
-        if not self._role.active:
+        # Asked again, because the policy may have changed while the search waited.
+        rule = self._guard.policy.deciding_rule(name, client[0])
+        if not (rule and rule.allows and self._role.active):
             return None
         if self._pairing is None or self._balancer is None:
             return wire.SENDER_ADDRESS, port
-        partner_fit = self._role.partner_fit
-        if name in self._own_names:
+        real_name, partner_fit = rule.real_name(name), self._role.partner_fit
+        if real_name in self.own_names:
             to_partner = False
-        elif name in self._partner_names:
+        elif real_name in self.partner_names:
             if not partner_fit:
                 return None
             to_partner = True
@@ -130,20 +142,43 @@ class Answers:
             for header, payload in wire.split_datagram(datagram):
                 if header.command == Command.SEARCH:
                     name = wire.text_of(payload[: wire.MAX_NAME + 1])
-                    search = _DatagramSearch(self, sock, port, sender, header.p2, name, sequence)
-                    self._look_up(search, self._patience)
+                    if real_name := self._admit(name, sender[0]):
+                        search = _DatagramSearch(
+                            self, sock, port, sender, header.p2, name, sequence
+                        )
+                        self._look_up(search, real_name, sender[0], self._patience)
                 elif header.command == Command.VERSION:
-                    if header.p2 == self._tag:
+                    if header.p2 == self.tag:
                         return
                     sequence = header.p1
         except ProtocolError as error:
             log.warning("client %s: bad search: %s", Address(*sender), error)
 
-    def _look_up(self, search: _DatagramSearch | _StreamSearch, patience: float) -> None:
-        if search.name in self._partner_names:
+    def _admit(self, name: bytes, host: str) -> bytes | None:
+        """The real name, if the policy lets this host have it."""
+        self._pump.meters.searches += 1
+        rule = self._guard.policy.deciding_rule(name, host)
+        if rule and rule.allows and len(name) <= wire.MAX_NAME:
+            return rule.real_name(name)
+        self.unserved.count(name, host)
+        return None
+
+    def _look_up(
+        self, search: _DatagramSearch | _StreamSearch, real_name: bytes, host: str, patience: float
+    ) -> None:
+        if real_name in self.partner_names and real_name not in self.own_names:
             search.answer()
-        else:
-            self._table.want(search.name, search, patience)
+            return
+        if not self._table.is_connected(real_name):
+            self.unserved.count(search.name, host)
+        self._table.want(real_name, search, patience)
+
+
+def _search_tag(pairing: Pairing | None) -> int:
+    """What marks the searches of this gateway, and of its partner."""
+    if pairing is None:
+        return secrets.randbits(32) | 1
+    return zlib.crc32(repr(sorted([pairing.own, pairing.partner])).encode()) | 1
 
 
 @dataclass(slots=True, unsafe_hash=True)
@@ -162,6 +197,7 @@ class _DatagramSearch:
             self.answers.post(envelope, self.search_id)
 
     def on_connected(self, pv: Pv) -> None:
+        self.answers.unserved.forgive(self.name)
         self.answer()
 
     def on_timeout(self) -> None:
@@ -181,6 +217,7 @@ class _StreamSearch:
             client.reply(wire.search_reply(self.header.p2, *server))
 
     def on_connected(self, pv: Pv) -> None:
+        self.answers.unserved.forgive(self.name)
         self.answer()
 
     def on_timeout(self) -> None:

@@ -9,10 +9,12 @@ from cagw.ca.wire import Command, Header
 
 if TYPE_CHECKING:
     from cagw.gateway.client import ClientCircuit
+    from cagw.gateway.guard import Permit
     from cagw.gateway.pv import Pv
     from cagw.gateway.requests import PutCallback, Request
     from cagw.gateway.route import Route
     from cagw.gateway.subscription import Tap
+    from cagw.policy.pvlist import Rule
 
 _last_token = 0
 
@@ -21,20 +23,35 @@ class Channel:
     __slots__ = (
         "cid",
         "client",
+        "name",
         "open",
+        "permit",
         "put_callback",
         "pv",
         "requests",
         "route",
+        "rule",
         "sid",
         "taps",
         "token",
         "write_id",
     )
 
-    def __init__(self, client: ClientCircuit, pv: Pv, route: Route, cid: int, sid: int) -> None:
+    def __init__(
+        self,
+        client: ClientCircuit,
+        name: bytes,
+        rule: Rule,
+        pv: Pv,
+        route: Route,
+        cid: int,
+        sid: int,
+    ) -> None:
         self.client = client
-        self.pv = pv
+        self.name = pv.name if name == pv.name else name
+        self.rule = rule
+        self.permit = client.clients.guard.permit(client, rule, pv)
+        self.pv: Pv = pv
         self.route = route
         self.cid = cid
         self.sid = sid
@@ -47,6 +64,19 @@ class Channel:
         self.token = _new_token(pv)
         self.write_id = cid
 
+    @property
+    def rights(self) -> int:
+        return self.pv.rights & self.permit.rights
+
+    def grant(self, permit: Permit) -> None:
+        """As at an IOC, a subscription hears of lost read access once, and resumes with it."""
+        before, rights, self.permit = self.permit, self.rights, permit
+        if self.rights != rights:
+            self.send_rights()
+        if (before.rights ^ permit.rights) & wire.READ_ACCESS:
+            for tap in list(self.taps.values()):
+                self.client.start_tap(self, tap.number, tap.interest)
+
     def reply(self, head: bytes, payload: wire.Payload = b"") -> None:
         if self.open:
             self.client.reply(head, payload)
@@ -55,7 +85,7 @@ class Channel:
         self.reply(wire.error(request, self.cid, status, text))
 
     def send_rights(self) -> None:
-        self.reply(wire.message(Command.ACCESS_RIGHTS, 0, 0, self.cid, self.pv.rights))
+        self.reply(wire.message(Command.ACCESS_RIGHTS, 0, 0, self.cid, self.rights))
 
     def on_write_error(self, request: Header, status: int, text: bytes) -> None:
         self.reply_error(request._replace(p1=self.sid, p2=self.write_id), status, text)

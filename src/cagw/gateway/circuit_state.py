@@ -59,9 +59,9 @@ def state_of(client: ClientCircuit) -> CircuitState:
 
 def _state_of_channel(channel: Channel) -> ChannelState:
     return ChannelState(
-        name=channel.pv.name,
+        name=channel.name,
         cid=channel.cid,
-        rights=channel.pv.rights,
+        rights=channel.rights,
         subscriptions={number: tap.interest for number, tap in channel.taps.items()},
         requests=[
             RequestState(request.header, bytes(request.value), request.forwarded)

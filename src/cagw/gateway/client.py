@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import socket
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from cagw.ca import checks, dbr, wire
@@ -12,12 +11,15 @@ from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.channel import Channel
 from cagw.gateway.echo import Echo
+from cagw.gateway.guard import Permit
+from cagw.gateway.opening import Opening
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import PutCallback, Read, Subscribe, Write
 from cagw.gateway.route import Route
 from cagw.gateway.stream import Stream
 from cagw.gateway.subscription import Interest, Tap
 from cagw.logs import quoted
+from cagw.policy.pvlist import Rule
 
 if TYPE_CHECKING:
     from cagw.gateway.clients import Clients
@@ -32,6 +34,7 @@ MAX_DEBT = 32 * 2**20
 _GRACE_BYTES = 2**20
 _MAX_IDENTITY = 511
 _MAX_PRIORITY = 99
+_VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 
 
 class ClientCircuit(Stream):
@@ -45,6 +48,9 @@ class ClientCircuit(Stream):
         self.user = self.host = b""
         self.events_on = True
         self.has_searched = False
+        # The gateway's own client, which the policy does not bind.
+        self.trusted = False
+        self.permits: dict[tuple[str, int], Permit] = {}
         self.last_sid = 0
         self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
@@ -79,6 +85,7 @@ class ClientCircuit(Stream):
             self._grace -= len(head) + len(payload)
             self.send_parts(head, payload)
         else:
+            self.pump.meters.superseded += tap in self.held
             self.held[tap] = head, payload
 
     def borrow(self, size: int) -> None:
@@ -99,6 +106,8 @@ class ClientCircuit(Stream):
     def on_closed(self, reason: str, at_fault: bool) -> None:
         if at_fault:
             log.warning("%s: %s; closing its circuit", self, reason)
+        else:
+            log.debug("%s has left: %s", self, reason)
         self.clients.circuits.discard(self)
         self.opening.clear()
         for channel in list(self.channels.values()):
@@ -156,17 +165,29 @@ class ClientCircuit(Stream):
             case _:
                 raise ProtocolError(f"{header.command} is not a command that a client sends")
 
-    def connect(self, cid: int, pv: Pv) -> None:
+    def connect(self, cid: int, name: bytes, rule: Rule, pv: Pv) -> None:
         address = pv.connection().address
         route = self._routes.get(address) or self._routes.setdefault(address, Route(self.pump))
         self.last_sid += 1
-        channel = self.channels[self.last_sid] = Channel(self, pv, route, cid, self.last_sid)
+        channel = self.channels[self.last_sid] = Channel(
+            self, name, rule, pv, route, cid, self.last_sid
+        )
         pv.attach(channel)
         channel.send_rights()
         elements = pv.elements
         if self.version < wire.EXTENDED_HEADER_VERSION:
             elements = min(elements, 0xFFFE)
         self.reply(wire.pack_header(Command.CREATE_CHAN, 0, pv.dtype, elements, cid, channel.sid))
+
+    def start_tap(self, channel: Channel, number: int, interest: Interest) -> None:
+        """It replaces any that has the same number."""
+        self._drop_tap(channel, number)
+        # A refused subscription is recorded all the same, because its client will cancel it.
+        tap = channel.taps[number] = Tap(channel, number, interest)
+        self.subscription_count += 1
+        header = Header(Command.EVENT_ADD, 16, *interest[:2], channel.sid, number)
+        if size := self._size(channel, header):
+            channel.route.submit(Subscribe(tap, header, size))
 
     def _channel(self, header: Header) -> Channel | None:
         """None for a channel that has gone: the client may not have heard yet."""
@@ -211,13 +232,13 @@ class ClientCircuit(Stream):
             return
         if self.subscription_count >= MAX_SUBSCRIPTIONS:
             raise ProtocolError(f"it has reached the limit of {MAX_SUBSCRIPTIONS} subscriptions")
-        self._drop_tap(channel, header.p2)
-        interest = Interest(header.dtype, header.elements, mask)
-        # A refused subscription is recorded all the same, because its client will cancel it.
-        tap = channel.taps[header.p2] = Tap(channel, header.p2, interest)
-        self.subscription_count += 1
-        if size := self._size(channel, header):
-            channel.route.submit(Subscribe(tap, header, size))
+        if (
+            self.clients.mask
+            and mask & _VALUE_AND_ALARM
+            and not (self.trusted or channel.pv.is_own)
+        ):
+            mask = mask & ~_VALUE_AND_ALARM | self.clients.mask
+        self.start_tap(channel, header.p2, Interest(header.dtype, header.elements, mask))
 
     def _unsubscribe(self, header: Header) -> None:
         channel = self._channel(header)
@@ -227,7 +248,7 @@ class ClientCircuit(Stream):
             dtype, elements, _ = tap.interest
             self.reply(wire.message(Command.EVENT_ADD, dtype, elements, channel.sid, tap.number))
         else:
-            channel.reply_error(header, Eca.BADMONID, channel.pv.name)
+            channel.reply_error(header, Eca.BADMONID, channel.name)
 
     def _drop_tap(self, channel: Channel, number: int) -> Tap | None:
         if tap := channel.taps.pop(number, None):
@@ -244,8 +265,7 @@ class ClientCircuit(Stream):
             raise ProtocolError("it has used every channel id")
         opening = Opening(self, header.p1, name[: wire.MAX_NAME + 1])
         self.opening[opening] = None
-        table = self.clients.table
-        table.want(opening.name, opening, table.timeouts.connect_timeout)
+        opening.start()
 
     def _set_version(self, version: int) -> None:
         if version < wire.OLDEST_VERSION:
@@ -258,7 +278,9 @@ class ClientCircuit(Stream):
         if self.channels or self.opening:
             text = b"user and host cannot change once there are channels"
             self.reply(wire.error(header, wire.MAX_ID, Eca.INTERNAL, text))
-        elif header.command == Command.CLIENT_NAME:
+            return
+        self.permits.clear()
+        if header.command == Command.CLIENT_NAME:
             self.user = name
         else:
             self.host = name
@@ -286,24 +308,3 @@ class ClientCircuit(Stream):
             self._read_sync = None
         if self._borrowed + self._unread <= MAX_DEBT:
             self.resume()
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Opening:
-    """A request for a channel, until the PV is connected."""
-
-    client: ClientCircuit
-    cid: int
-    name: bytes
-
-    def on_connected(self, pv: Pv) -> None:
-        if self._withdraw():
-            self.client.connect(self.cid, pv)
-
-    def on_timeout(self) -> None:
-        if self._withdraw():
-            self.client.reply(wire.message(Command.CREATE_CH_FAIL, 0, 0, self.cid))
-
-    def _withdraw(self) -> bool:
-        self.client.opening.pop(self, None)
-        return not self.client.closed

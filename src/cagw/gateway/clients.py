@@ -6,12 +6,17 @@ import select
 import socket
 
 from cagw.ca.addresses import Address
-from cagw.gateway.answers import Answers
+from cagw.gateway.answers import Answers, Role
+from cagw.gateway.cache import ReadCache
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.deadlines import Deadlines
+from cagw.gateway.guard import Guard
 from cagw.gateway.listeners import Listener
+from cagw.gateway.put_log import PutLog
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.resolver import AddressList
+from cagw.gateway.settings import Settings
+from cagw.policy.engine import Policy
 
 log = logging.getLogger(__name__)
 
@@ -34,20 +39,25 @@ _SOCKET_OPTIONS = (
 
 class Clients:
     def __init__(
-        self, table: PvTable, answers: Answers, ignored: AddressList, max_array_bytes: int
+        self, table: PvTable, settings: Settings, policy: Policy, role: Role, ignored: AddressList
     ) -> None:
         self.pump = table.iocs.pump
         self.table = table
-        self.answers = answers
-        self.max_array_bytes = max_array_bytes
+        self.max_array_bytes = settings.max_array_bytes
+        self.mask = settings.mask
         self.circuits: set[ClientCircuit] = set()
+        self.guard = Guard(policy, settings.policy.read_only, self.circuits)
+        self.answers = Answers(table, settings, self.guard, role, ignored)
+        self.put_log = PutLog(settings.files.putlog, settings.log_server)
+        self.cache = ReadCache() if settings.cache else None
         self.put_deadlines = Deadlines(PUT_CALLBACK_PATIENCE)
         self.echo_deadlines = Deadlines(_ECHO_PATIENCE)
         self.bereft = Deadlines(_BEREFT_SECONDS)
         self._ignored = ignored
         self._resting: list[Listener] = []
 
-    def accept_from(self, listener: Listener) -> None:
+    def serve(self, listener: Listener) -> None:
+        self.answers.hear(listener)
         self.pump.watch(listener.tcp, lambda _events: self._accept(listener))
 
     def note_loss(self, client: ClientCircuit) -> None:
@@ -55,7 +65,7 @@ class Clients:
 
         libca closes it by itself. caproto's client searches again only when a circuit closes.
         """
-        if not (client.channels or client.opening or client.has_searched):
+        if not (client.channels or client.opening or client.has_searched or client.trusted):
             self.bereft.set(client, lambda: client.close("its IOCs have gone"))
 
     def sweep(self, now: float) -> None:
@@ -63,6 +73,9 @@ class Clients:
             self.pump.await_events(self._resting.pop().tcp, select.EPOLLIN)
         for deadlines in (self.put_deadlines, self.echo_deadlines, self.bereft):
             deadlines.sweep(now)
+        self.put_log.deadlines.sweep(now)
+        if self.cache:
+            self.cache.deadlines.sweep(now)
 
     def _accept(self, listener: Listener) -> None:
         for _ in range(_ACCEPTS_PER_PASS):
@@ -79,4 +92,5 @@ class Clients:
                 continue
             for option in _SOCKET_OPTIONS:
                 sock.setsockopt(*option)
+            log.debug("client %s:%d has connected", *peer)
             self.circuits.add(ClientCircuit(self, sock, Address(*peer), listener.address.port))

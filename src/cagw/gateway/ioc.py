@@ -1,9 +1,9 @@
 """Circuits to IOCs. Each is shared by every client, so it hands out all ids itself."""
 
 import contextlib
-import getpass
 import logging
 import os
+import pwd
 import socket
 from collections import deque
 from collections.abc import Callable, Container
@@ -16,7 +16,7 @@ from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.pump import Pump
 from cagw.gateway.settings import Settings
 from cagw.gateway.stream import Stream
-from cagw.gateway.subscription import Subscription, relay_events
+from cagw.gateway.subscription import Feed, relay_events
 from cagw.logs import quoted
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,8 @@ class IocCircuit(Stream):
         self.bulk = bulk
         self.version = ASSUMED_VERSION
         self.channels: dict[int, Holder] = {}
-        self.subscriptions: dict[int, Subscription] = {}
+        self.subscriptions: dict[int, Feed] = {}
+        self.meters = iocs.pump.meters
         self.requests: dict[int, Awaiting] = {}
         self._iocs = iocs
         self._last_id = 0
@@ -90,7 +91,7 @@ class IocCircuit(Stream):
         )
         return ioid
 
-    def subscribe(self, subscription: Subscription, sid: int) -> int:
+    def subscribe(self, subscription: Feed, sid: int) -> int:
         number = self._new_id(self.subscriptions)
         self.subscriptions[number] = subscription
         dtype, elements, mask = subscription.interest
@@ -99,9 +100,11 @@ class IocCircuit(Stream):
         )
         return number
 
-    def unsubscribe(self, number: int, sid: int) -> None:
+    def unsubscribe(self, number: int, sid: int | None) -> None:
+        """Without a sid, the end of its channel ends it."""
         dtype, elements, _ = self.subscriptions.pop(number).interest
-        self.send(wire.message(Command.EVENT_CANCEL, dtype, elements, sid, number))
+        if sid is not None:
+            self.send(wire.message(Command.EVENT_CANCEL, dtype, elements, sid, number))
 
     def fence(self, on_passed: Callable[[], None] | None) -> None:
         """Call back once the IOC has taken all that was sent so far, or the circuit is gone."""
@@ -138,7 +141,7 @@ class IocCircuit(Stream):
                 log.info("%s: connected", self)
 
     def take_shortcut(self, data: bytes, position: int) -> int:
-        return relay_events(data, position, self.subscriptions, self.pump.dirty)
+        return relay_events(data, position, self.subscriptions, self.pump.dirty, self.meters)
 
     def admit_large(self, header: Header) -> bool:
         limit = self._iocs.max_array_bytes
@@ -153,10 +156,13 @@ class IocCircuit(Stream):
         return False
 
     def on_message(self, header: Header, payload: Payload) -> None:
+        self.meters.other_ioc_messages += header.command != Command.EVENT_ADD
         # An unknown id is no fault: an answer may cross the cancellation of its request.
         match header.command:
             case Command.EVENT_ADD:
                 if subscription := self.subscriptions.get(header.p2):
+                    self.meters.ioc_events += 1
+                    self.meters.posts += len(subscription.taps)
                     subscription.on_event(header, payload)
             case Command.READ_NOTIFY | Command.WRITE_NOTIFY | Command.READ:
                 if request := self.requests.pop(header.p2, None):
@@ -308,8 +314,8 @@ def _start_connecting(address: Address) -> socket.socket:
 def _greeting() -> bytes:
     """The IOC's access rules see the gateway's user and host, not the client's."""
     try:
-        user = getpass.getuser()
-    except (KeyError, OSError):
+        user = pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
         user = str(os.getuid())
     return (
         wire.message(Command.VERSION, 0, wire.MINOR_VERSION)

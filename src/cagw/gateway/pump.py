@@ -14,6 +14,8 @@ from typing import NoReturn, Protocol
 
 import trio
 
+from cagw.gateway.meters import Meters
+
 log = logging.getLogger(__name__)
 
 _RECEIVE_BYTES = 256 * 1024
@@ -26,6 +28,7 @@ class Flushable(Protocol):
 
 class Pump:
     def __init__(self) -> None:
+        self.meters = Meters()
         self.dirty: list[Flushable] = []
         self.buffer = memoryview(bytearray(_RECEIVE_BYTES))
         self._epoll = select.epoll()
@@ -65,6 +68,7 @@ class Pump:
 
     def finish_pass(self) -> None:
         """Tasks that queue output outside `run` call this afterwards."""
+        self.meters.passes += 1
         while self._soon or self.dirty:
             while self._soon:
                 _contain(self._soon.popleft())

@@ -11,6 +11,7 @@ from cagw.ca.wire import Header
 from cagw.gateway.ioc import IocCircuit, is_large
 
 if TYPE_CHECKING:
+    from cagw.gateway.cache import Cached
     from cagw.gateway.channel import Channel
     from cagw.gateway.pv_table import PvTable, Waiter
     from cagw.gateway.subscription import Interest, Subscription
@@ -29,6 +30,7 @@ class PvState(Enum):
 
 class Pv:
     __slots__ = (
+        "cached",
         "channels",
         "cid",
         "circuit",
@@ -56,12 +58,17 @@ class Pv:
         self.dtype = self.elements = self.rights = 0
         self.channels: dict[int, Channel] = {}
         self.subscriptions: dict[Interest, Subscription] = {}
+        self.cached: dict[Interest, Cached] = {}
         self.idle_spares: list[Spare] = []
         self.waiters: dict[Waiter, None] = {}
 
     @property
     def is_connected(self) -> bool:
         return self.sid is not None
+
+    @property
+    def is_own(self) -> bool:
+        return self.search_id == 0
 
     @property
     def is_filtered(self) -> bool:
@@ -100,6 +107,8 @@ class Pv:
 
     def release(self) -> None:
         self.trim_spares(0)
+        for cached in list(self.cached.values()):
+            cached.close()
         if self.circuit is not None:
             self.circuit.clear_channel(self.cid, self.sid)
         self.circuit = self.sid = None
@@ -113,6 +122,10 @@ class Pv:
         if self.channels.pop(channel.token, None) and not self.channels:
             self.trim_spares(0)
             self.table.move(self, PvState.INACTIVE)
+
+    def on_write(self) -> None:
+        for cached in self.cached.values():
+            cached.on_write()
 
     def take_spare(self, on_ready: Callable[[], None]) -> Spare:
         return self.idle_spares.pop() if self.idle_spares else Spare(self, on_ready)

@@ -12,7 +12,7 @@ The search goes on in every state but INACTIVE and ACTIVE.
 
 import logging
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Container, Hashable
+from collections.abc import Callable, Collection, Hashable
 from time import monotonic
 from typing import Protocol
 
@@ -22,7 +22,7 @@ from cagw.gateway.ioc import IocCircuit, Iocs
 from cagw.gateway.pv import Pv, PvState
 from cagw.gateway.search_queue import SearchQueue
 from cagw.gateway.settings import Timeouts
-from cagw.logs import quoted
+from cagw.logs import DETAIL, quoted
 
 log = logging.getLogger(__name__)
 
@@ -52,15 +52,24 @@ class PvTable:
         # Oldest first, so that a sweep looks only at what has expired.
         self._entered = {state: OrderedDict[Pv, float]() for state in PvState}
         self._waiting = defaultdict[float, OrderedDict[Waiter, tuple[float, Pv]]](OrderedDict)
-        self._own_names: Container[bytes] = ()
+        self._own_names: Collection[bytes] = ()
         self._own_circuit: IocCircuit | None = None
 
-    def serve_own(self, names: Container[bytes], circuit: IocCircuit) -> None:
+    def serve_own(self, names: Collection[bytes], circuit: IocCircuit) -> None:
         """The gateway's own PVs need no search, never expire and are not counted."""
         self._own_names, self._own_circuit = names, circuit
 
     def count(self, *states: PvState) -> int:
         return sum(len(self._entered[state]) for state in states)
+
+    def entered(self, state: PvState) -> dict[Pv, float]:
+        return dict(self._entered[state])
+
+    def own_pvs(self) -> list[Pv]:
+        return [self._by_name[name] for name in self._own_names if name in self._by_name]
+
+    def is_connected(self, name: bytes) -> bool:
+        return name in self._by_name and self._by_name[name].is_connected
 
     def want(self, name: bytes, waiter: Waiter, patience: float) -> None:
         """Tell `waiter` as soon as the PV is connected, which may be at once."""
@@ -111,11 +120,13 @@ class PvTable:
     def on_lost(self, pv: Pv, was_connected: bool) -> None:
         if was_connected:
             self.move(pv, PvState.DISCONNECTED)
-        if pv.name not in self._own_names:
+        if not pv.is_own:
             self._searches.resume(pv.search_id, pv.name, monotonic())
 
     def move(self, pv: Pv, state: PvState) -> None:
-        if pv.name not in self._own_names:
+        if log.isEnabledFor(DETAIL):
+            log.log(DETAIL, "PV %s is %s", quoted(pv.name), state.value)
+        if not pv.is_own:
             self._entered[pv.state].pop(pv, None)
             self._entered[state][pv] = monotonic()
         pv.state = state

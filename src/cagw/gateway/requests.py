@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 
-from cagw.ca import wire
+from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
+from cagw.gateway.cache import Cached
 from cagw.gateway.channel import Channel
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.pv import Spare
@@ -15,8 +16,21 @@ REQUEST_BYTES = 512
 _MOST_RECKONED = 8 * 2**20
 
 
+def refusal(channel: Channel, request: Header) -> bytes:
+    """What an IOC sends when access is denied."""
+    command, _, dtype, elements, _, number = request
+    if command == Command.WRITE_NOTIFY:
+        return wire.message(command, dtype, elements, Eca.NOWTACCESS, number)
+    size = dbr.size_of(dtype, max(elements, 1))
+    if command in (Command.READ_NOTIFY, Command.EVENT_ADD) and size <= wire.SMALL_PAYLOAD:
+        return wire.message(command, dtype, max(elements, 1), Eca.NORDACCESS, number, bytes(size))
+    status = Eca.NOWTACCESS if command == Command.WRITE else Eca.NORDACCESS
+    return wire.error(request, channel.cid, status, channel.name)
+
+
 class Request(ABC):
     __slots__ = ("_circuit", "_cost", "_ioid", "channel", "finished", "header", "value")
+    needs = wire.READ_ACCESS
 
     def __init__(
         self, channel: Channel, header: Header, value_bytes: int, value: Payload = b""
@@ -39,6 +53,14 @@ class Request(ABC):
     def forward(self, circuit: IocCircuit) -> bool:
         """Send it to the IOC, or return False and wake the route when that can be done."""
 
+    def is_permitted(self) -> bool:
+        """By our policy. The IOC applies its own, and words its own refusal."""
+        return bool(self.channel.permit.rights & self.needs)
+
+    def refuse(self) -> None:
+        self.channel.reply(refusal(self.channel, self.header))
+        self.finish()
+
     def prepare(self) -> None:  # noqa: B027
         """Get what `forward` will need, while earlier requests wait."""
 
@@ -58,6 +80,12 @@ class Request(ABC):
         del self.channel.requests[self]
         self.channel.client.repay(self._cost)
 
+    def _announce_write(self) -> None:
+        channel = self.channel
+        channel.pv.on_write()
+        if channel.permit.trap and channel.rights & wire.WRITE_ACCESS:
+            channel.client.clients.put_log.record(channel, self.header, self.value)
+
     def _ask(self, circuit: IocCircuit, command: int, sid: int | None, elements: int) -> None:
         assert sid is not None
         self._circuit = circuit
@@ -65,22 +93,41 @@ class Request(ABC):
 
 
 class Read(Request):
-    __slots__ = ()
+    __slots__ = ("_refill",)
 
     def forward(self, circuit: IocCircuit) -> bool:
-        pv = self.channel.pv
-        self._ask(circuit, self.header.command, pv.sid, pv.elements_to_ask(self.header.elements))
+        pv, cache = self.channel.pv, self.channel.client.clients.cache
+        elements = pv.elements_to_ask(self.header.elements)
+        self._refill: tuple[Cached, int] | None = None
+        if cache and self.header.command == Command.READ_NOTIFY:
+            cached = cache.entry(pv, self.header.dtype, elements)
+            if cached and cached.value and pv.rights & wire.READ_ACCESS:
+                event, payload = cached.value
+                self.on_reply(event._replace(command=Command.READ_NOTIFY), payload)
+                return True
+            self._refill = (cached, cached.writes) if cached else None
+        self._ask(circuit, self.header.command, pv.sid, elements)
         return True
+
+    def on_reply(self, header: Header, payload: Payload) -> None:
+        if self._refill and self._refill[0].writes == self._refill[1]:
+            self._refill[0].fill(header, payload)
+        if self.is_permitted():
+            super().on_reply(header, payload)
+        else:
+            self.refuse()
 
 
 class Write(Request):
     __slots__ = ()
+    needs = wire.WRITE_ACCESS
 
     def forward(self, circuit: IocCircuit) -> bool:
         channel, (_, _, dtype, elements, _, write_id) = self.channel, self.header
         sid = channel.pv.sid
         assert sid is not None
         head = wire.pack_header(Command.WRITE, len(self.value), dtype, elements, sid, channel.token)
+        self._announce_write()
         circuit.send_parts(head, self.value)
         channel.write_id = write_id
         self.finish()
@@ -96,6 +143,7 @@ class PutCallback(Request):
     """
 
     __slots__ = ("_answered", "_spare")
+    needs = wire.WRITE_ACCESS
 
     def __init__(self, channel: Channel, header: Header, value: Payload) -> None:
         super().__init__(channel, header, len(value), value)
@@ -116,6 +164,7 @@ class PutCallback(Request):
         assert self._spare is not None
         if self._spare.sid is None:
             return False
+        self._announce_write()
         self._ask(circuit, Command.WRITE_NOTIFY, self._spare.sid, self.header.elements)
         self.channel.client.repay(self._cost - REQUEST_BYTES)
         self.value, self._cost = b"", REQUEST_BYTES
@@ -130,6 +179,7 @@ class PutCallback(Request):
 
     def on_reply(self, header: Header, payload: Payload) -> None:
         self._answered = True
+        self.channel.pv.on_write()
         super().on_reply(header, payload)
 
     def finish(self) -> None:
@@ -162,6 +212,11 @@ class Subscribe(Request):
         super().__init__(tap.channel, header, value_bytes)
         self._tap = tap
         self._spare: Spare | None = None
+
+    def refuse(self) -> None:
+        if not self._tap.cancelled:
+            self.channel.client.post_event(self._tap, refusal(self.channel, self.header), b"")
+        self.finish()
 
     def forward(self, circuit: IocCircuit) -> bool:
         tap, pv = self._tap, self.channel.pv

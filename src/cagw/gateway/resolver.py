@@ -7,8 +7,9 @@ from typing import NoReturn
 
 import trio
 
-from cagw.ca.addresses import Address, is_numeric
+from cagw.ca.addresses import Address
 from cagw.errors import UserError
+from cagw.host_names import is_numeric
 
 log = logging.getLogger(__name__)
 
@@ -47,20 +48,20 @@ class AddressList:
         self._purpose = purpose
         self._entries = tuple(entries)
         self._automatic = automatic
-        self._on_change = on_change
-        self._names = {
+        self.on_change = on_change
+        self.resolved = {
             each.host: list[str]() for each in self._entries if not is_numeric(each.host)
         }
         self._update()
 
     async def require_all(self) -> None:
-        for name in self._names:
-            self._names[name] = await resolve_or_refuse(name, self._purpose)
+        for name in self.resolved:
+            self.resolved[name] = await resolve_or_refuse(name, self._purpose)
         self._update()
 
     async def run(self) -> NoReturn:
         async with trio.open_nursery() as nursery:
-            for name in self._names:
+            for name in self.resolved:
                 nursery.start_soon(self._follow, name)
             while True:
                 await trio.sleep(RETRY_SECONDS)
@@ -71,7 +72,7 @@ class AddressList:
         failing = False
         while True:
             try:
-                self._names[name] = await resolve(name)
+                self.resolved[name] = await resolve(name)
             except OSError as error:
                 if not failing:
                     log.warning(
@@ -91,7 +92,7 @@ class AddressList:
         listed = [
             Address(host, entry.port)
             for entry in self._entries
-            for host in self._names.get(entry.host, [entry.host])
+            for host in self.resolved.get(entry.host, [entry.host])
         ]
         try:
             addresses = tuple(dict.fromkeys([*listed, *self._automatic()]))
@@ -101,4 +102,4 @@ class AddressList:
         if addresses != self.addresses:
             self.addresses = addresses
             self.hosts = frozenset(address.host for address in addresses)
-            self._on_change()
+            self.on_change()

@@ -68,6 +68,9 @@ class Route:
     def _forward(self, request: Request) -> bool:
         if request.finished:
             return True
+        if not request.is_permitted():
+            request.refuse()
+            return True
         if self._fenced:
             return False
         circuit = request.channel.pv.connection()

@@ -1,20 +1,18 @@
-"""What a worker runs with: the options that it was given, over the EPICS environment."""
+"""What a worker runs with: its options, over the EPICS environment and the classic defaults."""
 
 import socket
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from cagw.ca import wire
-from cagw.ca.addresses import Address, parse_address_list
+from cagw.ca.addresses import Address, parse_address, parse_address_list
 from cagw.ca.environment import REPEATER_PORT, SERVER_PORT, Environment
-
-if TYPE_CHECKING:
-    from cagw.config import Host
+from cagw.gateway.options import Options, Pairing
 
 DEFAULT_MAX_ARRAY_BYTES = 128 * 2**20
 # Room for the metadata of the largest DBR type, which EPICS_CA_MAX_ARRAY_BYTES need not cover.
 _METADATA_BYTES = 512
+_LOG_SERVER_PORT = 7011
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,29 +25,29 @@ class Timeouts:
 
 
 @dataclass(frozen=True, slots=True)
-class Pairing:
-    node: str
-    first: bool
-    run_dir: Path
-    own: Address
-    partner: Address
-    partner_prefix: str
-    balance: str
+class PolicyFile:
+    path: Path
+    # A file with a default name counts only if it is there.
+    required: bool
 
 
 @dataclass(frozen=True, slots=True)
-class Options:
-    """Flags or configuration keys. None leaves the choice to the environment."""
+class PolicySettings:
+    pvlist: PolicyFile
+    access: PolicyFile
+    pcre: bool
+    hag_by_address: bool
+    read_only: bool
 
-    sip: str | None = None
-    sport: int | None = None
-    cip: str | None = None
-    cport: int | None = None
-    signore: str | None = None
-    beacon_addresses: str | None = None
-    prefix: str | None = None
-    timeouts: Timeouts = field(default_factory=Timeouts)
-    pairing: Pairing | None = None
+
+@dataclass(frozen=True, slots=True)
+class Files:
+    command: Path
+    report: Path
+    log: Path | None
+    putlog: Path | None
+    # Where gateway.killer and gateway.restart go.
+    scripts: Path
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,35 +70,13 @@ class Settings:
     multicast_ttl: int
     max_array_bytes: int
     prefix: str
+    mask: int | None
+    cache: bool
+    log_server: Address | None
     timeouts: Timeouts
+    policy: PolicySettings
+    files: Files
     pairing: Pairing | None
-
-
-def pair_options(host: "Host", env: Environment) -> Options:
-    def listed(entries: list[str] | None) -> str | None:
-        return None if entries is None else " ".join(entries)
-
-    gateway, port = host.config.gateway, host.gateway_port(env)
-    timeouts = gateway.model_dump(include={key.name for key in fields(Timeouts)}, exclude_none=True)
-    return Options(
-        sip=host.own.public,
-        sport=port,
-        cip=listed(gateway.ioc_addresses),
-        cport=gateway.ioc_port,
-        signore=listed(gateway.ignore),
-        beacon_addresses=listed(gateway.beacon_addresses),
-        prefix=host.own.prefix or host.name,
-        timeouts=Timeouts(**timeouts),
-        pairing=Pairing(
-            node=host.name,
-            first=host.first,
-            run_dir=host.run_dir,
-            own=Address(host.own.public, port),
-            partner=Address(host.partner.public, port),
-            partner_prefix=host.partner.prefix or host.partner_name,
-            balance=host.config.pair.balance,
-        ),
-    )
 
 
 def settle(options: Options, env: Environment) -> Settings:
@@ -116,6 +92,7 @@ def settle(options: Options, env: Environment) -> Settings:
     max_array_bytes = env.integer("EPICS_CA_MAX_ARRAY_BYTES", 0, 2**32 - 1)
     if env.switch("EPICS_CA_AUTO_ARRAY_BYTES", True):
         max_array_bytes = max(max_array_bytes, DEFAULT_MAX_ARRAY_BYTES)
+    timeouts = {key.name: getattr(options, key.name) for key in fields(Timeouts)}
     return Settings(
         listen=addresses(options.sip, "EPICS_CAS_INTF_ADDR_LIST", port)
         or (Address("0.0.0.0", port),),
@@ -137,6 +114,35 @@ def settle(options: Options, env: Environment) -> Settings:
         multicast_ttl=env.integer("EPICS_CA_MCAST_TTL", 1, 255),
         max_array_bytes=wire.aligned(max(max_array_bytes, wire.SMALL_PAYLOAD) + _METADATA_BYTES),
         prefix=options.prefix or socket.gethostname(),
-        timeouts=options.timeouts,
+        mask=wire.parse_mask_letters(options.mask) if options.mask else None,
+        cache=options.cache,
+        log_server=parse_address(options.caputlog, _LOG_SERVER_PORT) if options.caputlog else None,
+        timeouts=Timeouts(**{key: value for key, value in timeouts.items() if value is not None}),
+        policy=policy_settings(options),
+        files=_files(options),
         pairing=options.pairing,
+    )
+
+
+def policy_settings(options: Options) -> PolicySettings:
+    def file(given: Path | None, default: str) -> PolicyFile:
+        return PolicyFile(given or options.inputs_folder / default, required=given is not None)
+
+    return PolicySettings(
+        pvlist=file(options.pvlist, "gateway.pvlist"),
+        access=file(options.access, "gateway.access"),
+        pcre=options.pcre,
+        hag_by_address=options.hag_by_address,
+        read_only=options.ro,
+    )
+
+
+def _files(options: Options) -> Files:
+    outputs = options.home or (options.pairing.run_dir if options.pairing else Path())
+    return Files(
+        command=options.command or options.inputs_folder / "gateway.command",
+        report=options.report or outputs / "gateway.report",
+        log=options.log or (outputs / "gateway.log" if options.server else None),
+        putlog=options.putlog,
+        scripts=outputs,
     )

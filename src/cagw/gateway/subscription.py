@@ -5,13 +5,14 @@ from __future__ import annotations
 import struct
 from dataclasses import dataclass
 from time import monotonic
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
 
 if TYPE_CHECKING:
     from cagw.gateway.channel import Channel
+    from cagw.gateway.meters import Meters
     from cagw.gateway.pump import Flushable
     from cagw.gateway.pv import Pv, Spare
 
@@ -23,8 +24,24 @@ _peek = struct.Struct(">HH8xI").unpack_from
 _UNUSUAL_SIZE = 0xC007
 
 
+class Feed(Protocol):
+    """What a subscription at an IOC delivers to."""
+
+    interest: Interest
+    taps: dict[Tap, None]
+    # True keeps its events from the shortcut below.
+    unsettled: bool
+
+    def on_event(self, header: Header, payload: Payload) -> None: ...
+    def on_error(self, status: int, text: bytes) -> None: ...
+
+
 def relay_events(
-    data: bytes, position: int, subscriptions: dict[int, Subscription], dirty: list[Flushable]
+    data: bytes,
+    position: int,
+    subscriptions: dict[int, Feed],
+    dirty: list[Flushable],
+    meters: Meters,
 ) -> int:
     """Pass a run of small events from an IOC to their clients, and return where it ends.
 
@@ -32,6 +49,7 @@ def relay_events(
     up. It leaves anything unusual to `Subscription.on_event`.
     """
     length = len(data)
+    events = posts = 0
     while position + 16 <= length:
         command, size, number = _peek(data, position)
         end = position + 16 + size
@@ -42,7 +60,9 @@ def relay_events(
             break
         head = data[position : position + 12]
         body = data[position + 16 : end]
+        events += 1
         for tap in subscription.taps:
+            posts += 1
             client = tap.client
             if client.flowing:
                 pending = client.pending
@@ -52,6 +72,8 @@ def relay_events(
             else:
                 client.post_event(tap, head + tap.wire_id, body)
         position = end
+    meters.ioc_events += events
+    meters.posts += posts
     return position
 
 
@@ -136,11 +158,7 @@ class Subscription:
         if self.taps or self._joining:
             return
         del self.pv.subscriptions[self.interest]
-        circuit = self.pv.connection()
-        if self.pv.is_connected and self._spare is None:
-            circuit.unsubscribe(self._number, self._sid())
-        else:
-            del circuit.subscriptions[self._number]
+        self.pv.connection().unsubscribe(self._number, None if self._spare else self.pv.sid)
         if self._spare:
             self._spare.clear()
 

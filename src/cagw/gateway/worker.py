@@ -1,8 +1,9 @@
 """Puts the parts of a gateway together and runs them."""
 
 import logging
-import secrets
-import zlib
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from functools import partial
 from time import monotonic
 from typing import NoReturn
 
@@ -11,21 +12,28 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.ca.beacons import BeaconHistory
 from cagw.errors import UserError
-from cagw.gateway.answers import Alone, Answers, Role
+from cagw.gateway.answers import Alone, Role
 from cagw.gateway.beacon_sender import BeaconSender
 from cagw.gateway.clients import Clients
 from cagw.gateway.datagrams import Broadcaster
 from cagw.gateway.ioc import Iocs
 from cagw.gateway.listeners import ANY, Listener, open_listeners
+from cagw.gateway.meters import Rates
+from cagw.gateway.operations import Action, Operations
+from cagw.gateway.options import Pairing
+from cagw.gateway.policy_files import load_policy
+from cagw.gateway.policy_keeper import PolicyKeeper
 from cagw.gateway.pump import Pump
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.repeater import Repeater
 from cagw.gateway.resolver import AddressList
 from cagw.gateway.search_queue import SearchQueue
 from cagw.gateway.searcher import Searcher
-from cagw.gateway.settings import Pairing, Settings
-from cagw.gateway.status import StatusServer
+from cagw.gateway.settings import Settings
+from cagw.gateway.status_pvs import status_pvs
+from cagw.gateway.status_server import StatusServer, by_name
 from cagw.interfaces import broadcast_addresses, interfaces
+from cagw.policy.engine import Policy
 from cagw.rmt.lease import Lease
 
 log = logging.getLogger(__name__)
@@ -35,28 +43,30 @@ _SWEEP_SECONDS = 0.1
 _RESTART_SEARCHES_EVERY = 1.0
 
 
-async def serve(
-    settings: Settings, task_status: "trio.TaskStatus[Worker]" = trio.TASK_STATUS_IGNORED
-) -> None:
+async def serve(settings: Settings, owner: "Callable[[Worker], Awaitable[None]]") -> Action | None:
+    """Runs until `owner` returns, or until a quit flag is set, which is then the result."""
     if not (settings.search or settings.auto_search or settings.name_servers):
         raise UserError(
             "there is nowhere to search for PVs, because EPICS_CA_AUTO_ADDR_LIST is NO; "
             "give -cip, EPICS_CA_ADDR_LIST or EPICS_CA_NAME_SERVERS"
         )
+    policy = await load_policy(settings.policy)
     ignored = AddressList("-signore", settings.ignore)
     await ignored.require_all()
-    pump = Pump()
-    try:
-        worker = Worker(settings, pump, await open_listeners(settings), ignored)
-        task_status.started(worker)
-        await worker.run()
-    finally:
-        pump.close()
+    with closing(Pump()) as pump:
+        worker = Worker(settings, pump, await open_listeners(settings), policy, ignored)
+        with closing(worker.clients.put_log):
+            return await worker.run(owner)
 
 
 class Worker:
     def __init__(
-        self, settings: Settings, pump: Pump, listeners: list[Listener], ignored: AddressList
+        self,
+        settings: Settings,
+        pump: Pump,
+        listeners: list[Listener],
+        policy: Policy,
+        ignored: AddressList,
     ) -> None:
         self._settings = settings
         self._pump = pump
@@ -69,13 +79,18 @@ class Worker:
         self._queue = SearchQueue(settings.max_search_period)
         self._iocs = Iocs(pump, settings)
         table = PvTable(self._iocs, self._queue, settings.timeouts, self._beacons.announce)
-        self._status = StatusServer(table, settings.prefix)
 
         self._lease = Lease()
         role: Role = self._lease if settings.pairing else Alone()
-        tag = _search_tag(settings.pairing)
-        answers = Answers(table, settings, role, ignored, tag)
-        self.clients = Clients(table, answers, ignored, settings.max_array_bytes)
+        self.clients = clients = Clients(table, settings, policy, role, ignored)
+        self._keeper = PolicyKeeper(settings.policy, clients, partial(self._beacons.announce, True))
+        self.operations = Operations(settings.files, clients, self._keeper)
+        self._rates = Rates(pump.meters)
+        pvs = status_pvs(table, self._rates, self.operations, self._keeper, clients.put_log)
+        clients.answers.own_names = own_names = by_name(settings.prefix, pvs)
+        if settings.pairing:
+            clients.answers.partner_names = by_name(settings.pairing.partner_prefix, pvs)
+        self._status = StatusServer(table, own_names)
 
         targets = AddressList("-cip", settings.search, self._automatic_searches, self._on_news)
         name_servers = AddressList(
@@ -85,31 +100,43 @@ class Worker:
         broadcaster = Broadcaster(
             "searches", ANY, settings.multicast_ttl, lambda: targets.addresses
         )
-        self._searcher = Searcher(self._queue, table, broadcaster, name_servers, tag, self._is_ours)
+        self._searcher = Searcher(
+            self._queue, table, broadcaster, name_servers, clients.answers.tag, self._is_ours
+        )
         self._repeater = Repeater(pump, settings.repeater_port, targets.hosts, self._on_beacon)
         for listener in listeners:
-            self.clients.accept_from(listener)
-            answers.hear(listener)
+            clients.serve(listener)
             self._add_beacons(listener)
-        searched = [*settings.search, *self._automatic_searches(), *settings.name_servers]
-        log.info(
-            "listening on %s; searching %s; status PVs are %s:*",
-            " ".join(str(listener.address) for listener in listeners),
-            " ".join(map(str, searched)),
-            settings.prefix,
-        )
 
-    async def run(self) -> None:
+    async def run(self, owner: "Callable[[Worker], Awaitable[None]]") -> Action | None:
+        async def run_owner() -> None:
+            await owner(self)
+            nursery.cancel_scope.cancel()
+
+        settings, ending = self._settings, None
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(run_owner)
             nursery.start_soon(self._pump.run)
             nursery.start_soon(self._searcher.run)
             nursery.start_soon(self._beacons.run)
             nursery.start_soon(self._repeater.run)
+            nursery.start_soon(self._keeper.run)
             for addresses in self._lists:
                 nursery.start_soon(addresses.run)
             nursery.start_soon(self._sweep)
-            if self._settings.pairing:
-                nursery.start_soon(self._follow_supervisor, self._settings.pairing)
+            if settings.pairing:
+                nursery.start_soon(self._follow_supervisor, settings.pairing)
+            await trio.lowlevel.checkpoint()
+            searched = [*settings.search, *self._automatic_searches(), *settings.name_servers]
+            log.info(
+                "listening on %s; searching %s; status PVs are %s:*",
+                " ".join(str(listener.address) for listener in self._listeners),
+                " ".join(map(str, searched)),
+                settings.prefix,
+            )
+            ending = await self.operations.run()
+            nursery.cancel_scope.cancel()
+        return ending
 
     async def _sweep(self) -> NoReturn:
         while True:
@@ -117,6 +144,8 @@ class Worker:
             self.clients.table.sweep(now)
             self.clients.sweep(now)
             self._iocs.sweep(now)
+            self._keeper.inputs.retry()
+            self._rates.update(now)
             self._status.post_changes()
             if self._restart_searches_at is not None and now >= self._restart_searches_at:
                 self._restart_searches_at, self._searches_restarted = None, now
@@ -138,7 +167,9 @@ class Worker:
                 log.info("answering searches" if was_active else "no longer answering searches")
                 if was_active:
                     self._beacons.announce(urgent=True)
-            return Condition(running=was_active)
+            failure = self._keeper.failure
+            warnings = (f"reload failed: {failure}",) if failure else ()
+            return Condition(running=was_active, warnings=warnings)
 
         hello = Hello(node=pairing.node, driver="worker")
         await Follower(pairing.run_dir, hello, self._lease, comply).run()
@@ -184,9 +215,3 @@ class Worker:
     def _on_news(self) -> None:
         """There may be a server that earlier searches did not reach."""
         self._restart_searches_at = self._searches_restarted + _RESTART_SEARCHES_EVERY
-
-
-def _search_tag(pairing: Pairing | None) -> int:
-    if pairing is None:
-        return secrets.randbits(32) | 1
-    return zlib.crc32(repr(sorted([pairing.own, pairing.partner])).encode()) | 1

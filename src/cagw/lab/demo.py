@@ -172,7 +172,7 @@ def _show(screen: _Screen) -> None:
 
 def run_demo(stay: bool) -> None:
     logging.getLogger("caproto").setLevel(logging.CRITICAL)
-    for number in (signal.SIGTERM, signal.SIGHUP):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="cagw-demo-") as folder:
         pair = LoopbackPair(Path(folder))

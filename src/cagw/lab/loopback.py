@@ -19,7 +19,7 @@ _PR_SET_PDEATHSIG = 1
 _CONFIG = """\
 [gateway]
 ioc_addresses = ["127.0.0.1:{ioc_port}"]
-port = {port}
+sport = {port}
 
 [pair]
 key_file = "pair.key"

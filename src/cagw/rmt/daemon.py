@@ -9,8 +9,9 @@ from time import monotonic
 
 import trio
 
-from cagw.ca.addresses import Address, is_numeric, parse_address
+from cagw.ca.addresses import Address, parse_address
 from cagw.config import Host
+from cagw.host_names import is_numeric
 from cagw.interfaces import interfaces
 from cagw.rmt import local, run_dir
 from cagw.rmt.control import serve_control

@@ -1,0 +1,96 @@
+"""A worker's options, as flags or the configuration file give them."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cagw.ca.addresses import Address
+from cagw.ca.environment import Environment
+
+if TYPE_CHECKING:
+    from cagw.config import Host
+    from cagw.config.schema import Gateway
+
+PATH_OPTIONS = ("home", "pvlist", "access", "command", "report", "log", "putlog")
+
+
+@dataclass(frozen=True, slots=True)
+class Pairing:
+    node: str
+    first: bool
+    run_dir: Path
+    own: Address
+    partner: Address
+    partner_prefix: str
+    balance: str
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """Named as the flags are. None leaves the choice to the environment, or to a default."""
+
+    sip: str | None = None
+    sport: int | None = None
+    cip: str | None = None
+    cport: int | None = None
+    signore: str | None = None
+    beacon_addresses: str | None = None
+    prefix: str | None = None
+    connect_timeout: float | None = None
+    inactive_timeout: float | None = None
+    dead_timeout: float | None = None
+    disconnect_timeout: float | None = None
+    reconnect_inhibit: float | None = None
+    home: Path | None = None
+    pvlist: Path | None = None
+    access: Path | None = None
+    command: Path | None = None
+    report: Path | None = None
+    log: Path | None = None
+    putlog: Path | None = None
+    caputlog: str | None = None
+    pcre: bool = False
+    hag_by_address: bool = False
+    ro: bool = False
+    mask: str | None = None
+    cache: bool = False
+    debug: int = 0
+    server: bool = False
+    uid: str | None = None
+    gid: str | None = None
+    config_folder: Path | None = None
+    pairing: Pairing | None = None
+
+    @property
+    def inputs_folder(self) -> Path:
+        return self.home or self.config_folder or Path()
+
+
+def from_table(table: "Gateway", folder: Path) -> Options:
+    given = table.model_dump(exclude_none=True, exclude={"no_cache", "archive"})
+    given["cip"] = given.pop("ioc_addresses")
+    for key, value in given.items():
+        if isinstance(value, list):
+            given[key] = " ".join(value)
+        elif key in PATH_OPTIONS:
+            given[key] = folder / value
+    return Options(**given, config_folder=folder)
+
+
+def from_pair(host: "Host", env: Environment) -> Options:
+    shared, port = host.config.gateway, host.gateway_port(env)
+    return replace(
+        from_table(shared, host.folder),
+        sip=host.own.public,
+        sport=port,
+        prefix=host.own.prefix or shared.prefix or host.name,
+        pairing=Pairing(
+            node=host.name,
+            first=host.first,
+            run_dir=host.run_dir,
+            own=Address(host.own.public, port),
+            partner=Address(host.partner.public, port),
+            partner_prefix=host.partner.prefix or shared.prefix or host.partner_name,
+            balance=host.config.pair.balance,
+        ),
+    )

@@ -1,0 +1,94 @@
+"""Reads the pvlist and the access file, and looks up the hosts that they name."""
+
+import os
+from dataclasses import replace
+
+import trio
+
+from cagw.errors import UserError
+from cagw.gateway.resolver import resolve
+from cagw.gateway.settings import PolicyFile, PolicySettings
+from cagw.policy.access_file import parse_access_file
+from cagw.policy.engine import Policy
+from cagw.policy.pvlist import parse_pvlist
+from cagw.policy.source import Finding, PolicyError, decode
+
+MAX_FILE_BYTES = 16 * 2**20
+
+
+async def load_policy(settings: PolicySettings) -> Policy:
+    policy = await trio.to_thread.run_sync(_parse, settings, abandon_on_cancel=True)
+    resolved: dict[str, list[str]] = {}
+    failures: dict[str, str] = {}
+
+    async def look_up(name: str) -> None:
+        try:
+            resolved[name] = await resolve(name)
+        except OSError as error:
+            resolved[name], failures[name] = [], f"cannot resolve {name!a}: {error.strerror}"
+
+    denying = [rule for rule in (policy.pvlist.rules if policy.pvlist else ()) if rule.hosts]
+    denied = [(rule, name) for rule in denying if rule.hosts for name in rule.hosts.names]
+    async with trio.open_nursery() as nursery:
+        for name in {name for _, name in denied} | policy.hag_host_names:
+            nursery.start_soon(look_up, name)
+    file = str(settings.pvlist.path)
+    if errors := [
+        Finding(file, rule.line, f"{failures[name]}; correct it, or give the address")
+        for rule, name in denied
+        if name in failures
+    ]:
+        raise PolicyError(*errors)
+    if policy.access and settings.hag_by_address:
+        policy.access.warnings += [
+            Finding(policy.access.file, group.line, f"{failures[name]}; it matches nobody for now")
+            for group in policy.access.hosts.values()
+            for name in group.entries
+            if name in failures
+        ]
+    policy.resolved = resolved
+    return policy
+
+
+def for_reload(settings: PolicySettings, policy: Policy) -> PolicySettings:
+    """A file that has been in force may not be missed, or its loss would open the gateway."""
+    return replace(
+        settings,
+        pvlist=replace(settings.pvlist, required=policy.pvlist is not None),
+        access=replace(settings.access, required=policy.access is not None),
+    )
+
+
+def _parse(settings: PolicySettings) -> Policy:
+    pvlist = access = None
+    errors = []
+    try:
+        if (text := _read(settings.pvlist)) is not None:
+            pvlist = parse_pvlist(text, str(settings.pvlist.path), settings.pcre)
+    except UserError as error:
+        errors.append(str(error))
+    try:
+        if (text := _read(settings.access)) is not None:
+            access = parse_access_file(text, str(settings.access.path))
+    except UserError as error:
+        errors.append(str(error))
+    if errors:
+        raise UserError("\n".join(errors))
+    return Policy(pvlist, access, settings.hag_by_address)
+
+
+def _read(file: PolicyFile) -> str | None:
+    try:
+        with file.path.open("rb") as stream:
+            data = stream.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        if isinstance(error, FileNotFoundError) and not (
+            file.required or os.path.lexists(file.path)
+        ):
+            return None
+        raise UserError(
+            f"{file.path}: cannot read it: {error.strerror}; check the name and its permissions"
+        ) from None
+    if len(data) > MAX_FILE_BYTES:
+        raise UserError(f"{file.path}: it is over {MAX_FILE_BYTES} bytes; is it the right file?")
+    return decode(data, str(file.path))

@@ -1,0 +1,92 @@
+"""Keeps the policy current: reloads, input PVs, and the addresses of named hosts."""
+
+import logging
+from collections.abc import Callable
+from typing import NoReturn
+
+import trio
+
+from cagw.ca.addresses import Address
+from cagw.errors import UserError
+from cagw.gateway.clients import Clients
+from cagw.gateway.inputs import Inputs
+from cagw.gateway.policy_files import for_reload, load_policy
+from cagw.gateway.resolver import AddressList
+from cagw.gateway.settings import PolicySettings
+from cagw.policy import lint
+from cagw.policy.engine import Policy
+
+log = logging.getLogger(__name__)
+
+
+class PolicyKeeper:
+    def __init__(
+        self, settings: PolicySettings, clients: Clients, on_reload: Callable[[], None]
+    ) -> None:
+        # Why the last reload failed, until one succeeds.
+        self.failure = ""
+        self.inputs = Inputs(clients, self._on_input)
+        self._settings = settings
+        self._guard = clients.guard
+        self._pump = clients.pump
+        self._on_reload = on_reload
+        self._following = trio.CancelScope()
+        self._rights_are_stale = False
+        self._introduce(self._guard.policy)
+
+    async def reload(self) -> None:
+        try:
+            policy = await load_policy(for_reload(self._settings, self._guard.policy))
+        except UserError as error:
+            self.failure, *_ = lines = str(error).splitlines()
+            for line in lines:
+                log.error("%s", line)
+            log.error("reload failed; the old rules stay in force")
+            return
+        self.failure = ""
+        self._introduce(policy)
+        log.info("policy reloaded; %d channels dropped", self._guard.enforce(policy))
+        self._following.cancel()
+        self._on_reload()
+
+    async def run(self) -> NoReturn:
+        while True:
+            with trio.CancelScope() as self._following:
+                await self._follow_hosts(self._guard.policy)
+
+    async def _follow_hosts(self, policy: Policy) -> None:
+        def on_change() -> None:
+            if policy is self._guard.policy and policy.resolved != hosts.resolved:
+                policy.resolved = dict(hosts.resolved)
+                self._guard.enforce(policy)
+                self._pump.finish_pass()
+
+        hosts = AddressList("policy", [Address(name, 0) for name in policy.resolved])
+        hosts.resolved.update({name: list(each) for name, each in policy.resolved.items()})
+        hosts.on_change = on_change
+        await hosts.run()
+
+    def _introduce(self, policy: Policy) -> None:
+        for finding in (*policy.warnings, *lint.undefined_groups(policy)):
+            log.warning("%s", finding)
+        writers = "no client may write" if self._settings.read_only else "every client may write"
+        log.log(
+            logging.WARNING if policy.pvlist and not policy.access else logging.INFO,
+            "%s; %s",
+            f"pvlist {policy.pvlist.file}" if policy.pvlist else "no pvlist, so every PV is served",
+            f"access file {policy.access.file}"
+            if policy.access
+            else f"no access file, so {writers}",
+        )
+        self.inputs.watch(policy.input_names)
+        for name, value in self.inputs.values.items():
+            policy.set_input(name, value)
+
+    def _on_input(self, name: bytes, value: float | None) -> None:
+        if self._guard.policy.set_input(name, value) and not self._rights_are_stale:
+            self._rights_are_stale = True
+            self._pump.soon(self._refresh_rights)
+
+    def _refresh_rights(self) -> None:
+        self._rights_are_stale = False
+        self._guard.refresh_rights()

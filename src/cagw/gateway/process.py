@@ -1,0 +1,162 @@
+"""The gateway as a Unix process: its user, its log files, its signals and its scripts."""
+
+import contextlib
+import grp
+import importlib
+import logging
+import os
+import pwd
+import resource
+import signal
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from cagw import logs
+from cagw.errors import UserError
+from cagw.gateway.operations import Action
+from cagw.gateway.options import Options
+from cagw.gateway.server_mode import keep_running
+from cagw.gateway.settings import Settings
+from cagw.gateway.worker import Worker, serve
+
+log = logging.getLogger(__name__)
+
+_ACTIONS = {
+    signal.SIGHUP: (Action.REOPEN_LOGS, Action.AS),
+    signal.SIGUSR1: (Action.COMMAND_FILE,),
+    signal.SIGUSR2: (Action.R2,),
+}
+# Loaded on first use, which may be too late: the new user need not be able to read them.
+_LAZY_MODULES = ("encodings.idna", "encodings.unicode_escape", "encodings.utf_16", "linecache")
+
+
+def run_gateway(options: Options, settings: Settings) -> None:
+    _raise_descriptor_limit()
+    _change_user(options.uid, options.gid, settings)
+    if options.server:
+        assert settings.files.log is not None
+        keep_running(partial(_run_once, options, settings), settings.files.log)
+    else:
+        _run_once(options, settings, None, lambda: None)
+
+
+def _run_once(
+    options: Options, settings: Settings, server: int | None, on_ready: Callable[[], None]
+) -> None:
+    for number in _ACTIONS:
+        signal.signal(number, signal.SIG_IGN)
+    files = settings.files
+    if files.log:
+        for path in filter(None, (files.log, files.putlog)):
+            _set_aside(path)
+    logs.configure("cagw", files.log, options.debug)
+
+    def on_started() -> None:
+        _write_scripts(settings, server)
+        logs.leave_terminal()
+        on_ready()
+
+    try:
+        trio.run(_serve_with_signals, settings, server, on_started)
+    except* UserError as group:
+        if files.log:
+            for line in str(group.exceptions[0]).splitlines():
+                log.error("%s", line)
+        raise
+    finally:
+        logs.drain()
+
+
+async def _serve_with_signals(
+    settings: Settings, server: int | None, on_started: Callable[[], None]
+) -> None:
+    async def obey(worker: Worker) -> None:
+        on_started()
+        async for number in signals:
+            if number not in _ACTIONS:
+                log.info("stopping on %s", signal.Signals(number).name)
+                return
+            for action in _ACTIONS[signal.Signals(number)]:
+                worker.operations.request(action)
+
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, *_ACTIONS) as signals:
+        if await serve(settings, obey) is Action.QUIT_SERVER and server == os.getppid():
+            os.kill(server, signal.SIGTERM)
+
+
+def _raise_descriptor_limit() -> None:
+    """The usual soft limit, 1024, is for programs that use select()."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def _change_user(user: str | None, group: str | None, settings: Settings) -> None:
+    if user is None and group is None:
+        return
+    for module in (*_LAZY_MODULES, *(["cagw.rmt.follower"] if settings.pairing else [])):
+        importlib.import_module(module)
+    try:
+        uid = None if user is None else int(user) if user.isdecimal() else pwd.getpwnam(user).pw_uid
+        if group is not None:
+            gid = int(group) if group.isdecimal() else grp.getgrnam(group).gr_gid
+        else:  # never root's, which setuid alone would keep
+            gid = pwd.getpwuid(uid).pw_gid if uid and os.geteuid() == 0 else os.getegid()
+        if os.geteuid() == 0:
+            os.setgroups([gid])
+        os.setgid(gid)
+        if uid is not None:
+            os.setuid(uid)
+    except (KeyError, OverflowError):
+        raise UserError("-uid, -gid: no such user or group; give both by number") from None
+    except OSError as error:
+        raise UserError(f"-uid, -gid: {error.strerror}; start the gateway as root") from None
+
+
+def _set_aside(path: Path) -> None:
+    """Rename an earlier run's log, as the C++ gateway does."""
+    with contextlib.suppress(OSError):
+        if path.is_file() and path.stat().st_size and not path.is_symlink():
+            stamp = int(time.time())
+            while (target := path.with_name(f"{path.name}.{stamp}")).exists():
+                stamp += 1
+            path.rename(target)
+
+
+def _write_scripts(settings: Settings, server: int | None) -> None:
+    pid, files, policy = os.getpid(), settings.files, settings.policy
+    summary = {
+        "serving on": " ".join(map(str, settings.listen)),
+        "searching": " ".join(map(str, settings.search)),
+        "pvlist file": policy.pvlist.path,
+        "access file": policy.access.path,
+        "command file": files.command,
+        "report file": files.report,
+        "log file": files.log,
+        "putlog file": files.putlog,
+        "timeouts": settings.timeouts,
+        "user and group": f"{os.getuid()} {os.getgid()}",
+    }
+    killer = [
+        *(f"# {key}: {str(value)!r}" for key, value in summary.items() if value),
+        f"# to run the command file:    kill -USR1 {pid}",
+        f"# to get the PV report:       kill -USR2 {pid}",
+        f"# to reload and reopen logs:  kill -HUP {pid}",
+        f"# to end this gateway alone:  kill {pid}",
+        f"kill {server or pid}",
+    ]
+    for name, lines in (("gateway.killer", killer), ("gateway.restart", [f"kill {pid}"])):
+        path = files.scripts / name
+        draft = path.with_name(f".{name}.{pid}")
+        try:
+            files.scripts.mkdir(mode=0o770, parents=True, exist_ok=True)
+            with draft.open("x") as file:
+                file.write("\n".join(["#!/bin/sh", *lines, ""]))
+            draft.chmod(0o755)
+            draft.replace(path)
+        except OSError as error:
+            log.warning("cannot write %s: %s", path, error.strerror)

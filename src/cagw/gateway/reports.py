@@ -1,0 +1,118 @@
+"""The reports, as lines. The gateway keeps working between them, so each walks copies."""
+
+import time
+from collections.abc import Iterable, Iterator
+
+from cagw.ca import wire
+from cagw.gateway.clients import Clients
+from cagw.gateway.policy_keeper import PolicyKeeper
+from cagw.gateway.pv import PvState
+from cagw.logs import as_word
+from cagw.policy.calc import VARIABLES
+
+SEARCH_REPORT_NAMES = 100
+_RULE = "-" * 75
+_ACCESS = {wire.READ_ACCESS: "read only", wire.READ_ACCESS | wire.WRITE_ACCESS: "read/write"}
+
+
+def _framed(title: str, lines: Iterable[str]) -> Iterator[str]:
+    yield _RULE
+    yield f"{title}: {time.ctime()}"
+    yield from lines
+    yield _RULE
+
+
+def on_clients(clients: Clients) -> Iterator[str]:
+    def lines() -> Iterator[str]:
+        for pv in [*clients.table.own_pvs(), *clients.table.entered(PvState.ACTIVE)]:
+            if pv.channels:
+                yield as_word(pv.name)
+            for channel in list(pv.channels.values()):
+                client = channel.client
+                who = f"{as_word(client.user)}@{as_word(client.host)}"
+                alias = f" as {as_word(channel.name)}" if channel.name != pv.name else ""
+                yield (
+                    "  input of the access file"
+                    if client.trusted
+                    else f"  {who} ({_ACCESS.get(channel.rights, 'no')} access){alias} "
+                    f"from {client.peer}, group {channel.rule.group}, "
+                    f"{len(channel.taps)} subscriptions"
+                )
+
+    return _framed("Active Virtual Connection Report", lines())
+
+
+def on_pvs(clients: Clients) -> Iterator[str]:
+    def lines() -> Iterator[str]:
+        table, now = clients.table, time.monotonic()
+        by_state = {state: table.entered(state) for state in PvState}
+        yield f"Total real PV count = {sum(map(len, by_state.values()))}"
+        for state, pvs in by_state.items():
+            yield f"Total {state.value} PVs: {len(pvs)}"
+        for state, pvs in by_state.items():
+            yield f"\n{state.value.title()} PVs [{state.name[:3]}]:"
+            for pv, since in pvs.items():
+                minutes, seconds = divmod(int(now - since), 60)
+                age = f"{minutes // 60:4}:{minutes % 60:02}:{seconds:02}"
+                ioc = pv.circuit.address if pv.circuit else ""
+                yield f" {state.name[:3]} {as_word(pv.name):33} {age} {ioc}".rstrip()
+
+    return _framed("PV Summary Report", lines())
+
+
+def on_policy(clients: Clients, keeper: PolicyKeeper) -> Iterator[str]:
+    def lines() -> Iterator[str]:
+        policy = clients.guard.policy
+        if keeper.failure:
+            yield f"The last reload failed, and these are the older rules: {keeper.failure}"
+        if clients.guard.read_only:
+            yield "The gateway is read-only."
+        if pvlist := policy.pvlist:
+            for title, allows in (("Allowed PV Report", True), ("Denied PV Report", False)):
+                yield f"\n==== {title}: {pvlist.file} ===="
+                for rule in pvlist.rules:
+                    if rule.allows == allows:
+                        yield f"{rule.line:5}  {rule.text}"
+            yield f"\nEvaluation order: {'allow, deny' if pvlist.deny_wins else 'deny, allow'}"
+        else:
+            yield "There is no pvlist: .* ALLOW"
+        if access := policy.access:
+            yield f"\n==== Access Security Dump: {access.file} ===="
+            for keyword, groups in (("UAG", access.users), ("HAG", access.hosts)):
+                for members in groups.values():
+                    yield f"{keyword}({members.name}) {{{','.join(members.entries)}}}"
+            for group in access.groups.values():
+                yield f"ASG({group.name})"
+                for index, name in group.inputs:
+                    value = keeper.inputs.values.get(name)
+                    shown = "has no value" if value is None else f"= {value:g}"
+                    yield f"  INP{VARIABLES[index]}({as_word(name)}) {shown}"
+                yield from (f"  {rule}" for rule in group.rules)
+        else:
+            yield "There is no access file."
+
+    return _framed("Configuration Report", lines())
+
+
+def on_searches(clients: Clients) -> Iterator[str]:
+    def lines() -> Iterator[str]:
+        unserved = clients.answers.unserved
+        yield f"Searches since the start: {clients.pump.meters.searches}"
+        yield f"Unanswered searches for rarer names, no longer counted: {unserved.forgotten}"
+        yield f"{'Searches':>9} {'Cause':9} {'Name':33} Asked by"
+        listed = 0
+        for name, tally in unserved.most_searched(10 * SEARCH_REPORT_NAMES):
+            rules = [clients.guard.policy.deciding_rule(name, each) for each in tally.hosts]
+            real_names = [rule.real_name(name) for rule in rules if rule and rule.allows]
+            is_denied = len(real_names) < len(rules)
+            if listed < SEARCH_REPORT_NAMES and (
+                is_denied or not all(map(clients.table.is_connected, real_names))
+            ):
+                listed += 1
+                askers = sorted(tally.askers.items(), key=lambda item: -item[1])
+                yield (
+                    f"{tally.searches:9} {'denied' if is_denied else 'not found':9} "
+                    f"{as_word(name):33} {', '.join(f'{host} ({n})' for host, n in askers)}"
+                )
+
+    return _framed("Search Report", lines())

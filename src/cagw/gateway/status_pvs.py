@@ -1,0 +1,98 @@
+"""Which PVs the gateway has of its own, and where each gets its value."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+
+from cagw import logs
+from cagw.ca import dbr
+from cagw.ca.dbr import Scalar
+from cagw.gateway.meters import Rates
+from cagw.gateway.operations import Action, Operations
+from cagw.gateway.policy_keeper import PolicyKeeper
+from cagw.gateway.put_log import PutLog
+from cagw.gateway.pv import PvState
+from cagw.gateway.pv_table import PvTable
+from cagw.gateway.status_server import StatusPv
+
+_CONNECTED = (PvState.ACTIVE, PvState.INACTIVE)
+_UNCONNECTED = (PvState.CONNECTING, PvState.DEAD, PvState.DISCONNECTED)
+_COUNTS = {
+    "pvtotal": ("PVs in any state", _CONNECTED + _UNCONNECTED),
+    "vctotal": ("PVs served to clients", (PvState.ACTIVE,)),
+    "connected": ("PVs connected to an IOC", _CONNECTED),
+    "active": ("Connected PVs with clients", (PvState.ACTIVE,)),
+    "inactive": ("Connected PVs without clients", (PvState.INACTIVE,)),
+    "unconnected": ("PVs not connected to an IOC", _UNCONNECTED),
+    "connecting": ("PVs just asked for", (PvState.CONNECTING,)),
+    "dead": ("PVs that no IOC has answered for", (PvState.DEAD,)),
+    "disconnected": ("PVs whose IOC was lost", (PvState.DISCONNECTED,)),
+}
+# The meters that each rate adds or takes away.
+_RATES = {
+    "clientEventRate": ("Messages from IOCs", {"ioc_events": 1, "other_ioc_messages": 1}),
+    "clientPostRate": ("Updates from IOCs", {"ioc_events": 1}),
+    "serverPostRate": ("Updates due to clients", {"posts": 1}),
+    "serverEventRate": ("Updates sent to clients", {"posts": 1, "superseded": -1}),
+    "existTestRate": ("Searches from clients", {"searches": 1}),
+    "loopRate": ("Passes of the main loop", {"passes": 1}),
+}
+_FLAGS = {
+    "commandFlag": ("Run the command file", Action.COMMAND_FILE),
+    "report1Flag": ("Report on clients", Action.R1),
+    "report2Flag": ("Report on PVs", Action.R2),
+    "report3Flag": ("Report on the policy", Action.R3),
+    "report4Flag": ("Report on unanswered searches", Action.R4),
+    "newAsFlag": ("Reload the pvlist and access file", Action.AS),
+    "quitFlag": ("Stop the gateway", Action.QUIT),
+    "quitServerFlag": ("Stop the gateway and its server", Action.QUIT_SERVER),
+}
+
+
+def status_pvs(
+    table: PvTable, rates: Rates, operations: Operations, keeper: PolicyKeeper, put_log: PutLog
+) -> dict[str, StatusPv]:
+    def rate(weights: dict[str, int]) -> float:
+        return sum(rates.per_second[meter] * weight for meter, weight in weights.items())
+
+    def policy() -> Scalar:
+        if keeper.failure:
+            return Scalar("Reload failed; old rules in force", severity=dbr.MAJOR_ALARM)
+        return Scalar("OK")
+
+    started = monotonic()
+    pvs = {
+        "heartbeat": _number("Seconds since the start", lambda: int(monotonic() - started), "s"),
+        "fd": _number("Open file descriptors", _count_descriptors),
+        "cpuFract": _number("Share of one CPU in use", lambda: rates.per_second["cpu"], "", 3),
+        "load": _number("Load average of the host", lambda: os.getloadavg()[0], "", 3),
+        "policy": StatusPv("Outcome of the last reload", policy),
+        "logDropped": _losses("Log lines dropped", logs.dropped_lines),
+        "putLogDropped": _losses("Put log lines dropped", put_log.dropped_lines),
+    }
+    for name, (description, states) in _COUNTS.items():
+        pvs[name] = _number(description, partial(table.count, *states))
+    for name, (description, weights) in _RATES.items():
+        pvs[name] = _number(description, partial(rate, weights), "Hz", 2)
+    for name, (description, action) in _FLAGS.items():
+        flag = _number(description, partial(operations.is_pending, action))
+        pvs[name] = StatusPv(description, flag.read, partial(operations.request, action))
+    return pvs
+
+
+def _number(
+    description: str, read: Callable[[], float], units: str = "", precision: int = 0
+) -> StatusPv:
+    return StatusPv(description, lambda: Scalar(read(), units=units, precision=precision))
+
+
+def _losses(description: str, read: Callable[[], int]) -> StatusPv:
+    return StatusPv(description, lambda: Scalar(read(), severity=dbr.MINOR_ALARM * bool(read())))
+
+
+def _count_descriptors() -> int:
+    with contextlib.suppress(OSError), os.scandir("/proc/self/fd") as entries:
+        return sum(1 for _ in entries) - 1
+    return 0

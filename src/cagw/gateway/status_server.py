@@ -1,0 +1,136 @@
+"""Serves the gateway's own PVs.
+
+It is a small CA server at the far end of a socket pair, so the relay treats them as it does any
+IOC's, policy included.
+"""
+
+import logging
+import socket
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+from cagw.ca import dbr, wire
+from cagw.ca.addresses import Address
+from cagw.ca.dbr import Scalar
+from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
+from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.meters import Meters
+from cagw.gateway.pv_table import PvTable
+from cagw.gateway.stream import Stream
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class StatusPv:
+    description: str
+    read: Callable[[], Scalar]
+    # What writing a 1 sets off. It is given a function to call when it has finished.
+    act: Callable[[Callable[[], None]], None] | None = None
+
+
+def by_name(prefix: str, pvs: Mapping[str, StatusPv]) -> dict[bytes, StatusPv]:
+    names = {}
+    for suffix, pv in pvs.items():
+        name = f"{prefix}:{suffix}".encode()
+        names[name] = names[name + b".VAL"] = pv
+        names[name + b".DESC"] = _constant(pv.description)
+    return names
+
+
+def _constant(text: str) -> StatusPv:
+    return StatusPv("", lambda: Scalar(text))
+
+
+@dataclass(slots=True)
+class _Monitor:
+    request: Header
+    pv: StatusPv
+    mask: int
+    last: Scalar
+
+
+class StatusServer(Stream):
+    def __init__(self, table: PvTable, names: Mapping[bytes, StatusPv]) -> None:
+        near, far = socket.socketpair()
+        super().__init__(table.iocs.pump, far)
+        self._names = names
+        self._channels: dict[int, StatusPv] = {}
+        self._monitors: dict[int, _Monitor] = {}
+        circuit = IocCircuit(table.iocs, near, Address("itself", 0), bulk=False)
+        circuit.meters = Meters()
+        table.serve_own(names, circuit)
+
+    def post_changes(self) -> None:
+        for monitor in self._monitors.values():
+            last, monitor.last = monitor.last, monitor.pv.read()
+            events = (wire.VALUE_EVENTS | wire.LOG_EVENTS) * (monitor.last.value != last.value)
+            events |= wire.ALARM_EVENTS * (monitor.last.severity != last.severity)
+            if events & monitor.mask:
+                self._send_value(monitor.request, monitor.last)
+
+    def admit_large(self, header: Header) -> bool:
+        raise ProtocolError("no status PV is an array")
+
+    def on_closed(self, reason: str, at_fault: bool) -> None:
+        log.error("the status PVs are gone: %s", reason)
+
+    def on_message(self, header: Header, payload: Payload) -> None:
+        command, _, _, _, sid, number = header
+        match command:
+            case Command.VERSION | Command.ECHO:
+                self.send(wire.pack_header(*header))
+            case Command.CREATE_CHAN:
+                pv = self._channels[sid] = self._names[wire.text_of(payload)]
+                native = dbr.STRING if isinstance(pv.read().value, str) else dbr.DOUBLE
+                rights = wire.READ_ACCESS | (wire.WRITE_ACCESS if pv.act else 0)
+                self.send(wire.message(Command.ACCESS_RIGHTS, 0, 0, sid, rights))
+                self.send(wire.message(command, native, 1, sid, sid))
+            case Command.CLEAR_CHANNEL:
+                del self._channels[sid]
+                monitors = self._monitors.items()
+                self._monitors = {key: each for key, each in monitors if each.request.p1 != sid}
+            case Command.READ | Command.READ_NOTIFY:
+                self._send_value(header, self._channels[sid].read())
+            case Command.EVENT_ADD:
+                pv = self._channels[sid]
+                self._monitors[number] = _Monitor(header, pv, wire.parse_mask(payload), pv.read())
+                self._send_value(header, self._monitors[number].last)
+            case Command.EVENT_CANCEL:
+                del self._monitors[number]
+            case Command.WRITE | Command.WRITE_NOTIFY:
+                self._put(self._channels[sid], header, payload)
+
+    def _put(self, pv: StatusPv, header: Header, payload: Payload) -> None:
+        def finish(status: int = Eca.NORMAL) -> None:
+            self.post_changes()
+            if header.command == Command.WRITE_NOTIFY:
+                self.send(wire.message(header.command, *header[2:4], status, header.p2))
+            elif status != Eca.NORMAL:
+                self.send(wire.error(header, header.p1, status, b"write 1 to a flag"))
+
+        if pv.act is None:
+            finish(Eca.NOWTACCESS)
+            return
+        try:
+            (value,) = dbr.decode(header.dtype, min(header.elements, 1), payload)
+            is_raised = float(value) > 0 and header.dtype < dbr.PUT_ACKT
+        except ValueError:
+            finish(Eca.PUTFAIL)
+            return
+        if is_raised:
+            pv.act(finish)
+            self.post_changes()
+        else:
+            finish()
+
+    def _send_value(self, request: Header, scalar: Scalar) -> None:
+        command, _, dtype, elements, _, number = request
+        elements = elements or 1
+        try:
+            status, data = Eca.NORMAL, dbr.encode(replace(scalar, time=time.time()), dtype)
+        except ValueError:
+            status, data = Eca.GETFAIL, b""
+        data = data.ljust(dbr.size_of(dtype, elements), b"\0")
+        self.send(wire.message(command, dtype, elements, status, number, data))

@@ -1,0 +1,56 @@
+"""Counts the searches that go unanswered, by name and by asker, in bounded memory."""
+
+import heapq
+from dataclasses import dataclass
+
+MAX_NAMES = 20_000
+MAX_ASKERS = 8
+OTHERS = "others"
+_USUAL_TRIES = 5
+
+
+@dataclass(slots=True)
+class Tally:
+    searches: int
+    askers: dict[str, int]
+
+    @property
+    def hosts(self) -> list[str]:
+        return [asker for asker in self.askers if asker != OTHERS]
+
+
+class Unserved:
+    """When it is full the less-asked half is forgotten, so a count may be low but never high."""
+
+    def __init__(self) -> None:
+        self.tallies: dict[bytes, Tally] = {}
+        self.forgotten = 0
+
+    def count(self, name: bytes, asker: str) -> None:
+        tally = self.tallies.get(name)
+        if tally is None:
+            if len(self.tallies) >= MAX_NAMES:
+                self._forget_half()
+            self.tallies[name] = Tally(1, {asker: 1})
+            return
+        tally.searches += 1
+        askers = tally.askers
+        if asker not in askers and len(askers) >= MAX_ASKERS:
+            asker = OTHERS
+        askers[asker] = askers.get(asker, 0) + 1
+
+    def forgive(self, name: bytes) -> None:
+        """Take back a name that was only slow to be found."""
+        tally = self.tallies.get(name)
+        if tally and tally.searches <= _USUAL_TRIES:
+            del self.tallies[name]
+
+    def most_searched(self, limit: int) -> list[tuple[bytes, Tally]]:
+        # Of equals the newer stay, or a full table would never take in a new name.
+        newest_first = reversed(self.tallies.items())
+        return heapq.nlargest(limit, newest_first, key=lambda item: item[1].searches)
+
+    def _forget_half(self) -> None:
+        before = sum(tally.searches for tally in self.tallies.values())
+        self.tallies = dict(reversed(self.most_searched(MAX_NAMES // 2)))
+        self.forgotten += before - sum(tally.searches for tally in self.tallies.values())

@@ -1,0 +1,84 @@
+"""Writes lines from a thread of its own, so that a stalled disk or server stalls nothing else."""
+
+import contextlib
+import os
+import select
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+MAX_WAITING_LINES = 10_000
+_RETRY_SECONDS = 1.0
+
+
+class LineWriter:
+    """Lines wait while the destination fails. When too many do, new ones are dropped."""
+
+    def __init__(
+        self, open_: Callable[[], int], on_failure: Callable[[OSError], None] = lambda error: None
+    ) -> None:
+        self.dropped = 0
+        self._open = open_
+        self._on_failure = on_failure
+        self._descriptor: int | None = None
+        self._must_reopen = False
+        self._lines: deque[bytes] = deque()
+        self._changed = threading.Condition()
+        threading.Thread(target=self._run, daemon=True).start()
+
+    def write(self, line: str) -> None:
+        with self._changed:
+            if len(self._lines) < MAX_WAITING_LINES:
+                self._lines.append(line.encode(errors="backslashreplace") + b"\n")
+                self._changed.notify_all()
+            else:
+                self.dropped += 1
+
+    def reopen(self) -> None:
+        self._must_reopen = True
+
+    def drain(self, seconds: float) -> int:
+        """Wait for what was written so far. Returns how many lines are still waiting."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self._lines, seconds)
+            return len(self._lines)
+
+    def _run(self) -> None:
+        failing = False
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._lines)
+                batch = b"".join(self._lines)
+            try:
+                written = os.write(self._destination(), batch)
+            except OSError as error:
+                if not failing:
+                    self._on_failure(error)
+                failing = self._must_reopen = True
+                time.sleep(_RETRY_SECONDS)
+                continue
+            failing = False
+            with self._changed:
+                while written and written >= len(self._lines[0]):
+                    written -= len(self._lines.popleft())
+                if written:
+                    self._lines[0] = self._lines[0][written:]
+                self._changed.notify_all()
+
+    def _destination(self) -> int:
+        if self._descriptor is not None and (self._must_reopen or _has_hung_up(self._descriptor)):
+            with contextlib.suppress(OSError):
+                os.close(self._descriptor)
+            self._descriptor = None
+        if self._descriptor is None:
+            self._must_reopen = False
+            self._descriptor = self._open()
+        return self._descriptor
+
+
+def _has_hung_up(descriptor: int) -> bool:
+    """TCP takes the first write to a server that has gone, and loses it."""
+    poll = select.poll()
+    poll.register(descriptor, select.POLLRDHUP)
+    return bool(poll.poll(0))
