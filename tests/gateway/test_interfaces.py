@@ -25,8 +25,8 @@ def searcher_on(site, hosts, host, source, target, port=5064):
         return site.searcher((target, port), source=source)
 
 
-def test_without_flags_it_serves_and_searches_on_every_interface(site, hosts):
-    gateway = site.cagw(variables=AUTOMATIC, netns=hosts.netns("gw"))
+def test_without_addresses_it_serves_and_searches_on_every_interface(site, hosts):
+    gateway = site.cagw("-ro", variables=AUTOMATIC, netns=hosts.netns("gw"))
     searcher = searcher_on(site, hosts, "client", "198.51.100.50", "198.51.100.255")
     server = searcher.find("ao").server
     assert server == ("198.51.100.1", 5064)

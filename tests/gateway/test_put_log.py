@@ -32,7 +32,7 @@ def test_trapped_writes_are_logged_with_new_and_old_values(site, ioc):
     client.put(client.open("ao"), 1)
     x = client.open("alias")
     client.write(x, 1.5)
-    client.put(x, 0.1)
+    client.answer(client.request(ca.WRITE_NOTIFY, x, ca.STRING, 1, b"0.1\0"))
     client.request(ca.WRITE, client.open("enum"), ca.STRING, 1, b"Run\0")
     client.write(client.open("array"), 7, 8)
     client.request(ca.WRITE, client.open("x.DESC$"), ca.CHAR, 5, b'a"\nb\0')

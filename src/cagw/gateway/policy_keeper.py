@@ -69,15 +69,10 @@ class PolicyKeeper:
     def _introduce(self, policy: Policy) -> None:
         for finding in (*policy.warnings, *lint.undefined_groups(policy)):
             log.warning("%s", finding)
-        writers = "no client may write" if self._settings.read_only else "every client may write"
-        log.log(
-            logging.WARNING if policy.pvlist and not policy.access else logging.INFO,
-            "%s; %s",
-            f"pvlist {policy.pvlist.file}" if policy.pvlist else "no pvlist, so every PV is served",
-            f"access file {policy.access.file}"
-            if policy.access
-            else f"no access file, so {writers}",
-        )
+        files = [each.file for each in (policy.pvlist, policy.access) if each]
+        log.info("policy files: %s", ", ".join(files) or "none")
+        if policy.access is None and not self._settings.read_only:
+            log.warning("without an access file every client may write; -ro forbids that")
         self.inputs.watch(policy.input_names)
         for name, value in self.inputs.values.items():
             policy.set_input(name, value)

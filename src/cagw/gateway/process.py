@@ -10,6 +10,7 @@ import resource
 import signal
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -138,11 +139,15 @@ def _write_scripts(settings: Settings, server: int | None) -> None:
         "report file": files.report,
         "log file": files.log,
         "putlog file": files.putlog,
-        "timeouts": settings.timeouts,
+        **asdict(settings.timeouts),
         "user and group": f"{os.getuid()} {os.getgid()}",
     }
     killer = [
-        *(f"# {key}: {str(value)!r}" for key, value in summary.items() if value),
+        *(
+            f"# {key}: {str(value).replace(chr(10), ' ')}"
+            for key, value in summary.items()
+            if value
+        ),
         f"# to run the command file:    kill -USR1 {pid}",
         f"# to get the PV report:       kill -USR2 {pid}",
         f"# to reload and reopen logs:  kill -HUP {pid}",

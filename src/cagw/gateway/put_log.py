@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import logging
 import os
+import re
 import socket
 import time
 from functools import partial
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 SHOWN_ELEMENTS = 10
 SHOWN_CHARACTERS = 256
 _OLD_VALUE_PATIENCE = 2.0
+_QUOTED_NUMBER = re.compile(r'^"([-+.0-9eE]+)"$')
 _APPEND = os.O_WRONLY | os.O_APPEND | os.O_CREAT
 
 
@@ -68,6 +70,8 @@ class _Entry:
         self._name = as_word(pv.name)
         self._is_array = pv.elements > 1
         self._new = _show(header, value, self._is_array)
+        if pv.dtype != dbr.STRING:  # caput sends numbers as text
+            self._new = _QUOTED_NUMBER.sub(r"\1", self._new)
         self._circuit = pv.connection()
         self._ioid = 0
         put_log.deadlines.set(self, partial(self._finish, "?"))
@@ -76,7 +80,9 @@ class _Entry:
             self._finish("?")
             return
         assert pv.sid is not None
-        dtype = dbr.BASE_TYPE[header.dtype]
+        # An IOC rounds a number that is read as text, so only a state is.
+        as_state = pv.dtype == dbr.ENUM and dbr.BASE_TYPE[header.dtype] == dbr.STRING
+        dtype = dbr.STRING if as_state else pv.dtype
         shown = SHOWN_CHARACTERS if dtype == dbr.CHAR else SHOWN_ELEMENTS
         # An array that is short enough is read as it is, and a longer one only as far as shown.
         elements = pv.elements_to_ask(0) if pv.elements <= SHOWN_CHARACTERS else shown + 1
