@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import pytest
 from hypothesis import settings
@@ -19,11 +20,26 @@ def site(tmp_path):
     site.close()
 
 
-@pytest.fixture
-def network(site):
-    if reason := why_no_namespaces():
+def require(reason):
+    if reason:
         assert not os.environ.get("CI"), reason
         pytest.skip(reason)
+
+
+@pytest.fixture
+def needs():
+    return lambda *tools: require(
+        ", ".join(f"{each} is not installed" for each in tools if not shutil.which(each))
+    )
+
+
+@pytest.fixture
+def namespaces():
+    require(why_no_namespaces())
+
+
+@pytest.fixture
+def network(site, namespaces):
     return site.keep(Network())
 
 

@@ -40,8 +40,10 @@ def test_check_reports_the_errors_of_both_files_of_a_pair(site):
     assert (done.returncode, places) == (1, ["list:1:", "list:2:", "gateway.access:1:"])
 
 
-def test_check_without_a_file_is_no_success(site):
-    assert site.run("cagw", "check").returncode == 1
+def test_check_warns_that_without_an_access_file_everyone_may_write(site):
+    done = site.run("cagw", "check", "--strict")
+    assert (done.returncode, "every client may write" in done.stdout) == (1, True)
+    assert site.run("cagw", "check", "--strict", "-ro").returncode == 0
 
 
 def test_explain_gives_the_deciding_lines_the_real_name_the_group_and_the_rights(site):

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from cagw.driver.execute import execute
+from cagw.driver.execute import CommandError, execute
 from rig.pair import Pair
 from rig.processes import has_ended, wait_until
 
@@ -47,7 +47,7 @@ def test_a_failing_status_command_hands_the_role_over_and_shows_why(site):
     pair = pair_with(site, f"[commands.pump]\nstatus = {status}\nstatus_interval = 0.05").settled()
     (site.folder / "a.trouble").write_text("no\npressure\n")
     fault = pair.await_state("b", "MASTER").partner.fault
-    assert fault == r"rmt-driver: commands.pump: status exited with 1: 'no\npressure'"
+    assert fault == r"commands.pump: status exited with 1: 'no\npressure'"
     (site.folder / "a.trouble").unlink()
     pair.settled("b", "a")
     assert pair.transitions("a") == ["MASTER", "MASTER_IO_FAIL", "SLAVE_IO_FAIL", "SLAVE"]
@@ -57,7 +57,7 @@ def test_a_start_command_that_hangs_is_killed_and_the_partner_takes_over(site):
     start = shell("test $CAGW_NODE = b || sleep 100")
     pair = pair_with(site, f"[commands.pump]\nstart = {start}\ntimeout = 2")
     fault = pair.await_state("b", "MASTER", "SLAVE_IO_FAIL").partner.fault
-    assert fault == "rmt-driver: commands.pump: start took over 2 s and was killed"
+    assert fault == "commands.pump: start took over 2 s and was killed"
 
 
 def test_a_driver_that_was_killed_stops_what_it_had_started(site):
@@ -69,20 +69,19 @@ def test_a_driver_that_was_killed_stops_what_it_had_started(site):
     wait_until(lambda: diary(site).count("a stop one") == 2)
 
 
-async def test_arguments_never_meet_a_shell(tmp_path):
-    assert await execute(["touch", "$HOME; two words"], tmp_path, {}, 20) is None
+def test_arguments_never_meet_a_shell(tmp_path):
+    execute(["touch", "$HOME; two words"], 20, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["$HOME; two words"]
 
 
-async def test_a_missing_program_is_named(tmp_path):
-    assert (
-        await execute(["./gone"], tmp_path, {}, 20)
-        == "cannot run ./gone: No such file or directory"
-    )
+def test_a_missing_program_is_named(tmp_path):
+    with pytest.raises(CommandError, match=r"cannot run \./gone: No such file or directory"):
+        execute(["./gone"], 20, tmp_path)
 
 
-async def test_a_timeout_kills_the_children_too(tmp_path):
-    assert await execute(["sh", "-c", "sleep 100 & echo $! > pid; wait"], tmp_path, {}, 1)
+def test_a_timeout_kills_the_children_too(tmp_path):
+    with pytest.raises(CommandError, match="took over 1 s"):
+        execute(["sh", "-c", "sleep 100 & echo $! > pid; wait"], 1, tmp_path)
     child = int((tmp_path / "pid").read_text())
     wait_until(lambda: has_ended(child))
 

@@ -35,19 +35,42 @@ def start_driver(pair, path=None):
     return driver
 
 
-def test_the_rule_stops_the_replies_of_the_gateway_and_nothing_else(site, pair):
-    def can_send(host, port):
-        with pair.network.inside("a"), socket.socket(type=socket.SOCK_DGRAM) as sock:
-            sock.bind((host, port))
-            try:
-                return sock.sendto(b"x", ("127.0.0.1", 9)) == 1
-            except PermissionError:
-                return False
+def can_send(pair, host="198.51.100.11", port=5064):
+    with pair.network.inside("a"), socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.bind((host, port))
+        try:
+            return sock.sendto(b"x", ("127.0.0.1", 9)) == 1
+        except PermissionError:
+            return False
 
-    start_driver(pair)
-    assert not can_send("198.51.100.11", 5064)
-    assert can_send("198.51.100.11", 6064)
-    assert can_send("203.0.113.11", 5064)
+
+@pytest.mark.parametrize(
+    ("mode", "flush"),
+    [
+        ("iptables", "iptables-legacy -F RMT"),
+        ("nft", "nft flush ruleset"),
+        ("iptables-command", "iptables -F RMT"),
+    ],
+)
+def test_each_kind_of_firewall_stops_the_replies_of_a_slave_and_nothing_else(pair, mode, flush):
+    pair.path.write_text(pair.path.read_text() + f'[driver]\nfirewall = "{mode}"\n')
+    start_driver(pair).kill()
+    driver = start_driver(pair)
+    assert (can_send(pair), can_send(pair, port=6064), can_send(pair, "203.0.113.11")) == (
+        False,
+        True,
+        True,
+    )
+    pair.network.run("a", flush)
+    driver.wait_for("restored it")
+    assert not can_send(pair)
+    pair.start("a", ["rmtd"])
+    wait_until(lambda: can_send(pair))
+    pair.processes["a", "rmtd"].kill()
+    wait_until(lambda: not can_send(pair))
+    assert driver.terminate() == 0
+    assert can_send(pair)
+    assert "RMT" not in pair.network.run("a", "nft list ruleset") + "".join(rules(pair))
 
 
 def test_the_rule_is_lifted_for_a_master_and_returns_when_its_lease_lapses(pair):

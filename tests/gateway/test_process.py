@@ -174,3 +174,28 @@ def test_a_file_with_the_gateway_table_alone_runs_one_gateway(site, ioc):
     site.cagw("--config", "etc/one.toml", "-ro")
     client = site.connect(("127.0.0.1", port))
     assert (client.open("ao").rights, client.try_open("x")) == (1, None)
+
+
+def test_a_restart_without_the_policy_file_waits_for_it_and_opens_nothing(site, server):
+    access, log = site.folder / "gateway.access", site.folder / "gateway.log"
+    access.write_text("ASG(DEFAULT) { RULE(1,READ) }")
+    server.start()
+    access.rename(site.folder / "away")
+
+    def restart_then_mend():
+        os.kill(server.worker, signal.SIGTERM)
+        wait_until(
+            lambda: any("cannot read it" in it.read_text() for it in site.folder.glob("*.log"))
+        )
+        (site.folder / "away").rename(access)
+
+    server.restarted_by(restart_then_mend)
+    assert site.connect(server.address).open("x").rights == 1
+    assert log.exists()
+
+
+def test_a_second_start_by_mistake_leaves_the_logs_of_the_first_alone(site, server):
+    server.start()
+    wait_until(lambda: (site.folder / "gateway.log").stat().st_size)
+    assert "Address already in use" in site.run("cagw", *server.flags).stderr
+    assert list(site.folder.glob("gateway.log.*")) == []

@@ -36,3 +36,16 @@ async def test_a_name_is_followed_as_it_appears_moves_and_fails(names, nursery, 
 async def test_a_host_to_ignore_must_resolve_at_the_start(names):
     with pytest.raises(UserError, match="-signore: cannot resolve 'gone'"):
         await AddressList("-signore", [Address("gone", 5064)]).require_all()
+
+
+async def test_a_name_that_moves_to_the_address_of_another_is_noticed(
+    names, nursery, autojump_clock
+):
+    names.update(a="127.0.0.2", b="127.0.0.3", c="127.0.0.2")
+    changes = []
+    addresses = AddressList("policy", [Address(host, 0) for host in "abc"])
+    nursery.start_soon(addresses.run)
+    await trio.sleep(1)
+    names["c"], addresses.on_change = "127.0.0.3", lambda: changes.append(addresses.resolved["c"])
+    await trio.sleep(REFRESH_SECONDS)
+    assert changes == [["127.0.0.3"]]

@@ -33,9 +33,12 @@ def assert_same_matches(text):
         with pytest.raises(ValueError, match=r"\w"):
             parse_pattern(text, pcre=False)
         return
-    matcher = Matcher([parse_pattern(text, pcre=False)])
+    pattern = parse_pattern(text, pcre=False)
+    matcher = Matcher([pattern])
     for name in NAMES:
-        assert bool(matcher.matching(name)) == (theirs.captures(name, 0) is not None), name
+        matches = theirs.captures(name, 0) is not None
+        assert bool(matcher.matching(name)) == matches, name
+        assert pattern.required in name or not matches
 
 
 @settings(max_examples=3000)

@@ -94,6 +94,7 @@ def test_the_three_lists_of_the_users_guide_decide_and_no_unreachable_line_does(
         ("a DENY FROM desk*", "'desk*' is no host name"),
         ("EVALUATION ORDER ALLOW", "the order must be"),
         ("EVALUATION ALLOW, DENY", "write the order as"),
+        (r"\(a\)\1 ALLOW STRICT", "bad pattern: the back-reference"),
         ("a DNEY", "'DNEY' is no command"),
         ("a b DENY", "'b' is no command"),
         ("secret.*", "the pattern has no command"),
@@ -107,7 +108,7 @@ def test_a_bad_line_that_might_deny_stops_everything(line, cause):
 
 
 @pytest.mark.parametrize(
-    "line", ["[a ALLOW", "a ALIAS", r"a ALIAS \1", "a ALLOW G high", "a ALOW", "a b ALLOW"]
+    "line", ["[a ALLOW", "a ALIAS", r"a ALIAS \1", r"\(a\)\1 ALLOW", "a ALOW", "a b ALLOW"]
 )
 def test_a_bad_line_that_could_only_allow_is_skipped_with_a_warning(line):
     pvlist = parse_pvlist(f"{line}\nb ALLOW", "file")
@@ -171,3 +172,18 @@ def test_lint_names_unreachable_rules_and_undefined_groups():
         "list:3: unreachable: line 4 decides every name that it matches",
         "list:5: unreachable: line 6 decides every name that it matches",
     ]
+
+
+@pytest.mark.parametrize(("rest", "level"), [("l", 1), ("0;", 0), ("1 \N{EN DASH} note", 1)])
+def test_a_line_that_the_cpp_gateway_takes_keeps_its_stricter_group(rest, level):
+    pvlist = parse_pvlist(decode(f".* ALLOW\na ALLOW STRICT {rest}".encode(), "file"), "file")
+    assert (outcome(pvlist, "a"), len(pvlist.warnings)) == (("a", "STRICT", level), 1)
+
+
+def test_a_long_list_gives_the_same_answers_for_short_and_long_names():
+    lines = [*(f"pv{n} ALLOW" for n in range(50_000)), *(f".*:d{n}:.* DENY" for n in range(2000))]
+    pvlist = parse_pvlist("\n".join(["x.* ALLOW", *lines]), "file")
+    for padding in ("", "y" * 900):
+        assert outcome(pvlist, f"x{padding}:d1999:") is False
+        assert outcome(pvlist, f"x{padding}:d2000:")
+    assert (bool(outcome(pvlist, "pv49999")), outcome(pvlist, "pv50000")) == (True, None)

@@ -23,7 +23,7 @@ def _run(*arguments):
 
 @functools.cache
 def why_no_namespaces():
-    if missing := [tool for tool in ("ip", "iptables-legacy") if not shutil.which(tool)]:
+    if missing := [tool for tool in ("ip", "iptables-legacy", "nft") if not shutil.which(tool)]:
         return f"network namespaces need {' and '.join(missing)}"
     if importlib.util.find_spec("iptc") is None:
         return "the tests in network namespaces need python-iptables"
@@ -73,10 +73,11 @@ class Network:
     def ip(self, host, words):
         return _run("ip", "-n", self.netns(host), *words.split())
 
+    def run(self, host, words):
+        return _run("ip", "netns", "exec", self.netns(host), *words.split())
+
     def iptables(self, host, words):
-        return _run(
-            "ip", "netns", "exec", self.netns(host), "iptables-legacy", "-w", *words.split()
-        )
+        return self.run(host, f"iptables-legacy -w {words}")
 
     @contextmanager
     def inside(self, host):

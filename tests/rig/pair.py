@@ -47,6 +47,7 @@ class Pair:
         self.address = {"a": (f"{public}.11", self.port), "b": (f"{public}.12", self.port)}
         self.path = site.folder / "pair.toml"
         self.processes = {}
+        self.variables = {"EPICS_CAS_AUTO_BEACON_ADDR_LIST": "YES"} if network else {}
         if not network:  # the firewall of this machine is not ours to touch
             tables += '\n[driver]\nfirewall = "off"'
         (site.folder / "pair.key").touch(0o600)
@@ -71,7 +72,7 @@ class Pair:
                 self.processes[node, daemon] = self.site.start(
                     f"{node}-{daemon}",
                     [command(daemon), "--config", path or self.path, "--node", node],
-                    {"EPICS_CAS_AUTO_BEACON_ADDR_LIST": "YES"} if self.network else {},
+                    self.variables,
                     self.network and self.network.netns(node),
                 )
         return self

@@ -29,7 +29,7 @@ class Ioc:
             "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.1",
             **self._variables,
         }
-        arguments = [sys.executable, "-P", HERE / "ioc_main.py", *self._files]
+        arguments = [sys.executable, "-m", "cagw.lab.real_ioc", *self._files]
         self.process = self._site.start("ioc", arguments, variables, self._netns)
         self.process.wait_for("IOC Running")
 

@@ -1,11 +1,15 @@
+import dataclasses
+import hmac
 import itertools
+import json
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cagw.rmt.heartbeat import MAX_DATAGRAM, PartnerWatch, Path, Standing, Verdict
+from cagw.rmt.heartbeat import MAGIC, MAX_DATAGRAM, Path, Standing, seal, unseal
 from cagw.rmt.machine import Health, State
+from cagw.rmt.partner_watch import PartnerWatch, Verdict
 
 KEY = b"k" * 32
 MASTER = Standing(state=State.MASTER, health=Health.FIT, term=1, running=True)
@@ -13,12 +17,12 @@ SLAVE = Standing(state=State.SLAVE, health=Health.FIT, term=1, running=False)
 nonces = itertools.count(2**62)
 
 
-def watch(node, key=KEY):
-    return PartnerWatch(node, "b" if node == "a" else "a", key, 0.3, lambda: next(nonces))
+def watch(node):
+    return PartnerWatch(node, "b" if node == "a" else "a", 0.3, lambda: next(nonces))
 
 
 def beat(sender, now, standing=MASTER, path=Path.PUBLIC):
-    return sender.heartbeats(standing, now)[path]
+    return next(each for each in sender.heartbeats(standing, now) if each.path is path)
 
 
 def introduce(a, b, now=0.0):
@@ -38,7 +42,9 @@ def test_a_partner_is_believed_only_once_it_has_answered_a_challenge():
 
 def test_a_recording_does_not_keep_a_dead_partner_alive():
     a, b = introduce(watch("a"), watch("b"))
-    recording = [a.heartbeats(MASTER, step / 20) for step in range(1, 21)]
+    recording = [
+        dict(zip(Path, a.heartbeats(MASTER, step / 20), strict=True)) for step in range(1, 21)
+    ]
     for step, datagrams in enumerate(recording, 1):
         b.receive(Path.PUBLIC, datagrams[Path.PUBLIC], step / 20)
     # The copies for the private path were never delivered, and are as useless.
@@ -77,21 +83,48 @@ def test_a_heartbeat_that_was_overtaken_does_not_undo_the_later_one():
 
 
 def test_another_key_is_not_believed():
-    assert watch("b").receive(Path.PUBLIC, beat(watch("a", b"x" * 32), 0), 0) is Verdict.UNSIGNED
+    assert unseal(seal(beat(watch("a"), 0), b"x" * 32), KEY) is None
 
 
 @given(st.integers(0, 10**4), st.integers(1, 255), st.binary())
 def test_a_garbled_heartbeat_is_not_believed(place, flip, noise):
-    a, b = introduce(watch("a"), watch("b"))
-    datagram = bytearray(beat(a, 1))
+    sound = beat(watch("a"), 1)
+    datagram = bytearray(seal(sound, KEY))
+    assert unseal(bytes(datagram), KEY) == sound
     datagram[place % len(datagram)] ^= flip
-    for garbled in (bytes(datagram), noise):
-        assert b.receive(Path.PUBLIC, garbled, 1) is Verdict.UNSIGNED
-    assert b.partner(1) is None
+    assert unseal(bytes(datagram), KEY) is unseal(noise, KEY) is None
 
 
 @pytest.mark.parametrize("character", ["x", "\N{GRINNING FACE}", "\x01"])
-def test_the_longest_heartbeat_fits_a_datagram(character):
-    sender = PartnerWatch("n" * 64, "b", KEY, 0.3, lambda: 2**63)
-    standing = MASTER.model_copy(update={"fault": character * 120})
-    assert len(beat(sender, 1234567.123456789, standing)) <= MAX_DATAGRAM
+def test_the_longest_heartbeat_fits_one_ethernet_frame(character):
+    sender = PartnerWatch("n" * 64, "b", 0.3, lambda: 2**63)
+    digests = {f"[table number {number}]": "0" * 8 for number in range(10)}
+    standing = dataclasses.replace(MASTER, fault=character * 100, digests=digests)
+    assert len(seal(beat(sender, 1234567.123456789, standing), KEY)) <= min(MAX_DATAGRAM, 1472)
+
+
+OLDEST = {
+    "node": "a",
+    "path": "public",
+    "session": 1,
+    "sent": 2.0,
+    "challenge": 3,
+    "answer": 4,
+    "heard_session": 5,
+    "heard": 6.0,
+    "standing": {"state": "MASTER", "health": 40, "term": 1, "running": True},
+}
+
+
+def signed(content):
+    body = MAGIC + json.dumps(content).encode()
+    return body + hmac.digest(KEY, body, "sha256")
+
+
+def test_an_older_release_with_fewer_fields_is_understood():
+    assert unseal(signed(OLDEST), KEY).standing == MASTER
+
+
+def test_a_newer_release_with_more_fields_and_healths_is_understood():
+    newer = OLDEST | {"colour": [1], "standing": OLDEST["standing"] | {"health": 35, "mood": {}}}
+    assert unseal(signed(newer), KEY).standing.health is Health.DEGRADED

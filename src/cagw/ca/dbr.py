@@ -66,6 +66,8 @@ class Scalar:
     severity: int = 0
     units: str = ""
     precision: int = 0
+    # With these, the value is one of them, and its number is its place.
+    states: tuple[str, ...] = ()
 
 
 def encode(scalar: Scalar, dtype: int) -> bytes:
@@ -80,10 +82,15 @@ def encode(scalar: Scalar, dtype: int) -> bytes:
         struct.pack_into(">h2x8s", metadata, 4, scalar.precision, scalar.units.encode())
     elif dtype in _DISPLAY_TYPES and base in (SHORT, CHAR, LONG):
         struct.pack_into("8s", metadata, 4, scalar.units.encode())
+    elif dtype in _DISPLAY_TYPES and base == ENUM:
+        names = [state.encode() for state in scalar.states]
+        struct.pack_into(">h" + "26s" * len(names), metadata, 4, len(names), *names)
     value = "gateway" if dtype == CLASS_NAME else scalar.value
     if base == STRING:
         text = value if isinstance(value, str) else f"{value:.{scalar.precision}f}"
         return bytes(metadata) + text.encode()[: STRING_BYTES - 1].ljust(STRING_BYTES, b"\0")
+    if scalar.states:
+        value = scalar.states.index(str(value))
     if base in _INTEGER_RANGE:
         lowest, highest = _INTEGER_RANGE[base]
         return bytes(metadata) + struct.pack(

@@ -16,12 +16,18 @@ examples:
   cagw check                                   find mistakes in the pvlist and the access file
   cagw explain PV --user U --host H            what that client would get, and why
   cagw demo                                    a pair and an example IOC on this host
+  cagw lab                                     bring faults on a pair, and time what follows
 """
 
 
 def main() -> None:
     words = sys.argv[1:]
-    commands = {"demo": _demo, "check": policy_commands.check, "explain": policy_commands.explain}
+    commands = {
+        "demo": _demo,
+        "lab": _lab,
+        "check": policy_commands.check,
+        "explain": policy_commands.explain,
+    }
     with reporting("cagw"):
         if words and words[0] in commands:
             commands[words[0]](words[1:])
@@ -30,6 +36,12 @@ def main() -> None:
         env = Environment(os.environ)
         options = flags.options_from(flags.parse_words(parser, words), env)
         run_gateway(options, settle(options, env))
+
+
+def _lab(words: list[str]) -> None:
+    from cagw.cli import lab
+
+    lab.main(words)
 
 
 def _demo(words: list[str]) -> None:

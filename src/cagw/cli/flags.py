@@ -13,6 +13,8 @@ from cagw.cli.common import Parser
 from cagw.errors import UserError
 from cagw.gateway.options import PATH_OPTIONS, Options, from_pair, from_table
 from cagw.gateway.settings import Timeouts
+from cagw.host_names import is_numeric
+from cagw.signal_names import parse_signal
 
 T = TypeVar("T")
 
@@ -33,7 +35,7 @@ _TIMEOUTS = {
     "reconnect_inhibit": "the least time between beacon anomalies",
 }
 _SWITCHES = {
-    "ro": "refuse every write",
+    "ro": "refuse every write to an IOC",
     "pcre": "read the pvlist's patterns in PCRE style",
     "hag_by_address": "match HAGs by the client's address, not the name that it claims",
     "cache": "answer repeated reads from a subscription",
@@ -42,7 +44,12 @@ _SWITCHES = {
     "server": "go into the background, and restart the gateway when it ends",
 }
 # The partner must know these, so in a pair they come from the file that both nodes read.
-_SHARED = {"sip": "nodes.*.public", "sport": "gateway.sport", "prefix": "nodes.*.prefix"}
+_SHARED = {
+    "sip": "nodes.*.public",
+    "sport": "gateway.sport",
+    "prefix": "nodes.*.prefix",
+    "partner_ip": "nodes.*.public",
+}
 
 
 def make_parser(prog: str, description: str, epilog: str) -> Parser:
@@ -77,6 +84,15 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
     for key, meaning in _TIMEOUTS.items():
         text = f"{meaning} (default: {getattr(Timeouts(), key):g})"
         add(f"-{key}", type=checked(parse_seconds), metavar="SECONDS", help=text)
+    add(
+        "-partner_ip",
+        type=_checked_text(_numeric),
+        metavar="ADDRESS",
+        help="share searches with it",
+    )
+    for state in ("alive", "dead"):
+        text = f"the signal that says that the partner is {state}"
+        add(f"-partner_{state}_sig", type=checked(parse_signal), metavar="SIGNAL", help=text)
     add("-uid", metavar="USER", help="run as this user, by number or name")
     add("-gid", metavar="GROUP", help="run as this group, by number or name")
     add("-debug", type=int, metavar="0-100", help="1 logs each client, 50 each PV too")
@@ -124,8 +140,10 @@ def _from_file(arguments: argparse.Namespace, env: Environment, as_node: bool) -
 
     path = arguments.config or config.DEFAULT_PATH
     content = config.read(path, may_be_single=arguments.node is None)
+    if content.gateway is None:
+        raise UserError(f"{path}: gateway: it is missing; add the table [gateway]")
     if as_node and isinstance(content, config.Config):
-        return from_pair(config.as_host(path, content, arguments.node), env)
+        return from_pair(config.as_host(path, content, arguments.node), content.gateway, env)
     return from_table(content.gateway, path.absolute().parent)
 
 
@@ -142,6 +160,11 @@ def checked(parse_value: Callable[[str], T]) -> Callable[[str], T]:
 def _checked_text(parse_value: Callable[[str], object]) -> Callable[[str], str]:
     """For a value that is kept as its text."""
     return lambda text: (checked(parse_value)(text), text)[1]
+
+
+def _numeric(text: str) -> None:
+    if not is_numeric(parse_address(text, 1).host):
+        raise ValueError(f"{text!r} is a name; give the IPv4 address")
 
 
 def _host_list(text: str) -> None:

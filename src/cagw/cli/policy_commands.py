@@ -16,7 +16,7 @@ from cagw.gateway.resolver import resolve_or_refuse
 from cagw.gateway.settings import policy_settings
 from cagw.host_names import is_numeric
 from cagw.policy import lint
-from cagw.policy.engine import Identity, Policy
+from cagw.policy.engine import NO_ACCESS_FILE, Identity, Policy
 from cagw.policy.explanation import explanation
 
 
@@ -28,16 +28,14 @@ def check(words: list[str]) -> None:
     )
     parser.add_argument("--strict", action="store_true", help="exit with 1 for a warning too")
     arguments = flags.parse_words(parser, words)
-    policy, _ = _load(arguments)
-    files = [each.file for each in (policy.pvlist, policy.access) if each]
-    if not files:
-        raise UserError("check: there is no file to check; give -pvlist, -access or -home")
-    findings = lint.findings(policy)
-    for finding in findings:
-        print(f"{finding.file}:{finding.line}: warning: {finding.text}")
-    count = f"{len(findings) or 'no'} warning{'' if len(findings) == 1 else 's'}"
-    print(f"{' and '.join(files)}: no errors, {count}")
-    sys.exit(bool(findings and arguments.strict))
+    policy, read_only = _load(arguments)
+    warnings = [f"{it.file}:{it.line}: warning: {it.text}" for it in lint.findings(policy)]
+    if not (policy.access or read_only):
+        warnings.append(f"warning: {NO_ACCESS_FILE}")
+    files = " and ".join(each.file for each in (policy.pvlist, policy.access) if each)
+    count = f"{len(warnings) or 'no'} warning{'' if len(warnings) == 1 else 's'}"
+    print(*warnings, f"{files or 'no policy file was found'}: no errors, {count}", sep="\n")
+    sys.exit(bool(warnings and arguments.strict))
 
 
 def explain(words: list[str]) -> None:

@@ -1,6 +1,8 @@
 """The one TOML file that configures both hosts of a pair."""
 
 from cagw.config.loading import DEFAULT_PATH, Host, as_host, load, read
-from cagw.config.schema import Config
+from cagw.config.schema import HOSTED_TABLES, Config
 
-__all__ = ["DEFAULT_PATH", "Config", "Host", "as_host", "load", "read"]
+TABLES = tuple(Config.model_fields)
+
+__all__ = ["DEFAULT_PATH", "HOSTED_TABLES", "TABLES", "Config", "Host", "as_host", "load", "read"]

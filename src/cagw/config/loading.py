@@ -1,6 +1,7 @@
 """Reads the configuration file, as one of its two nodes sees it."""
 
 import codecs
+import json
 import logging
 import socket
 import stat
@@ -13,6 +14,7 @@ from pydantic import ValidationError
 from cagw.ca.environment import SERVER_PORT, Environment
 from cagw.config.mistakes import describe
 from cagw.config.schema import Config, Node, Single
+from cagw.digests import digest
 from cagw.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -56,13 +58,25 @@ class Host:
 
     @property
     def stop_seconds(self) -> float:
-        """The longest that the site's commands can take to finish a start and then stop."""
-        return 2 * sum(each.timeout for each in self.config.commands.values())
+        """The longest that the drivers can take to finish a start and then stop."""
+        timeouts = [each.timeout for each in self.config.commands.values()]
+        return 2 * sum(timeouts + [each.timeout or 5 for each in self.config.drivers.values()])
 
     def gateway_port(self, env: Environment) -> int:
-        return self.config.gateway.sport or env.port(
+        gateway = self.config.gateway
+        return (gateway and gateway.sport) or env.port(
             "EPICS_CAS_SERVER_PORT", env.port("EPICS_CA_SERVER_PORT", SERVER_PORT)
         )
+
+    def digests(self, *tables: str) -> dict[str, str]:
+        """Keys at their defaults are left out, so that a release which adds one still agrees."""
+        content = self.config.model_dump(mode="json", exclude_defaults=True)
+        # The first node wins a tie, and commands run in order.
+        for table in ("nodes", "commands"):
+            content[table] = list(content.get(table, {}).items())
+        return {
+            f"[{table}]": digest(json.dumps(content.get(table), sort_keys=True)) for table in tables
+        }
 
     def read_key(self) -> bytes:
         path = self.folder / self.config.pair.key_file
@@ -96,10 +110,12 @@ def as_host(path: Path, config: Config, node: str | None) -> Host:
     return Host(path, config, _choose_node(path, config, node))
 
 
-def read(path: Path, may_be_single: bool = False) -> Single:
+def read(path: Path, may_be_single: bool = False) -> Single | Config:
     try:
         tables = tomllib.loads(_decode(_read(path)))
-        model = Single if may_be_single and tables.keys() == {"gateway"} else Config
+        model: type[Single | Config] = (
+            Single if may_be_single and tables.keys() == {"gateway"} else Config
+        )
         return model.model_validate(tables)
     except OSError as error:
         raise UserError(

@@ -1,7 +1,7 @@
 """Turns pydantic's findings into lines that name the key, the cause and the remedy."""
 
 import difflib
-from typing import get_args, get_origin
+from typing import get_args
 
 from pydantic_core import ErrorDetails
 
@@ -20,6 +20,8 @@ _KINDS = {
 
 
 def describe(error: ErrorDetails) -> str:
+    if not error["loc"]:  # a check of the whole file names its key itself
+        return str(error["ctx"]["error"])
     place = [part for part in error["loc"] if part != "[key]"]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     return f"{key}: {_explain(error, [part for part in place if isinstance(part, str)])}"
@@ -53,6 +55,5 @@ def _table_at(path: list[str]) -> type[Table]:
     if not path:
         return Config
     annotation = Config.model_fields[path[0]].annotation
-    table = get_args(annotation)[1] if get_origin(annotation) is dict else annotation
-    assert isinstance(table, type) and issubclass(table, Table)
-    return table
+    candidates = (annotation, *get_args(annotation))
+    return next(each for each in candidates if isinstance(each, type) and issubclass(each, Table))

@@ -2,7 +2,7 @@
 
 import re
 from ipaddress import IPv4Address
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -19,6 +19,9 @@ from cagw.ca.addresses import parse_address
 from cagw.ca.environment import SERVER_PORT
 from cagw.ca.wire import parse_mask_letters, parse_prefix
 from cagw.host_names import is_numeric
+from cagw.signal_names import parse_signal
+
+HOSTED_TABLES = ("commands", "signals", "hardware", "drivers")
 
 
 def _check_listed(text: str) -> str:
@@ -29,6 +32,12 @@ def _check_listed(text: str) -> str:
 def _check_own_address(text: str) -> str:
     if not is_numeric(text) or IPv4Address(text).is_unspecified or IPv4Address(text).is_multicast:
         raise ValueError(f'{text!r} is not a host\'s IPv4 address; write it as "192.0.2.11"')
+    return text
+
+
+def _check_witness(text: str) -> str:
+    if not is_numeric(parse_address(text, 1).host):
+        raise ValueError(f"{text!r} is a name, and DNS may be what is lost; give its address")
     return text
 
 
@@ -65,6 +74,9 @@ Prefix = Annotated[str, AfterValidator(parse_prefix)]
 Account = Annotated[
     Name, BeforeValidator(lambda given: str(given) if type(given) is int else given)
 ]
+Witness = Annotated[str, AfterValidator(_check_witness)]
+Signal = Annotated[int, BeforeValidator(parse_signal)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Arguments = Annotated[list[Text], Field(min_length=1)]
@@ -108,6 +120,9 @@ class Gateway(Table):
     server: bool = False
     uid: Account | None = None
     gid: Account | None = None
+    partner_ip: Witness | None = None
+    partner_alive_sig: Signal | None = None
+    partner_dead_sig: Signal | None = None
 
     @model_validator(mode="after")
     def _check_agreement(self) -> Self:
@@ -147,7 +162,50 @@ class Node(Table):
 
 
 class Driver(Table):
-    firewall: Literal["auto", "iptables", "off"] = "auto"
+    firewall: Literal["auto", "iptables", "nft", "iptables-command", "off"] = "auto"
+    port: Port | None = None
+
+
+class Witnesses(Table):
+    clients: list[Witness] = Field([], max_length=8)
+    iocs: list[Witness] = Field([], max_length=8)
+    silence_ms: int = Field(1000, ge=100, le=60_000)
+
+
+class Signals(Table):
+    pid_file: PathText = Field(examples=['"/run/service.pid"'])
+    healthy: Signal = Field(examples=['"SIGRTMIN+1"'])
+    unhealthy: Signal = Field(examples=['"SIGRTMIN+2"'])
+
+
+class Hardware(Table):
+    sensor: Literal["temperature", "fan", "memory", "disk", "link", "ipmi"] = Field(
+        examples=['"temperature"']
+    )
+    match: PathText = "*"
+    above: Number | None = None
+    below: Number | None = None
+    hysteresis: Annotated[Number, Field(ge=0)] | None = None
+    interval: Seconds = Field(1.0, ge=0.05)
+    command: Arguments = ["ipmitool"]
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        has_limit = self.above is not None or self.below is not None
+        if self.sensor in ("fan", "memory", "disk") and not has_limit:
+            raise ValueError(f"a {self.sensor} sensor needs a limit; add above or below")
+        if self.sensor == "link" and (has_limit or self.match == "*"):
+            raise ValueError(
+                'a link is up or down; give no limit, and name it as in match = "eth0"'
+            )
+        return self
+
+
+class Plugin(Table):
+    use: Name = Field(examples=['"name-of-its-entry-point"'])
+    options: dict[str, Any] = {}
+    timeout: Annotated[Seconds, Field(gt=0, le=600)] | None = None
+    status_interval: Annotated[Seconds, Field(ge=0.05)] | None = None
 
 
 class Commands(Table):
@@ -184,17 +242,47 @@ class Single(Table):
     gateway: Gateway
 
 
-class Config(Single):
+class Config(Table):
+    """The file of a pair. Without a gateway, it makes some other program redundant."""
+
+    gateway: Gateway | None = None
     pair: Pair
     nodes: Annotated[dict[Name, Node], AfterValidator(_check_nodes)]
     driver: Driver = Driver()
     commands: dict[Name, Commands] = Field({}, max_length=32)
+    signals: dict[Name, Signals] = Field({}, max_length=32)
+    hardware: dict[Name, Hardware] = Field({}, max_length=32)
+    drivers: dict[Name, Plugin] = Field({}, max_length=32)
+    witnesses: Witnesses = Witnesses.model_validate({})
+
+    @property
+    def hosted_drivers(self) -> dict[str, Table]:
+        """Those that `rmt-driver` runs, besides the firewall."""
+        return {
+            f"{kind}.{name}": table
+            for kind in HOSTED_TABLES
+            for name, table in getattr(self, kind).items()
+        }
+
+    @model_validator(mode="after")
+    def _check_purpose(self) -> Self:
+        if self.gateway is None and self.driver.port is None:
+            if not self.hosted_drivers:
+                raise ValueError("gateway: it is missing; add the table [gateway]")
+            if self.driver.firewall != "off":
+                raise ValueError(
+                    "driver.port: without [gateway], give the UDP port whose replies a slave "
+                    'must drop, or set firewall = "off"'
+                )
+        return self
 
     @field_validator("gateway")
     @classmethod
     def _check_no_sip(cls, gateway: Gateway) -> Gateway:
         if gateway.sip:
             raise ValueError("in a pair each node serves on its public address; remove sip")
+        if gateway.partner_ip:
+            raise ValueError("in a pair rmtd tells the worker of its partner; remove partner_ip")
         return gateway
 
     @field_validator("pair")

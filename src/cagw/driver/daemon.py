@@ -1,69 +1,117 @@
 """`rmt-driver`, from its configuration to a clean stop."""
 
-import hashlib
-import os
 from collections.abc import Awaitable, Callable
 
 import trio
 
-from cagw.ca.addresses import Address
-from cagw.ca.environment import Environment
+from cagw import config
 from cagw.config import Host
-from cagw.driver.commands import SiteCommands
-from cagw.driver.duty import Duty
-from cagw.driver.firewall import Firewall
-from cagw.driver.iptables import Iptables
+from cagw.config.schema import Table
+from cagw.driver.catalogue import firewall_of, make_driver
+from cagw.driver.crew import Crew
+from cagw.driver.slot import Slot
 from cagw.rmt import run_dir
 from cagw.rmt.follower import Follower
 from cagw.rmt.lease import Lease
 from cagw.rmt.messages import Condition, Hello
 
+_FIREWALL = "firewall"
+
 
 async def drive(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
-    duties = _duties(host)
-    lease = Lease()
-    leaving = False
-
-    def comply() -> Condition:
-        serve = lease.active and not leaving
-        for duty in duties:
-            duty.want(serve)
-        conditions = [duty.condition() for duty in duties]
-        if leaving:
-            conditions.append(Condition(running=False, faults=("it is stopping",)))
-        return Condition(
-            running=serve or any(each.running for each in conditions),
-            down=any(each.down for each in conditions),
-            faults=tuple(fault for each in conditions for fault in each.faults),
-            warnings=tuple(warning for each in conditions for warning in each.warnings),
-        )
-
-    follower = Follower(host.run_dir, Hello(node=host.name, driver="rmt-driver"), lease, comply)
     with run_dir.claim(host.run_dir, "rmt-driver"):
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(follower.run)
-            async with trio.open_nursery() as working:
-                for duty in duties:
-                    duty.on_change = follower.report
-                    working.start_soon(duty.run)
-                await stopped()
-                working.cancel_scope.cancel()
-            # It goes on reporting, so that the partner starts only when all here has stopped.
-            leaving = True
-            follower.report()
-            for duty in reversed(duties):
-                await duty.shut_down()
+            drivers = _Drivers(host, nursery)
+            await drivers.configure(host, presumed_well=False)
+            nursery.start_soon(drivers.follower.run)
+            await stopped()
+            await drivers.shut_down()
             nursery.cancel_scope.cancel()
 
 
-def _duties(host: Host) -> list[Duty]:
-    duties: list[Duty] = []
-    mode = host.config.driver.firewall
-    if mode != "off":
-        gateway = Address(host.own.public, host.gateway_port(Environment(os.environ)))
-        # The run directory tells this node from any other on the host, whatever else is changed.
-        owner = hashlib.sha256(bytes(host.run_dir.resolve())).hexdigest()[:12]
-        iptables, marker = Iptables(gateway, f"cagw-{owner}"), run_dir.fence_file(host.run_dir)
-        duties.append(Firewall(iptables, marker, required=mode == "iptables"))
-    duties.append(SiteCommands(host.config.commands, host.folder, host.name))
-    return duties
+class _Drivers:
+    """The site's commands share a crew, which keeps them in order. Any other driver has its own."""
+
+    def __init__(self, host: Host, nursery: trio.Nursery) -> None:
+        self._lease = Lease()
+        self.follower = Follower(
+            host.run_dir, Hello(node=host.name, driver="rmt-driver"), self._lease, self
+        )
+        self._host = host
+        self._nursery = nursery
+        self._digests = host.digests("driver")
+        self._leaving = False
+        self._changing = trio.Lock()
+        self._tables: dict[str, Table] = {}
+        self._slots: dict[str, Slot] = {}
+        self._crews: dict[str, Crew] = {}
+        self._checks: dict[Slot, trio.CancelScope] = {}
+        firewall = firewall_of(host)
+        self._fence = {_FIREWALL: Slot(_FIREWALL, firewall, False)} if firewall else {}
+
+    def comply(self) -> tuple[Condition, dict[str, Condition]]:
+        serve = self._lease.active and not self._leaving
+        crews = self._crews.values()
+        if not self._leaving:
+            for crew in crews:
+                crew.want(serve, self._lease.partner_fit)
+        own = Condition(running=serve, faults=("it is stopping",) if self._leaving else ())
+        return own, {slot.name: slot.condition() for crew in crews for slot in crew.slots}
+
+    def digests(self) -> dict[str, str]:
+        return self._digests
+
+    async def reload(self) -> None:
+        host = await trio.to_thread.run_sync(config.load, self._host.path, self._host.name)
+        # A new driver that had yet to be checked would cost a master its role.
+        await self.configure(host, presumed_well=True)
+
+    async def configure(self, host: Host, presumed_well: bool) -> None:
+        """A driver whose table is unchanged is left as it is."""
+        async with self._changing:
+            if self._leaving:
+                return
+            tables = host.config.hosted_drivers
+            slots = {
+                name: self._slots[name]
+                if self._tables.get(name) == table
+                else Slot(name, make_driver(host, name, table), presumed_well)
+                for name, table in tables.items()
+            }
+            self._tables = tables
+            await self._employ(self._fence | slots)
+            self._digests = self._digests | host.digests(*config.HOSTED_TABLES)
+
+    async def shut_down(self) -> None:
+        """It goes on reporting, so that the partner starts only when all here has stopped."""
+        self._leaving = True
+        self.follower.report()
+        async with self._changing:
+            await self._employ(self._fence)
+            await self._employ({})
+
+    async def _employ(self, slots: dict[str, Slot]) -> None:
+        self._slots = slots
+        for slot in [each for each in self._checks if each not in slots.values()]:
+            self._checks.pop(slot).cancel()
+        members: dict[str, list[Slot]] = {name: [] for name in self._crews}
+        for name, slot in slots.items():
+            members.setdefault("commands" if name.startswith("commands.") else name, []).append(
+                slot
+            )
+            if slot not in self._checks:
+                slot.on_change = self.follower.report
+                self._checks[slot] = scope = trio.CancelScope()
+                self._nursery.start_soon(_check, slot, scope)
+        async with trio.open_nursery() as changes:
+            for name, crew_slots in members.items():
+                if name not in self._crews:
+                    self._crews[name] = Crew(crew_slots)
+                    self._nursery.start_soon(self._crews[name].run)
+                elif crew_slots != self._crews[name].slots:
+                    changes.start_soon(self._crews[name].replace, crew_slots)
+
+
+async def _check(slot: Slot, scope: trio.CancelScope) -> None:
+    with scope:
+        await slot.check()

@@ -8,46 +8,52 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import trio
-
 from cagw.logs import QUOTED_CHARACTERS, quoted
 
+MAX_OUTPUT_BYTES = 4 * 2**20
 
-async def execute(
-    arguments: Sequence[str], folder: Path, variables: Mapping[str, str], seconds: float
-) -> str | None:
-    """None on success, or else what went wrong."""
+
+class CommandError(Exception):
+    pass
+
+
+def execute(
+    arguments: Sequence[str],
+    seconds: float,
+    folder: Path | None = None,
+    variables: Mapping[str, str] | None = None,
+) -> str:
+    """Returns the end of its output."""
     try:
         # A file, because a daemon that the command starts would hold a pipe open.
-        with tempfile.TemporaryFile() as output:
-            process = await trio.lowlevel.open_process(
+        with tempfile.TemporaryFile() as file:
+            process = subprocess.Popen(
                 arguments,
                 cwd=folder,
-                env={**os.environ, **variables},
+                env={**os.environ, **(variables or {})},
                 stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
+                stdout=file,
+                stderr=file,
                 start_new_session=True,
             )
-            if not await _finishes(process, seconds):
-                return f"took over {seconds:g} s and was killed"
-            if process.returncode == 0:
-                return None
-            size = os.fstat(output.fileno()).st_size
-            tail = os.pread(output.fileno(), QUOTED_CHARACTERS, max(size - QUOTED_CHARACTERS, 0))
+            _wait(process, seconds)
+            start = max(os.fstat(file.fileno()).st_size - MAX_OUTPUT_BYTES, 0)
+            output = os.pread(file.fileno(), MAX_OUTPUT_BYTES, start)
     except OSError as error:
-        return f"cannot run {arguments[0]}: {error.strerror}"
-    return f"exited with {process.returncode}" + (f": {quoted(tail.strip())}" if tail else "")
+        raise CommandError(f"cannot run {arguments[0]}: {error.strerror}") from None
+    if process.returncode:
+        tail = output.strip()[-QUOTED_CHARACTERS:]
+        raise CommandError(
+            f"exited with {process.returncode}" + (f": {quoted(tail)}" if tail else "")
+        )
+    return output.decode(errors="replace")
 
 
-async def _finishes(process: trio.Process, seconds: float) -> bool:
+def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> None:
     try:
-        with trio.move_on_after(seconds) as limit:
-            await process.wait()
-    finally:
-        if process.returncode is None:
-            with contextlib.suppress(OSError):
-                os.killpg(process.pid, signal.SIGKILL)
-            with trio.move_on_after(1, shield=True):
-                await process.wait()
-    return not limit.cancelled_caught
+        process.wait(seconds)
+    except subprocess.TimeoutExpired:
+        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+            os.killpg(process.pid, signal.SIGKILL)
+            process.wait(1)
+        raise CommandError(f"took over {seconds:g} s and was killed") from None

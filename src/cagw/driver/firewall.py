@@ -1,68 +1,98 @@
 """The fence: search replies cannot leave a node that is not master."""
 
+import hashlib
 import logging
 from contextlib import suppress
-from pathlib import Path
+from typing import Protocol
 
-import trio
-
-from cagw.driver.duty import Duty
+from cagw.ca.addresses import Address
+from cagw.driver.firewall_commands import IptablesCommand, Nft
+from cagw.driver.interface import Alarm, Context, Driver, Fault
 from cagw.driver.iptables import FirewallError, Iptables
-from cagw.rmt.messages import Condition
+from cagw.rmt import run_dir
 
 log = logging.getLogger(__name__)
 
-# A reload of the host's own firewall may flush the chain.
-_CHECK_SECONDS = 1.0
+_RETRY_SECONDS = 30.0
 
 
-class Firewall(Duty):
-    def __init__(self, iptables: Iptables, marker: Path, required: bool) -> None:
-        super().__init__(_CHECK_SECONDS)
-        self._iptables = iptables
-        self._marker = marker
-        self._required = required
+class Backend(Protocol):
+    def __init__(self, source: Address, owner: str) -> None: ...
+
+    def set_blocked(self, blocked: bool) -> bool:
+        """Bring the rules into line. True if that changed them."""
+
+    def remove(self) -> None: ...
+
+
+# In the order that "auto" tries them.
+BACKENDS: dict[str, type[Backend]] = {
+    "iptables": Iptables,
+    "nft": Nft,
+    "iptables-command": IptablesCommand,
+}
+
+
+class FirewallDriver(Driver):
+    def __init__(self, context: Context, mode: str, source: Address) -> None:
+        super().__init__(context)
+        # The run directory tells this node from any other on the host, whatever else is changed.
+        owner = "cagw-" + hashlib.sha256(bytes(context.run_dir.resolve())).hexdigest()[:12]
+        self._candidates = {
+            name: backend(source, owner)
+            for name, backend in BACKENDS.items()
+            if mode in (name, "auto")
+        }
+        self._is_required = mode != "auto"
+        self._wanted = True
         self._blocked: bool | None = None
-        self._error = ""
 
-    async def reconcile(self) -> None:
-        blocked = not self.wanted
-        try:
-            changed = await trio.to_thread.run_sync(self._iptables.set_blocked, blocked)
-        except FirewallError as error:
-            if str(error) != self._error:
-                log.warning("no firewall: %s", error)
-            self._error = str(error)
-            return
-        if blocked != self._blocked:
-            self._mark(blocked)
-            log.info("firewall: search replies are %s", "dropped" if blocked else "let out")
-        elif changed:
-            log.warning("firewall: something else changed the RMT chain; restored it")
-        self._blocked, self._error = blocked, ""
+    def start(self) -> None:
+        self._switch(blocked=False)
 
-    async def shut_down(self) -> None:
-        if self._blocked is not None:
+    def stop(self) -> None:
+        self._switch(blocked=True)
+
+    def status(self) -> None:
+        """A reload of the host's own firewall may have flushed the rule."""
+        errors = []
+        for name, backend in self._candidates.items():
             try:
-                await trio.to_thread.run_sync(self._iptables.remove)
-                self._mark(False)
+                changed = backend.set_blocked(self._wanted)
             except FirewallError as error:
-                log.error("cannot remove the firewall rule: %s", error)
-
-    def condition(self) -> Condition:
-        if not self._error:
-            untried = ("the firewall is not set yet",) if self._blocked is None else ()
-            return Condition(running=self._blocked is False, faults=untried)
-        text = (f"no firewall: {self._error}",)
+                errors.append(error)
+                continue
+            self._candidates, self.status_interval = {name: backend}, Driver.status_interval
+            if self._wanted != self._blocked:
+                self._mark(self._wanted)
+                outcome = "dropped" if self._wanted else "let out"
+                log.info("firewall: search replies are %s (%s)", outcome, name)
+            elif changed:
+                log.warning("firewall: something else changed the RMT chain; restored it")
+            self._blocked = self._wanted
+            return
         # Once it has worked, a failure may have left the rule in place.
-        if self._required or self._blocked is not None:
-            return Condition(running=False, down=bool(self._blocked), faults=text)
-        return Condition(running=False, warnings=text)
+        if self._is_required or self._blocked is not None:
+            raise Fault(f"no firewall: {errors[0]}", down=bool(self._blocked))
+        self.status_interval = _RETRY_SECONDS
+        raise Alarm(f"no firewall: {errors[0]}")
+
+    def shutdown(self) -> None:
+        if self._blocked is not None:
+            for backend in self._candidates.values():
+                backend.remove()
+            self._mark(False)
+
+    def _switch(self, blocked: bool) -> None:
+        self._wanted = blocked
+        with suppress(Alarm):  # `status` raises it
+            self.status()
 
     def _mark(self, blocked: bool) -> None:
         """So that `rmtd` knows of a rule that has outlived this process."""
+        marker = run_dir.fence_file(self.context.run_dir)
         with suppress(OSError):
             if blocked:
-                self._marker.touch()
+                marker.touch()
             else:
-                self._marker.unlink()
+                marker.unlink()

@@ -26,8 +26,8 @@ class FirewallError(Exception):
 
 
 class Iptables:
-    def __init__(self, gateway: Address, owner: str) -> None:
-        self._gateway = gateway
+    def __init__(self, source: Address, owner: str) -> None:
+        self._gateway = source
         self._owner = owner
         self._iptc: Any = None
         self._table: Any = None

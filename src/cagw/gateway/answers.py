@@ -54,7 +54,9 @@ class Role(Protocol):
     def partner_fit(self) -> bool: ...
 
 
-class Alone:
+class Unsupervised:
+    """Without `rmtd` a worker always answers, and knows of a partner only by signals."""
+
     active = True
     partner_fit = False
 
@@ -75,6 +77,9 @@ class Answers:
         self._patience = max(_SEARCH_PATIENCE, settings.timeouts.connect_timeout)
         self._pairing = pairing = settings.pairing
         self._balancer = Balancer(pairing.balance, pairing.first) if pairing else None
+        self._own_address = wire.SENDER_ADDRESS
+        if pairing and settings.supervision:
+            self._own_address = int.from_bytes(socket.inet_aton(pairing.own.host))
         self.own_names: Container[bytes] = ()
         self.partner_names: Container[bytes] = ()
         self._outbox = defaultdict[_Envelope, list[bytes]](list)
@@ -113,7 +118,9 @@ class Answers:
             to_partner = self._balancer.names_partner(
                 client, search_id, name, partner_fit, monotonic()
             )
-        host, port = self._pairing.partner if to_partner else self._pairing.own
+        if not to_partner:
+            return self._own_address, port
+        host, port = self._pairing.partner
         return int.from_bytes(socket.inet_aton(host)), port
 
     def post(self, envelope: _Envelope, search_id: int) -> None:

@@ -30,7 +30,7 @@ class Listener:
 
 
 async def open_listeners(settings: Settings) -> list[Listener]:
-    place = f"nodes.{settings.pairing.node}.public" if settings.pairing else "-sip"
+    place = f"nodes.{settings.supervision.node}.public" if settings.supervision else "-sip"
     addresses = dict.fromkeys(
         [Address((await resolve_or_refuse(host, place))[0], port) for host, port in settings.listen]
     )

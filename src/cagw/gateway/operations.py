@@ -50,7 +50,6 @@ class Operations:
         self._waiting: dict[Action, list[Callable[[], None]]] = {}
         self._running: set[Action] = set()
         self._asked = {action: trio.Event() for action in Action}
-        self._one_reload = trio.Lock()
         self._one_report = trio.Lock()
         self._quit: Action | None = None
 
@@ -101,8 +100,7 @@ class Operations:
             case Action.R4:
                 await self._report("report 4", reports.on_searches(clients))
             case Action.AS:
-                async with self._one_reload:
-                    await self._keeper.reload()
+                await self._keeper.reload()
             case Action.COMMAND_FILE:
                 for command in await self._read_commands():
                     await self._perform(command)
@@ -139,7 +137,8 @@ class Operations:
         try:
             text = await trio.to_thread.run_sync(read, abandon_on_cancel=True)
         except (OSError, UserError) as error:
-            log.error("cannot read the command file: %s", error)
+            cause = error.strerror if isinstance(error, OSError) else error
+            log.error("cannot read the command file %s: %s", path, cause)
             return []
         asked = set()
         for number, line in enumerate(text.split("\n"), 1):

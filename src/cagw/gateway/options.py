@@ -16,13 +16,23 @@ PATH_OPTIONS = ("home", "pvlist", "access", "command", "report", "log", "putlog"
 
 @dataclass(frozen=True, slots=True)
 class Pairing:
-    node: str
-    first: bool
-    run_dir: Path
+    """How searches are shared with a partner."""
+
     own: Address
     partner: Address
-    partner_prefix: str
-    balance: str
+    first: bool = True
+    partner_prefix: str | None = None
+    balance: str = "alternate"
+
+
+@dataclass(frozen=True, slots=True)
+class Supervision:
+    """How `rmtd` is reached, and what it is told."""
+
+    node: str
+    run_dir: Path
+    drivers: tuple[str, ...]
+    digests: dict[str, str]
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,8 +68,12 @@ class Options:
     server: bool = False
     uid: str | None = None
     gid: str | None = None
+    partner_ip: str | None = None
+    partner_alive_sig: int | None = None
+    partner_dead_sig: int | None = None
     config_folder: Path | None = None
     pairing: Pairing | None = None
+    supervision: Supervision | None = None
 
     @property
     def inputs_folder(self) -> Path:
@@ -77,20 +91,26 @@ def from_table(table: "Gateway", folder: Path) -> Options:
     return Options(**given, config_folder=folder)
 
 
-def from_pair(host: "Host", env: Environment) -> Options:
-    shared, port = host.config.gateway, host.gateway_port(env)
+def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
+    config, port = host.config, host.gateway_port(env)
+    drivers = (
+        *("worker", "rmt-driver", "link"),
+        *(["firewall"] if config.driver.firewall != "off" else []),
+        *(f"witnesses.{each}" for each in ("clients", "iocs") if getattr(config.witnesses, each)),
+        *config.hosted_drivers,
+    )
+    digests = host.digests("gateway") | {"the gateway's port": str(port)}
     return replace(
         from_table(shared, host.folder),
         sip=host.own.public,
         sport=port,
         prefix=host.own.prefix or shared.prefix or host.name,
+        supervision=Supervision(host.name, host.run_dir, drivers, digests),
         pairing=Pairing(
-            node=host.name,
-            first=host.first,
-            run_dir=host.run_dir,
             own=Address(host.own.public, port),
             partner=Address(host.partner.public, port),
+            first=host.first,
             partner_prefix=host.partner.prefix or shared.prefix or host.partner_name,
-            balance=host.config.pair.balance,
+            balance=config.pair.balance,
         ),
     )

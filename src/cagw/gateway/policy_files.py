@@ -50,8 +50,17 @@ async def load_policy(settings: PolicySettings) -> Policy:
     return policy
 
 
+def pin_present(settings: PolicySettings) -> PolicySettings:
+    """A file that has been there may not be missed later, or its loss would open the gateway."""
+
+    def pinned(file: PolicyFile) -> PolicyFile:
+        return replace(file, required=file.required or os.path.lexists(file.path))
+
+    return replace(settings, pvlist=pinned(settings.pvlist), access=pinned(settings.access))
+
+
 def for_reload(settings: PolicySettings, policy: Policy) -> PolicySettings:
-    """A file that has been in force may not be missed, or its loss would open the gateway."""
+    """Likewise for one that is in force."""
     return replace(
         settings,
         pvlist=replace(settings.pvlist, required=policy.pvlist is not None),

@@ -7,6 +7,7 @@ from typing import NoReturn
 import trio
 
 from cagw.ca.addresses import Address
+from cagw.digests import digest
 from cagw.errors import UserError
 from cagw.gateway.clients import Clients
 from cagw.gateway.inputs import Inputs
@@ -14,7 +15,7 @@ from cagw.gateway.policy_files import for_reload, load_policy
 from cagw.gateway.resolver import AddressList
 from cagw.gateway.settings import PolicySettings
 from cagw.policy import lint
-from cagw.policy.engine import Policy
+from cagw.policy.engine import NO_ACCESS_FILE, Policy
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +33,15 @@ class PolicyKeeper:
         self._on_reload = on_reload
         self._following = trio.CancelScope()
         self._rights_are_stale = False
+        self._one_reload = trio.Lock()
         self._introduce(self._guard.policy)
 
     async def reload(self) -> None:
+        async with self._one_reload:
+            await self._reload()
+        self._pump.finish_pass()
+
+    async def _reload(self) -> None:
         try:
             policy = await load_policy(for_reload(self._settings, self._guard.policy))
         except UserError as error:
@@ -69,10 +76,14 @@ class PolicyKeeper:
     def _introduce(self, policy: Policy) -> None:
         for finding in (*policy.warnings, *lint.undefined_groups(policy)):
             log.warning("%s", finding)
+        self.digests = {
+            "the pvlist": digest(policy.pvlist.meaning() if policy.pvlist else ""),
+            "the access file": digest("\n".join(policy.access.lines() if policy.access else [])),
+        }
         files = [each.file for each in (policy.pvlist, policy.access) if each]
         log.info("policy files: %s", ", ".join(files) or "none")
         if policy.access is None and not self._settings.read_only:
-            log.warning("without an access file every client may write; -ro forbids that")
+            log.warning(NO_ACCESS_FILE)
         self.inputs.watch(policy.input_names)
         for name, value in self.inputs.values.items():
             policy.set_input(name, value)

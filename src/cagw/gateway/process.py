@@ -1,6 +1,7 @@
 """The gateway as a Unix process: its user, its log files, its signals and its scripts."""
 
 import contextlib
+import fcntl
 import grp
 import importlib
 import logging
@@ -10,7 +11,7 @@ import resource
 import signal
 import time
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from cagw import logs
 from cagw.errors import UserError
 from cagw.gateway.operations import Action
 from cagw.gateway.options import Options
+from cagw.gateway.policy_files import pin_present
 from cagw.gateway.server_mode import keep_running
 from cagw.gateway.settings import Settings
 from cagw.gateway.worker import Worker, serve
@@ -40,7 +42,8 @@ def run_gateway(options: Options, settings: Settings) -> None:
     _change_user(options.uid, options.gid, settings)
     if options.server:
         assert settings.files.log is not None
-        keep_running(partial(_run_once, options, settings), settings.files.log)
+        pinned = replace(settings, policy=pin_present(settings.policy))
+        keep_running(partial(_run_once, options, pinned), settings.files.log)
     else:
         _run_once(options, settings, None, lambda: None)
 
@@ -48,12 +51,13 @@ def run_gateway(options: Options, settings: Settings) -> None:
 def _run_once(
     options: Options, settings: Settings, server: int | None, on_ready: Callable[[], None]
 ) -> None:
-    for number in _ACTIONS:
+    for number in (*_ACTIONS, *settings.partner_signals):
         signal.signal(number, signal.SIG_IGN)
     files = settings.files
-    if files.log:
+    if files.log and _claim(files.log):
         for path in filter(None, (files.log, files.putlog)):
             _set_aside(path)
+        _claim(files.log)
     logs.configure("cagw", files.log, options.debug)
 
     def on_started() -> None:
@@ -78,13 +82,18 @@ async def _serve_with_signals(
     async def obey(worker: Worker) -> None:
         on_started()
         async for number in signals:
+            if number in settings.partner_signals:
+                worker.unsupervised.partner_fit = alive = settings.partner_signals[number]
+                log.info("the partner is %s", "alive" if alive else "dead")
+                continue
             if number not in _ACTIONS:
                 log.info("stopping on %s", signal.Signals(number).name)
                 return
             for action in _ACTIONS[signal.Signals(number)]:
                 worker.operations.request(action)
 
-    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, *_ACTIONS) as signals:
+    handled = {signal.SIGTERM, signal.SIGINT, *_ACTIONS, *settings.partner_signals}
+    with trio.open_signal_receiver(*handled) as signals:
         if await serve(settings, obey) is Action.QUIT_SERVER and server == os.getppid():
             os.kill(server, signal.SIGTERM)
 
@@ -99,7 +108,7 @@ def _raise_descriptor_limit() -> None:
 def _change_user(user: str | None, group: str | None, settings: Settings) -> None:
     if user is None and group is None:
         return
-    for module in (*_LAZY_MODULES, *(["cagw.rmt.follower"] if settings.pairing else [])):
+    for module in (*_LAZY_MODULES, *(["cagw.gateway.membership"] if settings.supervision else [])):
         importlib.import_module(module)
     try:
         uid = None if user is None else int(user) if user.isdecimal() else pwd.getpwnam(user).pw_uid
@@ -116,6 +125,18 @@ def _change_user(user: str | None, group: str | None, settings: Settings) -> Non
         raise UserError("-uid, -gid: no such user or group; give both by number") from None
     except OSError as error:
         raise UserError(f"-uid, -gid: {error.strerror}; start the gateway as root") from None
+
+
+def _claim(log_path: Path) -> bool:
+    """False if another gateway is writing this log. The lock lasts as long as this process."""
+    try:
+        descriptor = os.open(log_path, os.O_WRONLY | os.O_CREAT | os.O_NONBLOCK, 0o666)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        pass  # opening it as the log says why
+    return True
 
 
 def _set_aside(path: Path) -> None:

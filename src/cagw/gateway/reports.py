@@ -8,7 +8,6 @@ from cagw.gateway.clients import Clients
 from cagw.gateway.policy_keeper import PolicyKeeper
 from cagw.gateway.pv import PvState
 from cagw.logs import as_word
-from cagw.policy.calc import VARIABLES
 
 SEARCH_REPORT_NAMES = 100
 _RULE = "-" * 75
@@ -61,6 +60,10 @@ def on_pvs(clients: Clients) -> Iterator[str]:
 
 
 def on_policy(clients: Clients, keeper: PolicyKeeper) -> Iterator[str]:
+    def describe_input(pv: bytes) -> str:
+        value = keeper.inputs.values.get(pv)
+        return " has no value" if value is None else f" = {value:g}"
+
     def lines() -> Iterator[str]:
         policy = clients.guard.policy
         if keeper.failure:
@@ -78,16 +81,7 @@ def on_policy(clients: Clients, keeper: PolicyKeeper) -> Iterator[str]:
             yield "There is no pvlist: .* ALLOW"
         if access := policy.access:
             yield f"\n==== Access Security Dump: {access.file} ===="
-            for keyword, groups in (("UAG", access.users), ("HAG", access.hosts)):
-                for members in groups.values():
-                    yield f"{keyword}({members.name}) {{{','.join(members.entries)}}}"
-            for group in access.groups.values():
-                yield f"ASG({group.name})"
-                for index, name in group.inputs:
-                    value = keeper.inputs.values.get(name)
-                    shown = "has no value" if value is None else f"= {value:g}"
-                    yield f"  INP{VARIABLES[index]}({as_word(name)}) {shown}"
-                yield from (f"  {rule}" for rule in group.rules)
+            yield from access.lines(describe_input)
         else:
             yield "There is no access file."
 

@@ -72,7 +72,7 @@ class AddressList:
         failing = False
         while True:
             try:
-                self.resolved[name] = await resolve(name)
+                addresses = await resolve(name)
             except OSError as error:
                 if not failing:
                     log.warning(
@@ -84,11 +84,12 @@ class AddressList:
                     )
                 failing = True
             else:
-                failing = False
-                self._update()
+                failing, has_moved = False, addresses != self.resolved[name]
+                self.resolved[name] = addresses
+                self._update(has_moved)
             await trio.sleep(RETRY_SECONDS if failing else REFRESH_SECONDS)
 
-    def _update(self) -> None:
+    def _update(self, has_moved: bool = False) -> None:
         listed = [
             Address(host, entry.port)
             for entry in self._entries
@@ -99,7 +100,7 @@ class AddressList:
         except OSError as error:
             log.warning("%s: cannot list the interfaces: %s", self._purpose, error.strerror)
             return
-        if addresses != self.addresses:
+        if has_moved or addresses != self.addresses:
             self.addresses = addresses
             self.hosts = frozenset(address.host for address in addresses)
             self.on_change()

@@ -8,6 +8,7 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 
 from cagw.errors import UserError
@@ -57,19 +58,22 @@ def keep_running(gateway: Gateway, log_path: Path) -> None:
 def _supervise(gateway: Gateway, child: int, log_path: Path) -> None:
     def note(text: str) -> None:
         with contextlib.suppress(OSError), log_path.open("a") as file:
-            print(time.strftime("%Y-%m-%d %H:%M:%S,000"), "cagw server:", text, file=file)
+            when = datetime.now().isoformat(" ", "milliseconds").replace(".", ",")
+            print(when, "cagw server:", text, file=file)
 
-    budget = RestartBudget()
+    budget, pause = RestartBudget(), _PAUSE_SECONDS
     while True:
         is_stopping, status = _await_end(child)
-        if is_stopping or signal.sigtimedwait(_STOPPING, _PAUSE_SECONDS):
+        if is_stopping or signal.sigtimedwait(_STOPPING, pause):
             note("stopped")
             return
         if not budget.spend(time.monotonic()):
             note(f"giving up after {MAX_RESTARTS} restarts in {RESTART_WINDOW:g} s")
             return
         note(f"the gateway ended with status {status}; restarting it")
-        child, _ = _start(gateway)
+        child, is_serving = _start(gateway)
+        # One that cannot start has a file that someone must mend. The pauses outgrow the budget.
+        pause = _PAUSE_SECONDS if is_serving else min(pause * 4, RESTART_WINDOW / 4)
 
 
 def _await_end(child: int) -> tuple[bool, int]:

@@ -1,5 +1,6 @@
 """What a worker runs with: its options, over the EPICS environment and the classic defaults."""
 
+import signal
 import socket
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -7,7 +8,8 @@ from pathlib import Path
 from cagw.ca import wire
 from cagw.ca.addresses import Address, parse_address, parse_address_list
 from cagw.ca.environment import REPEATER_PORT, SERVER_PORT, Environment
-from cagw.gateway.options import Options, Pairing
+from cagw.errors import UserError
+from cagw.gateway.options import Options, Pairing, Supervision
 
 DEFAULT_MAX_ARRAY_BYTES = 128 * 2**20
 # Room for the metadata of the largest DBR type, which EPICS_CA_MAX_ARRAY_BYTES need not cover.
@@ -77,6 +79,9 @@ class Settings:
     policy: PolicySettings
     files: Files
     pairing: Pairing | None
+    supervision: Supervision | None
+    # What each of -partner_alive_sig and -partner_dead_sig says of the partner.
+    partner_signals: dict[int, bool]
 
 
 def settle(options: Options, env: Environment) -> Settings:
@@ -93,9 +98,12 @@ def settle(options: Options, env: Environment) -> Settings:
     if env.switch("EPICS_CA_AUTO_ARRAY_BYTES", True):
         max_array_bytes = max(max_array_bytes, DEFAULT_MAX_ARRAY_BYTES)
     timeouts = {key.name: getattr(options, key.name) for key in fields(Timeouts)}
+    listen = addresses(options.sip, "EPICS_CAS_INTF_ADDR_LIST", port) or (Address("0.0.0.0", port),)
+    pairing = options.pairing
+    if options.partner_ip:
+        pairing = Pairing(listen[0], parse_address(options.partner_ip, port))
     return Settings(
-        listen=addresses(options.sip, "EPICS_CAS_INTF_ADDR_LIST", port)
-        or (Address("0.0.0.0", port),),
+        listen=listen,
         port_is_required=options.sport is not None or env.is_set("EPICS_CAS_SERVER_PORT"),
         ignore=addresses(options.signore, "EPICS_CAS_IGNORE_ADDR_LIST", port),
         search=addresses(options.cip, "EPICS_CA_ADDR_LIST", ioc_port),
@@ -120,7 +128,9 @@ def settle(options: Options, env: Environment) -> Settings:
         timeouts=Timeouts(**{key: value for key, value in timeouts.items() if value is not None}),
         policy=policy_settings(options),
         files=_files(options),
-        pairing=options.pairing,
+        pairing=pairing,
+        supervision=options.supervision,
+        partner_signals=_partner_signals(options),
     )
 
 
@@ -137,8 +147,24 @@ def policy_settings(options: Options) -> PolicySettings:
     )
 
 
+def _partner_signals(options: Options) -> dict[int, bool]:
+    alive, dead = options.partner_alive_sig, options.partner_dead_sig
+    if not (options.partner_ip or alive or dead):
+        return {}
+    if not (options.partner_ip and alive and dead) or alive == dead:
+        raise UserError(
+            "-partner_ip, -partner_alive_sig and -partner_dead_sig go together; "
+            "give all three, with two different signals"
+        )
+    if {alive, dead} & {signal.SIGTERM, signal.SIGINT, signal.SIGCHLD}:
+        raise UserError(
+            "-partner_alive_sig, -partner_dead_sig: that signal is in use; choose another"
+        )
+    return {alive: True, dead: False}
+
+
 def _files(options: Options) -> Files:
-    outputs = options.home or (options.pairing.run_dir if options.pairing else Path())
+    outputs = options.home or (options.supervision.run_dir if options.supervision else Path())
     return Files(
         command=options.command or options.inputs_folder / "gateway.command",
         report=options.report or outputs / "gateway.report",

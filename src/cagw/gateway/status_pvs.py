@@ -58,9 +58,8 @@ def status_pvs(
         return sum(rates.per_second[meter] * weight for meter, weight in weights.items())
 
     def policy() -> Scalar:
-        if keeper.failure:
-            return Scalar("Reload failed; old rules in force", severity=dbr.MAJOR_ALARM)
-        return Scalar("OK")
+        states, has_failed = ("OK", "Reload failed"), bool(keeper.failure)
+        return Scalar(states[has_failed], severity=dbr.MAJOR_ALARM * has_failed, states=states)
 
     started = monotonic()
     pvs = {

@@ -21,6 +21,8 @@ from cagw.gateway.stream import Stream
 
 log = logging.getLogger(__name__)
 
+LONG_TEXT_BYTES = 256
+
 
 @dataclass(frozen=True, slots=True)
 class StatusPv:
@@ -28,6 +30,21 @@ class StatusPv:
     read: Callable[[], Scalar]
     # What writing a 1 sets off. It is given a function to call when it has finished.
     act: Callable[[Callable[[], None]], None] | None = None
+    # Text as an array of characters, for what is too long for a string.
+    is_long: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        scalar = self.read()
+        return isinstance(scalar.value, str) and not scalar.states
+
+    @property
+    def native(self) -> tuple[int, int]:
+        if self.is_long:
+            return dbr.CHAR, LONG_TEXT_BYTES
+        if self.read().states:
+            return dbr.ENUM, 1
+        return dbr.STRING if self.is_text else dbr.DOUBLE, 1
 
 
 def by_name(prefix: str, pvs: Mapping[str, StatusPv]) -> dict[bytes, StatusPv]:
@@ -35,6 +52,8 @@ def by_name(prefix: str, pvs: Mapping[str, StatusPv]) -> dict[bytes, StatusPv]:
     for suffix, pv in pvs.items():
         name = f"{prefix}:{suffix}".encode()
         names[name] = names[name + b".VAL"] = pv
+        if pv.is_text:
+            names[name + b".$"] = names[name + b".VAL$"] = replace(pv, is_long=True)
         names[name + b".DESC"] = _constant(pv.description)
     return names
 
@@ -68,7 +87,7 @@ class StatusServer(Stream):
             events = (wire.VALUE_EVENTS | wire.LOG_EVENTS) * (monitor.last.value != last.value)
             events |= wire.ALARM_EVENTS * (monitor.last.severity != last.severity)
             if events & monitor.mask:
-                self._send_value(monitor.request, monitor.last)
+                self._send_value(monitor.request, monitor.pv)
 
     def admit_large(self, header: Header) -> bool:
         raise ProtocolError("no status PV is an array")
@@ -83,20 +102,19 @@ class StatusServer(Stream):
                 self.send(wire.pack_header(*header))
             case Command.CREATE_CHAN:
                 pv = self._channels[sid] = self._names[wire.text_of(payload)]
-                native = dbr.STRING if isinstance(pv.read().value, str) else dbr.DOUBLE
                 rights = wire.READ_ACCESS | (wire.WRITE_ACCESS if pv.act else 0)
                 self.send(wire.message(Command.ACCESS_RIGHTS, 0, 0, sid, rights))
-                self.send(wire.message(command, native, 1, sid, sid))
+                self.send(wire.message(command, *pv.native, sid, sid))
             case Command.CLEAR_CHANNEL:
                 del self._channels[sid]
                 monitors = self._monitors.items()
                 self._monitors = {key: each for key, each in monitors if each.request.p1 != sid}
             case Command.READ | Command.READ_NOTIFY:
-                self._send_value(header, self._channels[sid].read())
+                self._send_value(header, self._channels[sid])
             case Command.EVENT_ADD:
                 pv = self._channels[sid]
                 self._monitors[number] = _Monitor(header, pv, wire.parse_mask(payload), pv.read())
-                self._send_value(header, self._monitors[number].last)
+                self._send_value(header, pv)
             case Command.EVENT_CANCEL:
                 del self._monitors[number]
             case Command.WRITE | Command.WRITE_NOTIFY:
@@ -125,12 +143,17 @@ class StatusServer(Stream):
         else:
             finish()
 
-    def _send_value(self, request: Header, scalar: Scalar) -> None:
+    def _send_value(self, request: Header, pv: StatusPv) -> None:
         command, _, dtype, elements, _, number = request
-        elements = elements or 1
+        scalar, status = replace(pv.read(), time=time.time()), Eca.NORMAL
+        values: list[float | str] = [scalar.value]
+        if pv.is_long:
+            values = [*str(scalar.value).encode()[: LONG_TEXT_BYTES - 1], 0]
+        elements = elements or len(values)
         try:
-            status, data = Eca.NORMAL, dbr.encode(replace(scalar, time=time.time()), dtype)
+            parts = [dbr.encode(replace(scalar, value=each), dtype) for each in values[:elements]]
         except ValueError:
-            status, data = Eca.GETFAIL, b""
+            status, parts = Eca.GETFAIL, [b""]
+        data = parts[0] + b"".join(part[dbr.VALUE_OFFSET[dtype] :] for part in parts[1:])
         data = data.ljust(dbr.size_of(dtype, elements), b"\0")
         self.send(wire.message(command, dtype, elements, status, number, data))

@@ -12,7 +12,7 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.ca.beacons import BeaconHistory
 from cagw.errors import UserError
-from cagw.gateway.answers import Alone, Role
+from cagw.gateway.answers import Role, Unsupervised
 from cagw.gateway.beacon_sender import BeaconSender
 from cagw.gateway.clients import Clients
 from cagw.gateway.datagrams import Broadcaster
@@ -20,7 +20,7 @@ from cagw.gateway.ioc import Iocs
 from cagw.gateway.listeners import ANY, Listener, open_listeners
 from cagw.gateway.meters import Rates
 from cagw.gateway.operations import Action, Operations
-from cagw.gateway.options import Pairing
+from cagw.gateway.options import Supervision
 from cagw.gateway.policy_files import load_policy
 from cagw.gateway.policy_keeper import PolicyKeeper
 from cagw.gateway.pump import Pump
@@ -31,7 +31,7 @@ from cagw.gateway.search_queue import SearchQueue
 from cagw.gateway.searcher import Searcher
 from cagw.gateway.settings import Settings
 from cagw.gateway.status_pvs import status_pvs
-from cagw.gateway.status_server import StatusServer, by_name
+from cagw.gateway.status_server import StatusPv, StatusServer, by_name
 from cagw.interfaces import broadcast_addresses, interfaces
 from cagw.policy.engine import Policy
 from cagw.rmt.lease import Lease
@@ -80,17 +80,23 @@ class Worker:
         self._iocs = Iocs(pump, settings)
         table = PvTable(self._iocs, self._queue, settings.timeouts, self._beacons.announce)
 
-        self._lease = Lease()
-        role: Role = self._lease if settings.pairing else Alone()
+        lease, self.unsupervised = Lease(), Unsupervised()
+        role: Role = lease if settings.supervision else self.unsupervised
         self.clients = clients = Clients(table, settings, policy, role, ignored)
         self._keeper = PolicyKeeper(settings.policy, clients, partial(self._beacons.announce, True))
         self.operations = Operations(settings.files, clients, self._keeper)
         self._rates = Rates(pump.meters)
-        pvs = status_pvs(table, self._rates, self.operations, self._keeper, clients.put_log)
-        clients.answers.own_names = own_names = by_name(settings.prefix, pvs)
-        if settings.pairing:
-            clients.answers.partner_names = by_name(settings.pairing.partner_prefix, pvs)
-        self._status = StatusServer(table, own_names)
+        self._own_names: dict[bytes, StatusPv] = {}
+        self._partner_names: dict[bytes, StatusPv] = {}
+        clients.answers.own_names = self._own_names
+        clients.answers.partner_names = self._partner_names
+        self._add_pvs(
+            status_pvs(table, self._rates, self.operations, self._keeper, clients.put_log)
+        )
+        self._status = StatusServer(table, self._own_names)
+        self._follow = (
+            self._join_pair(supervision, lease) if (supervision := settings.supervision) else None
+        )
 
         targets = AddressList("-cip", settings.search, self._automatic_searches, self._on_news)
         name_servers = AddressList(
@@ -124,8 +130,8 @@ class Worker:
             for addresses in self._lists:
                 nursery.start_soon(addresses.run)
             nursery.start_soon(self._sweep)
-            if settings.pairing:
-                nursery.start_soon(self._follow_supervisor, settings.pairing)
+            if self._follow:
+                nursery.start_soon(self._follow)
             await trio.lowlevel.checkpoint()
             searched = [*settings.search, *self._automatic_searches(), *settings.name_servers]
             log.info(
@@ -153,26 +159,18 @@ class Worker:
             self._pump.finish_pass()
             await trio.sleep(_SWEEP_SECONDS)
 
-    async def _follow_supervisor(self, pairing: Pairing) -> None:
+    def _join_pair(self, supervision: Supervision, lease: Lease) -> Callable[[], Awaitable[None]]:
         # Imported here so that a gateway on its own does not wait for pydantic to load.
-        from cagw.rmt.follower import Follower
-        from cagw.rmt.messages import Condition, Hello
+        from cagw.gateway.membership import Membership
 
-        was_active = False
+        announce = partial(self._beacons.announce, True)
+        return Membership(supervision, lease, self._keeper, announce, self._add_pvs).follower.run
 
-        def comply() -> Condition:
-            nonlocal was_active
-            if self._lease.active != was_active:
-                was_active = not was_active
-                log.info("answering searches" if was_active else "no longer answering searches")
-                if was_active:
-                    self._beacons.announce(urgent=True)
-            failure = self._keeper.failure
-            warnings = (f"reload failed: {failure}",) if failure else ()
-            return Condition(running=was_active, warnings=warnings)
-
-        hello = Hello(node=pairing.node, driver="worker")
-        await Follower(pairing.run_dir, hello, self._lease, comply).run()
+    def _add_pvs(self, pvs: dict[str, StatusPv]) -> None:
+        pairing = self._settings.pairing
+        self._own_names.update(by_name(self._settings.prefix, pvs))
+        if pairing and pairing.partner_prefix:
+            self._partner_names.update(by_name(pairing.partner_prefix, pvs))
 
     def _add_beacons(self, listener: Listener) -> None:
         settings, interface = self._settings, listener.interface

@@ -86,7 +86,7 @@ class _Demo:
             _show(screen)
 
             _say(f"rmtctl failover: {master} hands over to {slave}.")
-            print(f"  {trio.run(queries.fail_over, pair.host(master))}")
+            print(f"  {trio.run(queries.order, pair.host(master), 'failover')}")
             master, slave = self._settled()
             _show(screen)
             print(f"  Disconnects so far: {screen.disconnects}.")

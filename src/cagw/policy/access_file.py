@@ -1,6 +1,7 @@
 """What an access file says: its user, host and security groups, and their rules."""
 
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NoReturn
@@ -64,6 +65,16 @@ class AccessFile:
     hosts: dict[str, Members] = field(default_factory=dict)
     groups: dict[str, SecurityGroup] = field(default_factory=dict)
     warnings: list[Finding] = field(default_factory=list)
+
+    def lines(self, describe_input: Callable[[bytes], str] = lambda pv: "") -> Iterator[str]:
+        for keyword, groups in (("UAG", self.users), ("HAG", self.hosts)):
+            for members in groups.values():
+                yield f"{keyword}({members.name}) {{{','.join(members.entries)}}}"
+        for group in self.groups.values():
+            yield f"ASG({group.name})"
+            for index, pv in group.inputs:
+                yield f"  INP{VARIABLES[index]}({pv.decode('latin-1')}){describe_input(pv)}"
+            yield from (f"  {rule}" for rule in group.rules)
 
     def group(self, name: str) -> SecurityGroup:
         return self.groups.get(name) or self.groups[DEFAULT_GROUP]

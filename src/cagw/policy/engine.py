@@ -14,6 +14,8 @@ from cagw.policy.source import Finding
 ALLOW_ALL = Rule(0, ".* ALLOW", parse_pattern(".*", pcre=False), allows=True)
 WRITE_ALL = AccessRule(0, 1, Access.WRITE, trap=False)
 
+NO_ACCESS_FILE = "without an access file every client may write; -ro forbids that"
+
 
 @dataclass(frozen=True, slots=True)
 class Identity:

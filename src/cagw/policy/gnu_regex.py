@@ -6,6 +6,7 @@ operators, braces are literal, and `[:alpha:]` means nothing inside a set.
 
 import re
 from dataclasses import dataclass, field
+from itertools import groupby
 
 MAX_NESTING = 50
 
@@ -23,8 +24,20 @@ class _Group:
         return "|".join("".join(branch) for branch in self.branches)
 
 
-def translate(pattern: str) -> str:
-    """Raises ValueError, with the cause, for a pattern that is wrong or cannot be linear."""
+class UnsupportedError(ValueError):
+    """The C++ gateway would take the pattern, and it cannot be matched in linear time."""
+
+
+@dataclass(frozen=True, slots=True)
+class Translation:
+    expression: str
+    # Text that every match holds, and whether that is the only match.
+    required: bytes
+    is_literal: bool
+
+
+def translate(pattern: str) -> Translation:
+    """Raises ValueError with the cause."""
     groups = [_Group()]
     position = 0
     # An operator with nothing before it to repeat is an ordinary character.
@@ -54,7 +67,14 @@ def translate(pattern: str) -> str:
             branch.append(_literal(character))
     if len(groups) > 1:
         raise ValueError(r"a \( is never closed")
-    return str(groups[0])
+    top, *alternatives = groups[0].branches
+    runs = [
+        b"".join(map(_BYTES.__getitem__, run))
+        for plain, run in groupby(top, _BYTES.__contains__)
+        if plain
+    ]
+    required = b"" if alternatives else max(runs, key=len, default=b"")
+    return Translation(str(groups[0]), required, len(required) == len(top) > 0)
 
 
 def _read_escape(pattern: str, position: int, groups: list[_Group]) -> bool:
@@ -65,7 +85,7 @@ def _read_escape(pattern: str, position: int, groups: list[_Group]) -> bool:
     match character:
         case "(":
             if len(groups) > MAX_NESTING:
-                raise ValueError(f"groups nest more than {MAX_NESTING} deep")
+                raise UnsupportedError(f"groups nest more than {MAX_NESTING} deep")
             groups.append(_Group())
             return False
         case ")":
@@ -85,7 +105,7 @@ def _read_escape(pattern: str, position: int, groups: list[_Group]) -> bool:
             branch.append(_ANCHORS[character])
             return False
         case _ if character in "123456789":
-            raise ValueError(rf"the back-reference \{character} could make matching slow")
+            raise UnsupportedError(rf"the back-reference \{character} could make matching slow")
     branch.append(_CLASSES.get(character) or _literal(character))
     return True
 
@@ -97,7 +117,7 @@ def _check_word_edge(pattern: str, position: int, branch: list[str]) -> None:
     else:
         plain = position == len(pattern) - 1 or bool(branch and _WORD.fullmatch(branch[-1]))
     if not plain:
-        raise ValueError(
+        raise UnsupportedError(
             rf"\{pattern[position]} is supported at an end of the pattern or beside a letter; "
             r"use \b"
         )
@@ -148,3 +168,6 @@ def _as_set(members: set[int]) -> str:
 
 def _literal(character: str) -> str:
     return character if _WORD.match(character) else rf"\x{ord(character):02x}"
+
+
+_BYTES = {_literal(chr(code)): bytes([code]) for code in range(256)}

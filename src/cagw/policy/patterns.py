@@ -1,18 +1,25 @@
-"""Patterns for PV names, and a matcher that tries a whole list in one linear pass."""
+"""Patterns for PV names, and a matcher that tries a whole list at once."""
 
-import functools
 import itertools
 import re
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import re2
 
 from cagw.policy import gnu_regex
+from cagw.policy.gnu_regex import Translation, UnsupportedError
 
 _ANYTHING = "(?s:.*)"
-_SET_MEMORY = 64 * 2**20
+_SET_MEMORY = 16 * 2**20
+_SET_SIZE = 500
+# For each byte of a name a set may have to work out a new state, at a cost that grows with the
+# set. A name longer than this is tried against one pattern at a time.
+_LONG_NAME = 100
+_PLAIN = re.compile(r"[\w:-]+", re.ASCII)
 # Text that a name must start with, then a look-ahead.
 _LOOK_AHEAD = re.compile(r"(\^?(?:[\w:-]|\\\W)*)\(\?([=!])", re.ASCII)
 _PCRE_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*\]|.", re.DOTALL)
@@ -26,7 +33,6 @@ def _options(memory: int = 8 * 2**20) -> Any:
     return options
 
 
-@functools.lru_cache(maxsize=4096)
 def _compile(expression: str) -> Any:
     try:
         return re2.compile(expression.encode("latin-1"), _options())
@@ -45,17 +51,23 @@ class Pattern:
     # Further expressions, each of which a name must match (True) or must not.
     conditions: tuple[tuple[str, bool], ...]
     groups: int
+    # Text that whatever matches the expression holds, and whether only that matches.
+    required: bytes
+    is_literal: bool
+    compiled: Any
 
     def captures(self, name: bytes) -> tuple[bytes, ...]:
-        found = _compile(self.expression).fullmatch(name) if self.groups else None
+        found = self.compiled.fullmatch(name) if self.groups else None
         return (name, *(found.groups(b"") if found else ()))
 
     def common_prefix(self) -> tuple[bytes, bool]:
         """What every match starts with, and whether that is the only match."""
         if self.negated:
             return b"", False
+        if self.is_literal:
+            return self.required, True
         try:
-            lowest, highest = _compile(self.expression).possiblematchrange(1100)
+            lowest, highest = self.compiled.possiblematchrange(1100)
         except re2.error:
             return b"", False
         shared = itertools.takewhile(
@@ -68,11 +80,30 @@ def parse_pattern(text: str, pcre: bool) -> Pattern:
     """Raises ValueError with the cause."""
     negated = text.startswith("!")
     body = text[negated:]
-    expression, conditions = _split_look_aheads(body) if pcre else (gnu_regex.translate(body), ())
-    for condition, _ in conditions:
-        _compile(condition)
-    groups = _compile(expression).groups
-    return Pattern(text, negated, expression, conditions, 0 if negated else groups)
+    main, conditions = _read_pcre(body) if pcre else (gnu_regex.translate(body), ())
+    compiled = None if main.is_literal else _compile(main.expression)
+    groups = compiled.groups if compiled and not negated else 0
+    return Pattern(
+        text, negated, main.expression, conditions, groups, main.required, main.is_literal, compiled
+    )
+
+
+def _read_pcre(pattern: str) -> tuple[Translation, tuple[tuple[str, bool], ...]]:
+    if _PLAIN.fullmatch(pattern):
+        return Translation(pattern, pattern.encode(), is_literal=True), ()
+    try:
+        expression, conditions = _split_look_aheads(pattern)
+        for each in (expression, *(condition for condition, _ in conditions)):
+            _compile(each)
+    except ValueError as error:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            suppress(re.error, RecursionError, OverflowError),
+        ):
+            re.compile(pattern)
+            raise UnsupportedError(str(error)) from None
+        raise
+    return Translation(expression, b"", is_literal=False), conditions
 
 
 def _split_look_aheads(pattern: str) -> tuple[str, tuple[tuple[str, bool], ...]]:
@@ -97,50 +128,62 @@ def _split_look_aheads(pattern: str) -> tuple[str, tuple[tuple[str, bool], ...]]
     return pattern, tuple(conditions)
 
 
-class Matcher:
-    def __init__(self, patterns: Sequence[Pattern]) -> None:
-        # The first `len(patterns)` expressions are the patterns' own.
-        self._expressions = [pattern.expression for pattern in patterns]
-        self._count = len(patterns)
-        self._special: dict[int, tuple[bool, list[tuple[int, bool]]]] = {}
-        for index, pattern in enumerate(patterns):
-            if pattern.negated or pattern.conditions:
-                tests = [(index, True)]
-                for expression, wanted in pattern.conditions:
-                    tests.append((len(self._expressions), wanted))
-                    self._expressions.append(expression)
-                self._special[index] = pattern.negated, tests
-        # RE2 reports that it ran out of memory as no match. With this, that cannot be the truth.
-        self._expressions.append(_ANYTHING)
+class _Shard:
+    """Some expressions, each with its number, as one RE2 set."""
+
+    def __init__(self, members: Sequence[tuple[int, bytes, Any]]) -> None:
+        self._members = members
         self._set = re2.Set.FullMatchSet(_options(_SET_MEMORY))
-        for expression in self._expressions:
-            self._set.Add(expression.encode("latin-1"))
+        # RE2 reports that it ran out of memory as no match. With this, that cannot be the truth.
+        self._set.Add(_ANYTHING.encode())
+        for _, _, compiled in members:
+            self._set.Add(compiled.pattern)
         try:
             self._set.Compile()
         except re2.error:
             self._set = None
 
     def matching(self, name: bytes) -> list[int]:
-        """The indices of the patterns that match, in order."""
-        hits: list[int] = (self._set and self._set.Match(name)) or self._one_by_one(name)
-        if not self._special:
-            hits.sort()
-            hits.pop()
-            return hits
-        found = set(hits)
-        plain = [index for index in hits if index < self._count and index not in self._special]
-        return sorted(
-            plain
-            + [
-                index
-                for index, (negated, tests) in self._special.items()
-                if all((test in found) == wanted for test, wanted in tests) != negated
-            ]
-        )
-
-    def _one_by_one(self, name: bytes) -> list[int]:
+        if self._set and len(name) <= _LONG_NAME and (hits := self._set.Match(name)):
+            return [self._members[hit - 1][0] for hit in hits if hit] if len(hits) > 1 else []
         return [
-            index
-            for index, expression in enumerate(self._expressions)
-            if _compile(expression).fullmatch(name)
+            number
+            for number, required, compiled in self._members
+            if required in name and compiled.fullmatch(name)
         ]
+
+
+class Matcher:
+    def __init__(self, patterns: Sequence[Pattern]) -> None:
+        # Each pattern's own expression has its index. Conditions are numbered after them.
+        self._count = len(patterns)
+        self._literals: dict[bytes, list[int]] = {}
+        self._special: dict[int, tuple[bool, list[tuple[int, bool]]]] = {}
+        members, numbers = [], itertools.count(len(patterns))
+        for index, pattern in enumerate(patterns):
+            if pattern.is_literal:
+                self._literals.setdefault(pattern.required, []).append(index)
+            else:
+                members.append((index, pattern.required, pattern.compiled))
+            if pattern.negated or pattern.conditions:
+                tests = [(index, True)]
+                for (expression, wanted), number in zip(pattern.conditions, numbers, strict=False):
+                    tests.append((number, wanted))
+                    members.append((number, b"", _compile(expression)))
+                self._special[index] = pattern.negated, tests
+        starts = range(0, len(members), _SET_SIZE)
+        self._shards = [_Shard(members[start : start + _SET_SIZE]) for start in starts]
+
+    def matching(self, name: bytes) -> list[int]:
+        """The indices of the patterns that match, in order."""
+        hits = [*self._literals.get(name, ())]
+        for shard in self._shards:
+            hits += shard.matching(name)
+        if self._special:
+            found = set(hits)
+            hits = [index for index in hits if index < self._count and index not in self._special]
+            for index, (negated, tests) in self._special.items():
+                if all((test in found) == wanted for test, wanted in tests) != negated:
+                    hits.append(index)
+        hits.sort()
+        return hits

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from cagw.policy.gnu_regex import UnsupportedError
 from cagw.policy.hosts import HostSet, Resolved
 from cagw.policy.patterns import Matcher, Pattern, parse_pattern
 from cagw.policy.source import Finding, PolicyError, refuse_lookalikes
@@ -53,6 +54,10 @@ class Pvlist:
         )
         self._matcher = Matcher([rule.pattern for rule in self.by_precedence])
 
+    def meaning(self) -> str:
+        """The same for files that differ only in comments and spacing."""
+        return "\n".join([str(self.deny_wins), *(rule.text for rule in self.rules)])
+
     def deciding_rule(self, name: bytes, address: str, resolved: Resolved) -> Rule | None:
         """None if no line matches, which denies."""
         # A `.` does not match a newline, so one could slip a name past a DENY.
@@ -76,27 +81,33 @@ def parse_pvlist(text: str, file: str, pcre: bool = False) -> Pvlist:
         if not words:
             continue
         try:
-            refuse_lookalikes(" ".join(words))
+            refuse_lookalikes(" ".join(words[: 3 if _is_allow(words) else None]))
             if len(words) > 1 and words[1].upper() == "ORDER":
                 deny_wins = _parse_order(words[2:])
                 continue
             if words[0].upper() in ("EVALUATION", "ORDER") and "DENY" in line.upper():
                 raise ValueError("write the order as EVALUATION ORDER ALLOW, DENY")
-            rule, surplus = _parse_rule(number, words, pcre)
+            rule, remark = _parse_rule(number, words, pcre)
         except ValueError as error:
-            if _only_allows(words):
+            # The C++ gateway would put these names in that group, which may be the stricter.
+            names_group = len(words) > 2 + (words[1:2] != [] and words[1].upper() == "ALIAS")
+            if _only_allows(words) and not (isinstance(error, UnsupportedError) and names_group):
                 warnings.append(Finding(file, number, f"{error}; the line is skipped"))
             else:
                 errors.append(Finding(file, number, str(error)))
             continue
-        if surplus:
-            warnings.append(Finding(file, number, f"{' '.join(surplus)!a} at the end is ignored"))
+        if remark:
+            warnings.append(Finding(file, number, remark))
         if len(rules) == MAX_RULES:
             raise PolicyError(Finding(file, number, f"there are over {MAX_RULES} rules"))
         rules.append(rule)
     if errors:
         raise PolicyError(*errors)
     return Pvlist(file, rules, deny_wins, warnings)
+
+
+def _is_allow(words: list[str]) -> bool:
+    return len(words) > 1 and words[1].upper() in _ALLOWING and words[1].upper() != "ALIAS"
 
 
 def _only_allows(words: list[str]) -> bool:
@@ -122,7 +133,7 @@ def _parse_order(words: list[str]) -> bool:
     return order[0] == "ALLOW"
 
 
-def _parse_rule(number: int, words: list[str], pcre: bool) -> tuple[Rule, list[str]]:
+def _parse_rule(number: int, words: list[str], pcre: bool) -> tuple[Rule, str]:
     if len(words) == 1:
         raise ValueError("the pattern has no command; add ALLOW, ALIAS or DENY")
     text, command, arguments = " ".join(words), words[1].upper(), words[2:]
@@ -133,18 +144,21 @@ def _parse_rule(number: int, words: list[str], pcre: bool) -> tuple[Rule, list[s
     try:
         pattern = parse_pattern(words[0], pcre)
     except ValueError as error:
-        raise ValueError(f"bad pattern: {error}") from None
+        raise type(error)(f"bad pattern: {error}") from None
     if command == "DENY":
-        return Rule(number, text, pattern, False, _parse_hosts(arguments)), []
+        return Rule(number, text, pattern, False, _parse_hosts(arguments)), ""
     alias = None
     if command == "ALIAS":
         if not arguments:
             raise ValueError("ALIAS needs the real name")
         alias = _parse_alias(arguments.pop(0), pattern)
     group, level = [*arguments, *[DEFAULT_GROUP, "1"][len(arguments) :]][:2]
-    if not re.fullmatch("[0-9]{1,9}", level):
-        raise ValueError(f"{level!a} is no level; write 0 or 1")
-    return Rule(number, text, pattern, True, None, alias, group, int(level)), arguments[2:]
+    # Read as the C++ gateway reads it. To skip the line could hand its names to a laxer group.
+    digits = re.match("[-+]?[0-9]{1,9}", level)
+    rule = Rule(number, text, pattern, True, None, alias, group, int(digits[0]) if digits else 1)
+    if str(rule.level) != level or rule.level < 0:
+        return rule, f"{level!a} is no level, and is taken as {rule.level}; write 0 or 1"
+    return rule, f"{' '.join(arguments[2:])!a} at the end is ignored" if arguments[2:] else ""
 
 
 def _parse_hosts(words: list[str]) -> HostSet | None:

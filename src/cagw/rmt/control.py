@@ -8,11 +8,21 @@ from typing import NoReturn
 
 import trio
 
-from cagw.rmt.drivers import ProcessDriver
 from cagw.rmt.local import Connection, LinkError
 from cagw.rmt.machine import SERVING
-from cagw.rmt.messages import Hello, Outcome, Query, Report, StatusReply
+from cagw.rmt.messages import (
+    Command,
+    EventsReply,
+    Hello,
+    Message,
+    Outcome,
+    Query,
+    Report,
+    StatusReply,
+)
+from cagw.rmt.monitors import ProcessMonitor
 from cagw.rmt.supervisor import Supervisor
+from cagw.rmt.wiring import Wiring
 
 log = logging.getLogger(__name__)
 
@@ -20,80 +30,107 @@ MAX_CONNECTIONS = 64
 _GREETING_SECONDS = 5.0
 
 
-async def serve_control(listener: socket.socket, run_dir: Path, supervisor: Supervisor) -> NoReturn:
-    async with trio.open_nursery() as nursery:
-        while True:
-            await trio.lowlevel.wait_readable(listener)
+class Control:
+    def __init__(self, run_dir: Path, supervisor: Supervisor, wiring: Wiring) -> None:
+        self._run_dir = run_dir
+        self._supervisor = supervisor
+        self._node = supervisor.node
+        self._wiring = wiring
+
+    async def serve(self, listener: socket.socket) -> NoReturn:
+        async with trio.open_nursery() as nursery:
+            while True:
+                await trio.lowlevel.wait_readable(listener)
+                try:
+                    sock, _ = listener.accept()
+                except OSError:
+                    await trio.sleep(0.1)
+                    continue
+                if len(nursery.child_tasks) < MAX_CONNECTIONS:
+                    nursery.start_soon(self._converse, Connection(sock))
+                else:
+                    sock.close()
+        raise AssertionError
+
+    async def _converse(self, connection: Connection) -> None:
+        with connection:
             try:
-                sock, _ = listener.accept()
-            except OSError:
-                await trio.sleep(0.1)
-                continue
-            if len(nursery.child_tasks) < MAX_CONNECTIONS:
-                nursery.start_soon(_serve, Connection(sock), run_dir, supervisor)
-            else:
-                sock.close()
-    raise AssertionError
+                # Read before refusing: a socket closed with input unread loses the refusal too.
+                with trio.fail_after(_GREETING_SECONDS):
+                    message = await connection.receive()
+                connection.check_peer(self._run_dir)
+                if not isinstance(message, Hello | Query):
+                    raise LinkError("it began with neither a greeting nor a query")
+                if message.node != self._node.watch.node:
+                    raise LinkError(
+                        f"this is the rmtd of node {self._node.watch.node}, not {message.node!a}; "
+                        "check --node and run_dir"
+                    )
+                if isinstance(message, Hello):
+                    await self._hear_driver(connection, message.driver)
+                else:
+                    connection.send(await self._answer(message.command))
+            except LinkError as error:
+                log.warning("refused a local connection: %s", error)
+                connection.send(Outcome(ok=False, text=str(error)))
+            except trio.TooSlowError:
+                log.warning("refused a local connection: it said nothing")
 
-
-async def _serve(connection: Connection, run_dir: Path, supervisor: Supervisor) -> None:
-    with connection:
+    async def _hear_driver(self, connection: Connection, name: str) -> None:
+        supervisor = self._supervisor
+        monitor = next((each for each in supervisor.monitors if each.name == name), None)
+        if not isinstance(monitor, ProcessMonitor):
+            raise LinkError(f"its configuration has no {name!a}")
+        if monitor.connection is not None:
+            raise LinkError(f"another {name} is already running for this node")
+        monitor.attach(connection)
         try:
-            # Read before refusing: a socket closed with input unread loses the refusal too.
-            with trio.fail_after(_GREETING_SECONDS):
-                message = await connection.receive()
-            connection.check_peer(run_dir)
-            if not isinstance(message, Hello | Query):
-                raise LinkError("it began with neither a greeting nor a query")
-            if message.node != supervisor.name:
-                raise LinkError(
-                    f"this is the rmtd of node {supervisor.name}, not {message.node!a}; "
-                    "check --node and run_dir"
-                )
-            if isinstance(message, Hello):
-                await _serve_driver(connection, message.driver, supervisor)
-            elif message.command == "status":
-                connection.send(StatusReply(status=supervisor.status()))
-            else:
-                connection.send(await _fail_over(supervisor))
+            conditions = None
+            while isinstance(report := await connection.receive(), Report):
+                monitor.on_report(report, monotonic())
+                if conditions != (conditions := monitor.conditions(monotonic())):
+                    supervisor.step()
         except LinkError as error:
-            log.warning("refused a local connection: %s", error)
-            connection.send(Outcome(ok=False, text=str(error)))
-        except trio.TooSlowError:
-            log.warning("refused a local connection: it said nothing")
+            log.info("%s has left: %s", name, error)
+        finally:
+            monitor.attach(None)
+        supervisor.step()
 
+    async def _answer(self, command: Command) -> Message:
+        match command:
+            case "status":
+                return StatusReply(status=self._supervisor.status())
+            case "events":
+                return EventsReply(events=self._supervisor.events.recent())
+            case "failover":
+                return await self._fail_over()
+            case "reload":
+                return await self._wiring.reload()
+            case "pause" | "resume":
+                return await self._set_paused(command == "pause")
 
-async def _serve_driver(connection: Connection, name: str, supervisor: Supervisor) -> None:
-    driver = next((each for each in supervisor.drivers if each.name == name), None)
-    if not isinstance(driver, ProcessDriver):
-        raise LinkError(f"there is no driver named {name!a}")
-    if driver.connection is not None:
-        raise LinkError(f"another {name} is already running for this node")
-    driver.attach(connection)
-    try:
-        condition = None
-        while isinstance(report := await connection.receive(), Report):
-            driver.on_report(report, monotonic())
-            if condition != (condition := driver.condition(monotonic())):
-                supervisor.step()
-    except LinkError as error:
-        log.info("%s has left: %s", name, error)
-    finally:
-        driver.attach(None)
-    supervisor.step()
+    async def _fail_over(self) -> Outcome:
+        node, supervisor = self._node, self._supervisor
+        was_master = node.state in SERVING
+        if refusal := node.command_failover(monotonic()):
+            successor = node.watch.standing(monotonic()) if was_master else node.checkup
+            fault = f" ({successor.fault})" if successor and successor.fault else ""
+            return Outcome(ok=False, text=f"failover refused: {refusal}{fault}")
+        supervisor.step()
+        await supervisor.until(lambda: not node.failover_pending(monotonic()))
+        if (node.state in SERVING) == was_master:
+            reason = node.reason if was_master else "the partner did not hand over"
+            return Outcome(ok=False, text=f"failover failed: {reason}")
+        master = node.watch.partner_name if was_master else node.watch.node
+        return Outcome(ok=True, text=f"{master} is now master")
 
-
-async def _fail_over(supervisor: Supervisor) -> Outcome:
-    node = supervisor.node
-    was_master = node.state in SERVING
-    if refusal := node.command_failover(monotonic()):
-        successor = node.watch.standing(monotonic()) if was_master else node.checkup
-        fault = f" ({successor.fault})" if successor and successor.fault else ""
-        return Outcome(ok=False, text=f"failover refused: {refusal}{fault}")
-    supervisor.step()
-    await supervisor.until(lambda: not node.failover_pending(monotonic()))
-    if (node.state in SERVING) == was_master:
-        reason = node.reason if was_master else "the partner did not hand over"
-        return Outcome(ok=False, text=f"failover failed: {reason}")
-    master = supervisor.partner_name if was_master else supervisor.name
-    return Outcome(ok=True, text=f"{master} is now master")
+    async def _set_paused(self, paused: bool) -> Outcome:
+        node, supervisor = self._node, self._supervisor
+        text = f"automatic failover is {'paused' if paused else 'on'}"
+        supervisor.events.add("operator", text)
+        node.set_paused(paused)
+        supervisor.step()
+        with trio.move_on_after(node.timing.silence):
+            await supervisor.until(lambda: node.partner_knows_of_pause(monotonic()))
+            return Outcome(ok=True, text=f"{text} on both nodes")
+        return Outcome(ok=True, text=f"{text} here, and will be on the partner once it is heard")

@@ -2,43 +2,73 @@
 
 import logging
 import math
-from collections.abc import Callable
 from pathlib import Path
 from time import monotonic
-from typing import NoReturn
+from typing import NoReturn, Protocol
 
 import trio
 
+from cagw.errors import UserError
 from cagw.rmt import local
 from cagw.rmt.lease import Lease
 from cagw.rmt.local import Connection, LinkError
-from cagw.rmt.messages import Condition, Hello, Order, Outcome, Report
+from cagw.rmt.messages import Condition, Hello, Order, Outcome, Report, Status
 
 log = logging.getLogger(__name__)
 
 _RECONNECT_SECONDS = 0.1
+_MAX_ERROR_CHARACTERS = 2000
+
+
+class Subject(Protocol):
+    """What the process does for `rmtd`."""
+
+    def comply(self) -> tuple[Condition, dict[str, Condition]]:
+        """Called whenever the lease may have changed. Gives its condition and its parts'."""
+
+    def digests(self) -> dict[str, str]: ...
+
+    async def reload(self) -> None:
+        """Raises UserError if it keeps what it had."""
 
 
 class Follower:
-    """`comply` is called whenever the lease may have changed, a lapse included."""
-
-    def __init__(
-        self, run_dir: Path, hello: Hello, lease: Lease, comply: Callable[[], Condition]
-    ) -> None:
+    def __init__(self, run_dir: Path, hello: Hello, lease: Lease, subject: Subject) -> None:
         self._run_dir = run_dir
         self._hello = hello
         self._lease = lease
-        self._comply = comply
+        self._subject = subject
         self._connection: Connection | None = None
-        self._order = 0
-        self._complaint = ""
+        self._status: Status | None = None
+        self._order = self._reloads_asked = self._reloads_done = 0
+        self._reload_error = self._complaint = ""
+        self._reload_due = trio.Event()
+
+    @property
+    def status(self) -> Status | None:
+        """None while `rmtd` is not being heard."""
+        return self._status if monotonic() < self._lease.until else None
 
     def report(self) -> None:
-        condition = self._comply()
+        condition, parts = self._subject.comply()
         if self._connection is not None:
-            self._connection.send(Report(order=self._order, condition=condition))
+            self._connection.send(
+                Report(
+                    order=self._order,
+                    condition=condition,
+                    parts=parts,
+                    digests=self._subject.digests(),
+                    reloads=self._reloads_done,
+                    reload_error=self._reload_error,
+                )
+            )
 
-    async def run(self) -> NoReturn:
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._stay_connected)
+            nursery.start_soon(self._reload_when_asked)
+
+    async def _stay_connected(self) -> NoReturn:
         while True:
             try:
                 with local.connect(self._run_dir) as connection:
@@ -49,24 +79,41 @@ class Follower:
                 if not self._complaint or isinstance(error, LinkError | PermissionError):
                     self._complain(complaint or "")
             finally:
-                self._connection, self._lease.until = None, -math.inf
+                self._connection, self._status, self._lease.until = None, None, -math.inf
             self.report()
             await trio.sleep(_RECONNECT_SECONDS)
 
     async def _obey(self, connection: Connection) -> NoReturn:
-        lease = self._lease
         while True:
-            with trio.move_on_after(
-                max(lease.until - monotonic(), 0) if lease.active else math.inf
-            ):
+            remaining = self._lease.until - monotonic()
+            with trio.move_on_after(remaining if remaining > 0 else math.inf):
                 message = await connection.receive()
                 if not isinstance(message, Order):
                     raise LinkError(message.text if isinstance(message, Outcome) else "no order")
                 if self._connection is None:
                     log.info("taking orders from rmtd")
-                self._connection, self._order, self._complaint = connection, message.number, ""
-                lease.serve, lease.name_partner = message.serve, message.partner_fit
-                lease.until = message.until
+                    self._connection, self._complaint = connection, ""
+                    self._reloads_asked = self._reloads_done = message.reloads
+                self._take(message)
+            self.report()
+
+    def _take(self, order: Order) -> None:
+        lease = self._lease
+        lease.serve, lease.name_partner, lease.until = order.serve, order.partner_fit, order.until
+        self._order, self._status = order.number, order.status or self._status
+        if order.reloads != self._reloads_asked:
+            self._reloads_asked = order.reloads
+            self._reload_due.set()
+
+    async def _reload_when_asked(self) -> NoReturn:
+        while True:
+            await self._reload_due.wait()
+            self._reload_due, asked, error_text = trio.Event(), self._reloads_asked, ""
+            try:
+                await self._subject.reload()
+            except UserError as error:
+                error_text = str(error)[:_MAX_ERROR_CHARACTERS]
+            self._reloads_done, self._reload_error = asked, error_text
             self.report()
 
     def _complain(self, complaint: str) -> None:

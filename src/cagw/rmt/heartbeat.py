@@ -1,21 +1,20 @@
-"""Signed heartbeats, and what they prove about the partner. No I/O.
+"""The heartbeat on the wire: a magic word, a JSON object, and an HMAC of both.
 
-A recording proves nothing, and the two clocks need not agree. Each run of `rmtd` is a session.
-A session is believed once it has answered our current challenge, which then changes, so an
-earlier session cannot be played back. Within a session only a later `sent` counts.
+Neighbouring releases understand each other because a reader ignores the fields that it does not
+know, a new field has a default, and a health between two known ones counts as the worse.
 """
 
 import hmac
-import math
-from collections.abc import Callable
-from enum import Enum, StrEnum, auto
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BeforeValidator, TypeAdapter, ValidationError
 
-from cagw.rmt.machine import Health, Partner, State
+from cagw.rmt.machine import Health, State
 
 MAGIC = b"RMT1"
-MAX_DATAGRAM = 1400
+MAX_DATAGRAM = 4096
 _SIGNATURE_BYTES = 32
 
 
@@ -24,24 +23,32 @@ class Path(StrEnum):
     PRIVATE = "private"
 
 
-class Standing(BaseModel):
+def _known_health(number: object) -> object:
+    if not isinstance(number, int):
+        return number
+    return max((each for each in Health if each <= number), default=Health.DOWN)
+
+
+@dataclass(slots=True)
+class Standing:
     """What a node tells its partner about itself."""
 
-    model_config = ConfigDict(frozen=True)
-
     state: State
-    health: Health
+    health: Annotated[Health, BeforeValidator(_known_health)]
     term: int
     running: bool
     first: bool = False
     fault: str = ""
     # The term of the master that an operator here has asked to step down.
     failover_of: int | None = None
+    # How often the pair has been paused or resumed. The higher count is the later.
+    pauses: int = 0
+    # Of the configuration and the policy files, by part.
+    digests: dict[str, str] = field(default_factory=dict)
 
 
-class Heartbeat(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+@dataclass(slots=True)
+class Heartbeat:
     node: str
     path: Path
     session: int
@@ -53,8 +60,11 @@ class Heartbeat(BaseModel):
     standing: Standing
 
 
+_JSON = TypeAdapter(Heartbeat)
+
+
 def seal(beat: Heartbeat, key: bytes) -> bytes:
-    body = MAGIC + beat.model_dump_json().encode()
+    body = MAGIC + _JSON.dump_json(beat)
     return body + hmac.digest(key, body, "sha256")
 
 
@@ -65,116 +75,6 @@ def unseal(datagram: bytes, key: bytes) -> Heartbeat | None:
     ):
         return None
     try:
-        return Heartbeat.model_validate_json(body[len(MAGIC) :])
+        return _JSON.validate_json(body[len(MAGIC) :])
     except ValidationError:
         return None
-
-
-class Verdict(Enum):
-    ACCEPTED = auto()
-    UNSIGNED = auto()
-    STALE = auto()
-    # Signed, by a session that has not proved itself. Answer it, and it may.
-    STRANGER = auto()
-
-
-class PartnerWatch:
-    def __init__(
-        self, node: str, partner: str, key: bytes, silence: float, nonce: Callable[[], int]
-    ) -> None:
-        self._node = node
-        self._partner = partner
-        self._key = key
-        self._silence = silence
-        self._nonce = nonce
-        self._session = nonce()
-        self._challenge = nonce()
-        self._stranger_challenge: int | None = None
-        self._sent = -math.inf
-        self._latest: Heartbeat | None = None
-        self._heard_at = self._audible_since = -math.inf
-        self._path_sent = dict.fromkeys(Path, -math.inf)
-        self._path_heard_at = dict.fromkeys(Path, -math.inf)
-
-    @property
-    def sorts_first(self) -> bool:
-        return self._node < self._partner
-
-    @property
-    def silent_at(self) -> float:
-        return self._heard_at + self._silence
-
-    @property
-    def acknowledged(self) -> float:
-        """When we sent the latest heartbeat that the partner is known to have."""
-        beat = self._latest
-        return beat.heard if beat and beat.heard_session == self._session else -math.inf
-
-    def heartbeats(self, standing: Standing, now: float) -> dict[Path, bytes]:
-        self._sent = max(now, self._sent + 1e-6)
-        latest = self._latest
-        answer = self._stranger_challenge or (latest.challenge if latest else 0)
-        self._stranger_challenge = None
-        return {
-            path: seal(
-                Heartbeat(
-                    node=self._node,
-                    path=path,
-                    session=self._session,
-                    sent=self._sent,
-                    challenge=self._challenge,
-                    answer=answer,
-                    heard_session=latest.session if latest else 0,
-                    heard=latest.sent if latest else 0,
-                    standing=standing,
-                ),
-                self._key,
-            )
-            for path in Path
-        }
-
-    def receive(self, path: Path, datagram: bytes, now: float) -> Verdict:
-        beat = unseal(datagram, self._key)
-        if beat is None:
-            return Verdict.UNSIGNED
-        if beat.node != self._partner or beat.path is not path:
-            return Verdict.STALE
-        if self._latest is None or beat.session != self._latest.session:
-            if beat.answer != self._challenge:
-                self._stranger_challenge = beat.challenge
-                return Verdict.STRANGER
-            self._challenge = self._nonce()
-            self._latest, self._audible_since = None, now
-            self._path_sent = dict.fromkeys(Path, -math.inf)
-        newest = self._latest.sent if self._latest else -math.inf
-        if beat.sent <= max(self._path_sent[path], newest - self._silence):
-            return Verdict.STALE
-        self._path_sent[path], self._path_heard_at[path] = beat.sent, now
-        if beat.sent > newest:
-            if now >= self.silent_at:
-                self._audible_since = now
-            self._latest, self._heard_at = beat, now
-        return Verdict.ACCEPTED
-
-    def excuse(self, since: float, now: float) -> None:
-        """We were not listening. What was alive before is given the full silence again."""
-        if since < self.silent_at:
-            self._heard_at = now
-        self._audible_since = now
-        for path in Path:
-            if self.hears(path, since):
-                self._path_heard_at[path] = now
-
-    def hears(self, path: Path, now: float) -> bool:
-        return now < self._path_heard_at[path] + self._silence
-
-    def standing(self, now: float) -> Standing | None:
-        return self._latest.standing if self._latest and now < self.silent_at else None
-
-    def partner(self, now: float) -> Partner | None:
-        standing = self.standing(now)
-        if standing is None:
-            return None
-        # Judged as of its last heartbeat: a partner that is falling silent is not deaf.
-        deaf = self._heard_at - max(self.acknowledged, self._audible_since) > self._silence
-        return Partner(standing.state, standing.health, standing.term, standing.running, deaf)

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from cagw.rmt.messages import MESSAGE, Message
 
 SOCKET_NAME = "rmtd.sock"
-MAX_MESSAGE = 65536
+MAX_MESSAGE = 120 * 1024
 _CREDENTIALS = struct.Struct("iII")
 _SO_PEERGROUPS = 59
 

@@ -8,10 +8,11 @@ Theory of operation:
   service goes on, and a node that recovers takes nothing back.
 - When both nodes or neither claim the role, the higher rank has it: health, then term, then
   the order in the configuration. The term rises with each takeover, so the newer master stays.
+  While the role is flapping it falls instead, so heartbeats that come and go move nothing more.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 
 
@@ -29,9 +30,13 @@ STANDING_BY = (State.SLAVE, State.SLAVE_IO_FAIL)
 
 
 class Health(IntEnum):
+    """From the worst to the best. The gaps leave room on the wire for a later release."""
+
     DOWN = 0  # cannot serve at all
-    DEGRADED = 1  # can serve, with a driver failing
-    FIT = 2
+    ISOLATED = 10  # cut off from both the clients and the IOCs
+    CUT_OFF = 20  # from one of them
+    DEGRADED = 30  # can serve, with a driver failing
+    FIT = 40
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +49,9 @@ class Own:
     commanded: bool = False  # an operator has asked for a failover
     handover_overdue: bool = False
     leaving: bool = False
+    paused: bool = False
+    patient: bool = False  # the partner has not been better off for long enough
+    flapping: bool = False  # the role has moved lately
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +74,7 @@ def decide(own: Own, partner: Partner | None) -> Decision:
     """`partner` is None when it is silent on both paths."""
     if own.leaving:
         return Decision(State.SLAVE_IO_FAIL, own.term, "rmtd is stopping")
-    if partner and partner.deaf and partner.health is Health.DOWN < own.health:
+    if partner and partner.deaf and partner.health <= Health.CUT_OFF < own.health:
         partner = None  # it serves nobody, and cannot be told to step down
     return _RULES[own.state](own, partner)
 
@@ -98,11 +106,20 @@ def _initial(own: Own, partner: Partner | None) -> Decision:
 
 def _slave(own: Own, partner: Partner | None) -> Decision:
     if partner is None:
-        return _take_over(own, 0, "the partner is silent on both paths")
+        if own.paused:
+            return _stand_by(own, own.term, "automatic failover is paused")
+        decision = _take_over(own, 0, "the partner is silent on both paths")
+        return replace(decision, term=own.term - 1) if own.flapping else decision
     if partner.state in SERVING:
         return _stand_by(own, partner.term, "the partner is master")
     if partner.state is State.CMD_TO_FAIL:
         entitled, reason = own.health is Health.FIT, "the partner handed over on command"
+    elif own.paused and partner.state in STANDING_BY and own.state is State.INITIAL:
+        entitled, reason = True, "the partner has waited, as automatic failover is paused"
+    elif own.paused and own.state is not State.INITIAL:
+        # The master is stopping or restarting, and is to have the role back.
+        is_away = partner.state is State.INITIAL or partner.health is Health.DOWN
+        entitled, reason = _outranks(own, partner) and not is_away, _why_outranks(own, partner)
     else:
         entitled, reason = _outranks(own, partner), _why_outranks(own, partner)
     if entitled and not partner.running:
@@ -115,14 +132,15 @@ def _slave(own: Own, partner: Partner | None) -> Decision:
 def _master(own: Own, partner: Partner | None) -> Decision:
     if partner is None:
         # A node that serves nobody earns no claim against a partner that it cannot hear.
-        return _serve(own, 0 if own.health is Health.DOWN else own.term)
+        return _serve(own, 0 if own.health <= Health.CUT_OFF else own.term)
     if partner.state in SERVING:
         if partner.deaf:
             return _stand_by(own, partner.term, "the partner is master and cannot hear this node")
         if not _outranks(own, partner):
             return _stand_by(own, partner.term, "both were master, and the partner ranks higher")
     elif partner.state in STANDING_BY:
-        if own.state is State.MASTER_IO_FAIL and partner.health > own.health:
+        may_give_way = own.state is State.MASTER_IO_FAIL and not (own.paused or own.patient)
+        if may_give_way and partner.health > own.health:
             return _stand_by(own, own.term, "the partner is better off")
         if own.commanded and refuse_failover(own, partner) is None:
             return Decision(State.CMD_TO_FAIL, own.term, "an operator asked for a failover")

@@ -7,7 +7,10 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 from cagw.rmt.heartbeat import Path
 from cagw.rmt.machine import State
 
-HealthName = Literal["fit", "degraded", "down"]
+# How long `rmtd` waits for its drivers to reload.
+RELOAD_SECONDS = 30.0
+
+Command = Literal["status", "events", "failover", "reload", "pause", "resume"]
 
 
 class Model(BaseModel):
@@ -18,6 +21,50 @@ class Model(BaseModel):
 
 class Versioned(Model):
     version: Literal[1] = 1
+
+
+class Condition(Model):
+    """A fault makes the node unfit. A warning is only an alarm."""
+
+    running: bool = False
+    faults: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    # The faults mean that the node cannot serve at all, or cannot reach these networks.
+    down: bool = False
+    cut_off: tuple[str, ...] = ()
+
+
+class PartnerStatus(Model):
+    node: str
+    state: State | Literal["UNKNOWN"]
+    health: str | None
+    fault: str
+
+
+class Status(Model):
+    """The output of `rmtctl status --json`."""
+
+    node: str
+    state: State
+    reason: str
+    seconds_in_state: float
+    health: str
+    partner: PartnerStatus
+    paths: dict[Path, Literal["up", "down"]]
+    drivers: dict[str, Condition]
+    alarms: list[str]
+    paused: bool = False
+    failovers: int = 0
+    last_failover: str = ""
+
+
+class Event(Model):
+    """A line of `rmtctl events --json`."""
+
+    number: int
+    time: float
+    kind: str
+    text: str
 
 
 class Hello(Versioned):
@@ -32,27 +79,27 @@ class Order(Versioned):
     serve: bool
     partner_fit: bool
     until: float
-
-
-class Condition(Model):
-    """A fault makes the node unfit, and with `down` it cannot serve. A warning is only an alarm."""
-
-    running: bool
-    down: bool = False
-    faults: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    # A driver reloads when this changes.
+    reloads: int = 0
+    # Sent when it has changed, and once a second.
+    status: Status | None = None
 
 
 class Report(Versioned):
     kind: Literal["report"] = "report"
     order: int
     condition: Condition
+    # Of the drivers that this process runs.
+    parts: dict[str, Condition] = {}
+    digests: dict[str, str] = {}
+    reloads: int = 0
+    reload_error: str = ""
 
 
 class Query(Versioned):
     kind: Literal["query"] = "query"
     node: str
-    command: Literal["status", "failover"]
+    command: Command
 
 
 class Outcome(Versioned):
@@ -61,31 +108,15 @@ class Outcome(Versioned):
     text: str
 
 
-class PartnerStatus(Model):
-    node: str
-    state: State | Literal["UNKNOWN"]
-    health: HealthName | None
-    fault: str
-
-
-class Status(Model):
-    """The output of `rmtctl status --json`."""
-
-    node: str
-    state: State
-    reason: str
-    seconds_in_state: float
-    health: HealthName
-    partner: PartnerStatus
-    paths: dict[Path, Literal["up", "down"]]
-    drivers: dict[str, Condition]
-    alarms: list[str]
-
-
 class StatusReply(Versioned):
     kind: Literal["status"] = "status"
     status: Status
 
 
-Message = Hello | Order | Report | Query | Outcome | StatusReply
+class EventsReply(Versioned):
+    kind: Literal["events"] = "events"
+    events: list[Event]
+
+
+Message = Hello | Order | Report | Query | Outcome | StatusReply | EventsReply
 MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="kind")])

@@ -1,15 +1,21 @@
-"""One node's memory between decisions: its state, its timers and its view of the partner.
+"""One node: its state and timers, its view of the partner, and when it speaks.
 
-No I/O and no clock, so that a simulation can run a pair.
+No I/O and no clock, so that the simulation runs the same code as `rmtd`.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from cagw.rmt.heartbeat import PartnerWatch, Path, Standing
-from cagw.rmt.machine import SERVING, Health, Own, State, decide, refuse_failover
+from cagw.rmt import machine
+from cagw.rmt.damping import Damping
+from cagw.rmt.heartbeat import Heartbeat, Path, Standing
+from cagw.rmt.machine import SERVING, Decision, Health, Own, Partner, State
+from cagw.rmt.partner_watch import PartnerWatch, Verdict
 
-_MAX_FAULT_CHARACTERS = 120
+_MAX_FAULT_CHARACTERS = 100
+# A partner that differs in these may not be listening where this node would send its clients.
+_ADDRESSING = ("[nodes]", "the gateway's port")
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,13 +38,16 @@ class Timing:
         return 2 * self.silence
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Checkup:
     """The drivers, taken together."""
 
     health: Health
     running: bool
     fault: str = ""
+    # For how long the partner must be better off before this fault is a reason to give way.
+    settle: float = 0.0
+    digests: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,8 +57,23 @@ class Transition:
     reason: str
 
 
+@dataclass(slots=True)
+class Step:
+    transitions: list[Transition]
+    heartbeats: list[Heartbeat]
+    # Whether to serve and whether to name the partner, if the drivers are due an order.
+    order: tuple[bool, bool] | None
+
+
 class Node:
-    def __init__(self, watch: PartnerWatch, first: bool, timing: Timing, now: float) -> None:
+    def __init__(
+        self,
+        watch: PartnerWatch,
+        first: bool,
+        timing: Timing,
+        now: float,
+        decide: Callable[[Own, Partner | None], Decision] = machine.decide,
+    ) -> None:
         self.watch = watch
         self.timing = timing
         self.state = State.INITIAL
@@ -57,13 +81,39 @@ class Node:
         self.since = now
         self.checkup = Checkup(Health.DOWN, running=False)
         self.leaving = False
+        self.failovers = 0
+        self.last_failover = ""
+        self.damping = Damping()
+        self._decide = decide
         self._first = first
-        self._term = 0
+        self._term = self._pauses = 0
         self._starting_until = now + max(timing.startup, timing.silence)
-        self._awake_at = self._running_at = now
+        self._awake_at = self._running_at = self._as_well_off_at = self._next_beat = now
         self._lapsed_at: float | None = None
         self._failover_of: int | None = None
         self._failover_until = -math.inf
+        self._told: Standing | None = None
+        self._ordered: tuple[bool, bool] | None = None
+
+    @property
+    def paused(self) -> bool:
+        return self._pauses % 2 == 1
+
+    def next_step(self, now: float) -> float:
+        silent_at = self.watch.silent_at
+        return silent_at if now < silent_at < self._next_beat else self._next_beat
+
+    def receive(self, path: Path, beat: Heartbeat, now: float) -> bool:
+        """True if it is news, and so is to be followed by a step."""
+        watch = self.watch
+        standing, was_heard = watch.standing(now), watch.hears(path, now)
+        verdict = watch.receive(path, beat, now)
+        if verdict is Verdict.STRANGER or (verdict is Verdict.ACCEPTED and standing is None):
+            self._told = None  # so that it is answered at once
+            return True
+        return verdict is Verdict.ACCEPTED and (
+            not was_heard or standing != watch.standing(now) or self._lapsed_at is not None
+        )
 
     def wake(self, now: float) -> bool:
         """Call before each `step`. True if this process has just been stalled."""
@@ -78,30 +128,37 @@ class Node:
             self._lapsed_at = now
         return True
 
-    def step(self, checkup: Checkup, now: float) -> list[Transition]:
+    def step(self, checkup: Checkup, now: float) -> Step:
+        """Call at `next_step`, and on any news. A change is passed on at once."""
         self.checkup = checkup
-        transitions = []
-        for _ in State:
-            if checkup.running or self.state is not State.CMD_TO_FAIL:
-                self._running_at = now
-            decision = decide(self._own(now), self.watch.partner(now))
-            self._term = decision.term
-            if decision.state is self.state:
-                break
-            transitions.append(Transition(self.state, decision.state, decision.reason))
-            self.state, self.reason, self.since = decision.state, decision.reason, now
-            self._failover_of = None
+        partner, heard = self.watch.partner(now), self.watch.standing(now)
+        self._pauses = max(self._pauses, heard.pauses if heard else 0)
+        if partner is None or partner.health <= checkup.health:
+            self._as_well_off_at = now
+        transitions = self._come_to_rest(partner, now)
+        # After a long stall the partner may have taken over, so a master hears from it first.
         if self._lapsed_at is not None and (
             self.watch.acknowledged >= self._lapsed_at
             or now >= self._lapsed_at + self.timing.silence
         ):
             self._lapsed_at = None
-        return transitions
+        is_due = now >= self._next_beat
+        if is_due:
+            self._next_beat = now + self.timing.heartbeat
+        standing = self._standing(now)
+        order = self.state in SERVING and self._lapsed_at is None, self._may_name_partner(now)
+        step = Step(
+            transitions,
+            self.watch.heartbeats(standing, now) if is_due or standing != self._told else [],
+            order if is_due or order != self._ordered else None,
+        )
+        self._told, self._ordered = standing, order
+        return step
 
     def command_failover(self, now: float) -> str | None:
         """Start a failover, or say why not."""
         partner = self.watch.partner(now)
-        refusal = refuse_failover(self._own(now), partner)
+        refusal = machine.refuse_failover(self._own(now), partner)
         if refusal is None and partner is not None:
             self._failover_of = self._term if self.state in SERVING else partner.term
             self._failover_until = now + self.timing.handover
@@ -115,44 +172,91 @@ class Node:
             or self._asking(now) is not None
         )
 
-    def may_serve(self) -> bool:
-        """After a long stall the partner may have taken over, so a master hears from it first."""
-        return self.state in SERVING and self._lapsed_at is None
+    def set_paused(self, paused: bool) -> None:
+        self._pauses += paused != self.paused
+        if not paused:
+            self.damping.reset()
 
-    def partner_fit(self, now: float) -> bool:
-        """True if clients may be sent to the partner. They would reach it by the public path."""
-        partner = self.watch.partner(now)
+    def partner_knows_of_pause(self, now: float) -> bool:
+        heard = self.watch.standing(now)
+        return heard is not None and heard.pauses >= self._pauses
+
+    def differences(self, now: float) -> list[str]:
+        """The parts of the configuration and the policy in which the two nodes differ."""
+        heard, own = self.watch.standing(now), self.checkup.digests
+        theirs = heard.digests if heard else {}
+        return [part for part in own if theirs.get(part, own[part]) != own[part]]
+
+    def _come_to_rest(self, partner: Partner | None, now: float) -> list[Transition]:
+        transitions: list[Transition] = []
+        for _ in range(len(State)):
+            if self.checkup.running or self.state is not State.CMD_TO_FAIL:
+                self._running_at = now
+            decision = self._decide(self._own(now), partner)
+            self._term = decision.term
+            if decision.state is self.state:
+                break
+            transitions.append(Transition(self.state, decision.state, decision.reason))
+            self._count_failover(transitions[-1], partner, now)
+            self.state, self.reason, self.since = decision.state, decision.reason, now
+            self._failover_of = None
+        return transitions
+
+    def _count_failover(self, change: Transition, partner: Partner | None, now: float) -> None:
+        holding = (*SERVING, State.CMD_TO_FAIL)
+        if change.old is State.INITIAL or (change.old in holding) == (change.new in holding):
+            return
+        self.failovers += 1
+        self.last_failover = change.reason
+        if State.CMD_TO_FAIL in (change.old, partner and partner.state):
+            self.damping.reset()
+        else:
+            self.damping.note_move(now)
+
+    def _may_name_partner(self, now: float) -> bool:
+        """Clients would reach it by the public path."""
+        heard = self.watch.standing(now)
         return (
-            partner is not None
-            and partner.health is Health.FIT
+            heard is not None
+            and heard.health > Health.DOWN
+            and heard.health >= self.checkup.health
             and self.watch.hears(Path.PUBLIC, now)
+            and not any(part in _ADDRESSING for part in self.differences(now))
         )
 
-    def standing(self, now: float) -> Standing:
+    def _standing(self, now: float) -> Standing:
+        checkup = self.checkup
         return Standing(
-            state=self.state,
-            health=Health.DOWN if self.leaving else self.checkup.health,
-            term=self._term,
-            running=self.checkup.running,
-            first=self._first,
-            fault=self.checkup.fault[:_MAX_FAULT_CHARACTERS],
-            failover_of=self._asking(now),
+            self.state,
+            Health.DOWN if self.leaving else checkup.health,
+            self._term,
+            checkup.running,
+            self._first,
+            checkup.fault[:_MAX_FAULT_CHARACTERS],
+            self._asking(now),
+            self._pauses,
+            checkup.digests,
         )
 
     def _asking(self, now: float) -> int | None:
         return self._failover_of if now < self._failover_until else None
 
     def _own(self, now: float) -> Own:
-        partner = self.watch.standing(now)
+        heard, checkup, hold = self.watch.standing(now), self.checkup, self.damping.hold(now)
         # The hosts' files may list the nodes in different orders.
-        disputed = partner is not None and partner.first == self._first
+        disputed = heard is not None and heard.first == self._first
+        # Damping is for a master that still serves. It never prolongs an outage.
+        patience = max(checkup.settle, hold if checkup.health is Health.DEGRADED else 0)
         return Own(
             self.state,
-            self.checkup.health,
+            checkup.health,
             self._term,
             self.watch.sorts_first if disputed else self._first,
             starting=now < self._starting_until,
-            commanded=self._term in (self._asking(now), partner and partner.failover_of),
+            commanded=self._term in (self._asking(now), heard and heard.failover_of),
             handover_overdue=now - self._running_at > self.timing.handover,
             leaving=self.leaving,
+            paused=self.paused,
+            patient=now - self._as_well_off_at < patience,
+            flapping=hold > 0,
         )

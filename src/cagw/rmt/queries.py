@@ -1,13 +1,21 @@
-"""Asks a node's `rmtd` for its status or for a failover."""
-
-from typing import Literal
+"""Asks a node's `rmtd` for its status or its events, or gives it an order."""
 
 import trio
 
 from cagw.config import Host
 from cagw.errors import UserError
 from cagw.rmt import local
-from cagw.rmt.messages import Message, Outcome, Query, Status, StatusReply
+from cagw.rmt.messages import (
+    RELOAD_SECONDS,
+    Command,
+    Event,
+    EventsReply,
+    Message,
+    Outcome,
+    Query,
+    Status,
+    StatusReply,
+)
 
 _ANSWER_SECONDS = 5.0
 
@@ -18,14 +26,23 @@ async def status(host: Host) -> Status:
     return reply.status
 
 
-async def fail_over(host: Host) -> str:
+async def events(host: Host) -> list[Event]:
+    reply = await _ask(host, "events", _ANSWER_SECONDS)
+    assert isinstance(reply, EventsReply)
+    return reply.events
+
+
+async def order(host: Host, command: Command) -> str:
     handing_over = 4 * host.config.pair.silence_ms / 1000
-    reply = await _ask(host, "failover", _ANSWER_SECONDS + host.stop_seconds + handing_over)
+    reloading = RELOAD_SECONDS if command == "reload" else 0
+    reply = await _ask(
+        host, command, _ANSWER_SECONDS + host.stop_seconds + handing_over + reloading
+    )
     assert isinstance(reply, Outcome)
     return reply.text
 
 
-async def _ask(host: Host, command: Literal["status", "failover"], seconds: float) -> Message:
+async def _ask(host: Host, command: Command, seconds: float) -> Message:
     place = f"rmtd of node {host.name} in {host.run_dir}"
     try:
         with local.connect(host.run_dir) as connection, trio.fail_after(seconds):

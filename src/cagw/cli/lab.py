@@ -1,0 +1,158 @@
+"""`cagw lab`: failure scenarios on real processes, and the simulation of the state machine."""
+
+import argparse
+import importlib.util
+import shutil
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from cagw.cli.common import Parser
+from cagw.errors import UserError
+from cagw.lab import checker
+from cagw.lab.hosts import Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
+from cagw.lab.results import FORMATS
+from cagw.lab.runner import Result, run_once
+from cagw.lab.scenario import Scenario, Step, built_in, parse_scenarios
+from cagw.lab.timeline import as_svg
+from cagw.lab.vocabulary import SENTENCES
+from cagw.rmt import machine
+
+_TOOLS = {"ip": "iproute2", "nft": "nftables", "unshare": "util-linux", "nsenter": "util-linux"}
+_EPILOG = """\
+examples:
+  cagw lab                                every built-in scenario, once
+  cagw lab --only "power loss" -n 20      those with that in their title, 20 times each
+  cagw lab mine.steps --hosts site.toml   your own, on your own hosts
+  cagw lab soak                           30 minutes of load and heartbeat loss
+  cagw lab simulate                       the state machine under 100,000 schedules of faults
+"""
+
+
+def main(words: list[str]) -> None:
+    if words[:1] == ["simulate"]:
+        _simulate(words[1:])
+        return
+    arguments = _parser().parse_args(words)
+    if arguments.steps:
+        print("\n".join(sentence.form for sentence in SENTENCES))
+        return
+    scenarios = _chosen(arguments)
+    if arguments.list:
+        print("\n".join(scenario.title for scenario in scenarios))
+        return
+    make_hosts = _host_maker(arguments.hosts)
+    results = []
+    for number, scenario in enumerate(scenarios, 1):
+        result = Result(scenario.title, [])
+        for turn in range(1, arguments.repeat + 1):
+            label = (
+                f"[{number}/{len(scenarios)}] {scenario.title}, run {turn} of {arguments.repeat}"
+            )
+            run = run_once(scenario, make_hosts, arguments.patience, partial(_show_step, label))
+            _progress(f"{label}: {run.failure or 'ok'}", is_final=True)
+            result.runs.append(run)
+        results.append(result)
+    print(FORMATS[arguments.format](results))
+    if arguments.timeline:
+        try:
+            arguments.timeline.write_text(as_svg(results), encoding="utf-8")
+        except OSError as error:
+            raise UserError(
+                f"--timeline: cannot write {error.filename}: {error.strerror}"
+            ) from None
+    sys.exit(any(result.failures for result in results))
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="cagw lab",
+        description="Bring faults on a pair with a real IOC and libca, and time what follows.",
+        epilog=_EPILOG,
+    )
+    add = parser.add_argument
+    add("files", nargs="*", metavar="FILE", help="scenario files (default: the built-in ones)")
+    add("--only", default="", metavar="TEXT", help="only scenarios with this in their title")
+    add("-n", "--repeat", type=_positive(int), default=1, metavar="N", help="runs of each")
+    add("--hosts", type=Path, metavar="FILE", help="use these hosts, over SSH, not namespaces")
+    add("--format", choices=FORMATS, default="table", help="of the results (default: table)")
+    add("--timeline", type=Path, metavar="FILE.svg", help="draw the worst run of each scenario")
+    add("--patience", type=_positive(float), default=1.0, metavar="X", help="stretch all timeouts")
+    add("--list", action="store_true", help="list the scenarios, and run none")
+    add("--steps", action="store_true", help="list the steps that a scenario may use")
+    return parser
+
+
+def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not 1 <= (value := kind(text)) <= 10**7:
+            raise argparse.ArgumentTypeError(f"{text} is out of range; give 1 or more")
+        return value
+
+    return number
+
+
+def _chosen(arguments: argparse.Namespace) -> list[Scenario]:
+    scenarios = []
+    for file in arguments.files or ["standard"]:
+        if file in ("standard", "soak"):
+            scenarios += built_in(file)
+            continue
+        try:
+            scenarios += parse_scenarios(Path(file).read_bytes(), file)
+        except OSError as error:
+            raise UserError(f"{file}: cannot read it: {error.strerror}") from None
+    chosen = [each for each in scenarios if arguments.only.lower() in each.title.lower()]
+    if not chosen:
+        raise UserError(f"--only: no title has {arguments.only!r}; --list shows them")
+    return chosen
+
+
+def _host_maker(hosts_file: Path | None) -> Callable[[Layout], Hosts]:
+    if hosts_file:
+        hosts = read_ssh_hosts(hosts_file)
+        return lambda layout: SshHosts(hosts)
+    if importlib.util.find_spec("epicscorelibs") is None:
+        raise UserError("lab: it needs a real IOC and libca; install cagw with its [lab] extra")
+    for tool, package in _TOOLS.items():
+        if not (shutil.which(tool) or shutil.which(tool, path="/usr/sbin:/sbin")):
+            raise UserError(f"lab: it needs the command {tool}; install {package}")
+    return Namespaces
+
+
+def _show_step(label: str, step: Step) -> None:
+    _progress(f"{label}: {step.keyword} {step.text}", is_final=False)
+
+
+def _progress(text: str, is_final: bool) -> None:
+    """A terminal shows each step in one line that is rewritten. A log gets the outcomes."""
+    if sys.stderr.isatty():
+        shown = text + "\n" if is_final else text[: shutil.get_terminal_size().columns - 1]
+        print(f"\r\x1b[K{shown}", end="", file=sys.stderr, flush=True)
+    elif is_final:
+        print(text, file=sys.stderr, flush=True)
+
+
+def _simulate(words: list[str]) -> None:
+    parser = Parser(
+        prog="cagw lab simulate",
+        description="Check the state machine under seeded loss, delay, crashes and stalls.",
+    )
+    parser.add_argument("--schedules", type=_positive(int), default=100_000, metavar="N")
+    parser.add_argument("--seed", type=int, default=0, help="of the first schedule")
+    parser.add_argument("--bug", choices=checker.BUGS, help="plant this, to see it caught")
+    arguments = parser.parse_args(words)
+    total = arguments.schedules
+
+    def on_progress(done: int) -> None:
+        if done % 100 == 0:
+            _progress(f"{done} of {total} schedules", is_final=done % 10_000 == 0)
+
+    seeds = range(arguments.seed, arguments.seed + total)
+    decide = checker.BUGS.get(arguments.bug, machine.decide)
+    violation = checker.check_schedules(seeds, decide, on_progress)
+    _progress("", is_final=False)
+    if violation:
+        raise UserError("seed {}: {}".format(*violation))
+    print(f"{total} schedules: never two masters for longer than a lease, always one in the end")

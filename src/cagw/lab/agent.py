@@ -1,0 +1,167 @@
+"""Does the lab's bidding on one host, over standard input and output, a JSON object a line.
+
+When its input ends, for whatever reason, it kills what it started and undoes its faults.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from cagw.errors import UserError
+from cagw.interfaces import interface_of
+
+_TABLE = "table inet cagw_lab"
+_COMMAND_SECONDS = 60
+_STOPPING_SECONDS = 3
+
+
+class Agent:
+    def __init__(self, folder: Path) -> None:
+        self.acted_at = 0.0
+        self._folder = folder
+        self._processes: dict[str, subprocess.Popen[str]] = {}
+        self._has_rules = False
+        self._output = threading.Lock()
+        inherited = {key: text for key, text in os.environ.items() if not key.startswith("EPICS_")}
+        path = f"{Path(sys.executable).parent}:{inherited.get('PATH', '')}:/usr/sbin:/sbin"
+        self._environment = inherited | {"PATH": path, "PYTHONUNBUFFERED": "1"}
+
+    def say(self, message: dict[str, Any]) -> None:
+        with self._output, contextlib.suppress(OSError):
+            print(json.dumps(message), flush=True)
+
+    def do_introduce(self) -> dict[str, Any]:
+        return {
+            "python": sys.executable,
+            "pid": os.getpid(),
+            "processors": len(os.sched_getaffinity(0)),
+        }
+
+    def do_interface(self, address: str) -> dict[str, str | None]:
+        if (interface := interface_of(address)) is None:
+            raise UserError(f"no interface has {address}")
+        return {"device": interface.device, "broadcast": interface.broadcast}
+
+    def do_write(self, name: str, text: str) -> None:
+        path = self._folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_name("draft")
+        draft.touch(0o600)
+        draft.write_text(text)
+        draft.replace(path)
+
+    def do_run(self, arguments: list[str], feed: str = "") -> None:
+        done = subprocess.run(
+            arguments,
+            input=feed,
+            capture_output=True,
+            text=True,
+            cwd=self._folder,
+            env=self._environment,
+            timeout=_COMMAND_SECONDS,
+            check=False,
+        )
+        if done.returncode:
+            words = " ".join(done.stderr.split())[-300:]
+            raise UserError(f"{' '.join(arguments)} exited with {done.returncode}: {words}")
+
+    def do_start(self, name: str, arguments: list[str], variables: dict[str, str]) -> None:
+        if name in self._processes:
+            raise UserError(f"{name} is already running")
+        process = self._processes[name] = subprocess.Popen(
+            arguments,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            cwd=self._folder,
+            env=self._environment | variables,
+            start_new_session=True,
+        )
+        threading.Thread(target=self._forward, args=(name, process), daemon=True).start()
+
+    def do_signal(self, names: list[str] | None, number: int) -> None:
+        """None means all."""
+        for name in list(self._processes) if names is None else names:
+            if name not in self._processes:
+                raise UserError(f"{name} is not running")
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self._processes[name].pid, number)
+            if number == signal.SIGKILL:
+                self._processes.pop(name).wait()
+
+    def do_filter(self, incoming: list[str], outgoing: list[str]) -> None:
+        """Replace the rules that drop packets. Loopback and the lab's SSH session are spared."""
+        spared = {"input": ["iif lo accept"], "output": ["oif lo accept"]}
+        if session := os.environ.get("SSH_CONNECTION", "").split():
+            spared["input"].append(f"tcp sport {session[1]} tcp dport {session[3]} accept")
+            spared["output"].append(f"tcp dport {session[1]} tcp sport {session[3]} accept")
+        chains = "".join(
+            f"chain {hook} {{ type filter hook {hook} priority -10; "
+            f"{'; '.join(spared[hook] + rules)}; }}\n"
+            for hook, rules in (("input", incoming), ("output", outgoing))
+        )
+        self._has_rules = True
+        self.do_run(["nft", "-f", "-"], f"add {_TABLE}\ndelete {_TABLE}\n{_TABLE} {{\n{chains}}}\n")
+
+    def do_ask_rmtd(self, node: str, command: str) -> Any:
+        # Only the nodes need these, and starting `rmtctl` would take longer than a failover.
+        import trio
+
+        from cagw import config
+        from cagw.rmt import queries
+
+        host = config.load(self._folder / "pair.toml", node)
+        self.acted_at = monotonic()
+        if command == "status":
+            return trio.run(queries.status, host).model_dump(mode="json")
+        return trio.run(queries.order, host, command)  # type: ignore[arg-type]
+
+    def clean_up(self) -> None:
+        # A driver that is stopped, not killed, takes its firewall rule with it.
+        self.do_signal(None, signal.SIGCONT)
+        if driver := self._processes.get("rmt-driver"):
+            driver.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                driver.wait(_STOPPING_SECONDS)
+        self.do_signal(None, signal.SIGKILL)
+        if self._has_rules:
+            with contextlib.suppress(OSError, UserError):
+                self.do_run(["nft", f"delete {_TABLE}"])
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _forward(self, name: str, process: "subprocess.Popen[str]") -> None:
+        for line in process.stdout or ():
+            self.say({"process": name, "line": line.rstrip(), "at": monotonic()})
+
+
+def main() -> None:
+    for number in (signal.SIGHUP, signal.SIGINT):
+        signal.signal(number, lambda number, frame: None)
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit())
+    agent = Agent(Path(tempfile.mkdtemp(prefix="cagw-lab-")))
+    try:
+        for line in sys.stdin:
+            request = json.loads(line)
+            agent.acted_at = monotonic()
+            try:
+                reply = {"result": getattr(agent, f"do_{request.pop('do')}")(**request)}
+            except (UserError, OSError, subprocess.TimeoutExpired) as error:
+                reply = {"error": str(error)}
+            agent.say(reply | {"at": agent.acted_at})
+    finally:
+        agent.clean_up()
+
+
+if __name__ == "__main__":
+    main()

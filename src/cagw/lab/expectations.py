@@ -1,0 +1,132 @@
+"""The steps that say what must follow. A time counts from the last action."""
+
+import itertools
+import time
+from time import monotonic
+
+from cagw.lab.record import STILL_SILENT, Reply
+from cagw.lab.remote import StepError
+from cagw.lab.vocabulary import step
+from cagw.lab.world import NODES, PVS, World
+from cagw.rmt.machine import SERVING
+
+# So many replies in a row cannot be a turn of the balancing.
+_CONVINCING_REPLIES = 10
+
+
+def _states(world: World) -> dict[str, str]:
+    return {node: world.status(node).get("state", "not running") for node in NODES}
+
+
+def _described(states: dict[str, str]) -> str:
+    return ", ".join(f"{node} is {state}" for node, state in states.items())
+
+
+def _replies_since(world: World, moment: float) -> list[Reply]:
+    recent = itertools.takewhile(lambda reply: reply.at > moment, reversed(world.record.replies))
+    return list(recent)[::-1]
+
+
+def _note_answer(world: World, reply: Reply) -> None:
+    record = world.record
+    if record.fault_at is not None and record.answered_after is None:
+        record.answered_after = reply.at - record.fault_at
+
+
+@step("HOST is ([A-Z_]+) within TIME")
+def _state(world: World, host: str, wanted: str, seconds: float) -> None:
+    def obstacle() -> str | None:
+        state = world.status(host).get("state", "not running")
+        return None if state == wanted else f"{world.resolve(host)} is {state}"
+
+    world.wait(obstacle, seconds)
+
+
+@step("there is one master within TIME")
+def _one_master(world: World, seconds: float) -> None:
+    def obstacle() -> str | None:
+        states = _states(world)
+        return None if sum(each in SERVING for each in states.values()) == 1 else _described(states)
+
+    world.wait(obstacle, seconds)
+
+
+@step("the pair is whole within TIME")
+def is_whole(world: World, seconds: float | None) -> None:
+    def obstacle() -> str | None:
+        statuses = [world.status(node) for node in NODES]
+        if {status.get("state") for status in statuses} != {"MASTER", "SLAVE"}:
+            return _described(_states(world))
+        alarms = [alarm for status in statuses for alarm in status["alarms"]]
+        return f"there is an alarm: {alarms[0]}" if alarms else None
+
+    world.wait(obstacle, seconds)
+
+
+@step('HOST raises the alarm "TEXT" within TIME')
+def _alarm(world: World, host: str, text: str, seconds: float) -> None:
+    def obstacle() -> str | None:
+        alarms = world.status(host).get("alarms", [])
+        return None if any(text in alarm for alarm in alarms) else f"its alarms are {alarms}"
+
+    world.wait(obstacle, seconds)
+
+
+@step("(?:HOST|some node) answers searches within TIME")
+def _answers(world: World, host: str | None, seconds: float) -> None:
+    senders = [world.address(each, "public") for each in ([host] if host else NODES)]
+
+    def obstacle() -> str | None:
+        for reply in _replies_since(world, world.acted_at):
+            if reply.sender in senders:
+                _note_answer(world, reply)
+                return None
+        return "no reply has come from it"
+
+    world.wait(obstacle, seconds)
+
+
+@step("searches reach only HOST within TIME")
+def _reach_only(world: World, host: str, seconds: float) -> None:
+    wanted = (world.address(host, "public"),) * 2
+
+    def obstacle() -> str | None:
+        replies = _replies_since(world, world.acted_at)
+        run = list(itertools.takewhile(lambda reply: reply[1:] == wanted, reversed(replies)))
+        if len(run) < _CONVINCING_REPLIES:
+            return "replies still involve the other node" if replies else "no search is answered"
+        _note_answer(world, run[-1])
+        return None
+
+    world.wait(obstacle, seconds)
+
+
+@step("the role stays with HOST for TIME")
+def _stays(world: World, host: str, seconds: float) -> None:
+    name, since, deadline = world.resolve(host), world.acted_at, monotonic() + seconds
+    while True:
+        for node in NODES:
+            for at, state in list(world.record.states[node]):
+                if at > since and (state in SERVING) != (node == name):
+                    raise StepError(f"{node} became {state} after {at - since:.1f} s")
+        if monotonic() >= deadline:
+            break
+        time.sleep(min(max(deadline - monotonic(), 0), 0.5))
+    if (states := _states(world))[name] not in SERVING:
+        raise StepError(_described(states))
+
+
+@step("the data flows within TIME")
+def data_flows(world: World, seconds: float | None) -> None:
+    def obstacle() -> str | None:
+        recently = max(world.acted_at, monotonic() - STILL_SILENT / 2)
+        live = sum(times[-1] > recently for times in list(world.record.updates.values()))
+        return None if live == len(PVS) else f"{len(PVS) - live} of {len(PVS)} PVs are silent"
+
+    world.wait(obstacle, seconds)
+
+
+@step("the client was never disconnected")
+def _never_disconnected(world: World) -> None:
+    if count := len(world.record.disconnects):
+        raise StepError(f"it lost {count} channels")

@@ -1,0 +1,81 @@
+"""Runs scenarios, each time on fresh hosts, and sums up their times."""
+
+import statistics
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from time import monotonic
+
+from cagw.lab.hosts import Hosts, Layout
+from cagw.lab.record import Gap, Record
+from cagw.lab.remote import StepError
+from cagw.lab.scenario import Scenario, Step
+from cagw.lab.world import World
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    record: Record
+    failure: str | None
+    gap: Gap | None
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    title: str
+    runs: list[Run]
+
+    @property
+    def failures(self) -> list[Run]:
+        return [run for run in self.runs if run.failure]
+
+    @property
+    def searches(self) -> tuple[float, float] | None:
+        """The median and the worst."""
+        times = [time for run in self.runs if (time := run.record.answered_after) is not None]
+        return (statistics.median(times), max(times)) if times else None
+
+    @property
+    def gaps(self) -> tuple[Gap, Gap] | None:
+        gaps = [run.gap for run in self.runs if run.gap]
+        gaps.sort(key=lambda gap: (gap.is_open, gap.seconds))
+        return (gaps[len(gaps) // 2], gaps[-1]) if gaps else None
+
+    @property
+    def worst(self) -> Run:
+        return max(self.runs, key=lambda run: (bool(run.failure), run.record.answered_after or 0))
+
+
+def run_once(
+    scenario: Scenario,
+    make_hosts: Callable[[Layout], Hosts],
+    patience: float,
+    on_step: Callable[[Step], None],
+) -> Run:
+    with closing(make_hosts(scenario.layout)) as hosts:
+        world = World(hosts, patience)
+        record, place, failure = world.record, "setting up the hosts", None
+        try:
+            hosts.open(record.on_line)
+            for step in scenario.steps:
+                on_step(step)
+                place = f"{step.place}: {step.text}"
+                _perform(world, step)
+        except StepError as error:
+            failure = f"{place}: {error}"
+        # The client reports in batches, so what it saw is known only up to its last.
+        record.ended_at = record.heard_client_at or monotonic()
+        record.close()
+        return Run(record, failure or next(iter(record.crashes), None), record.longest_gap())
+
+
+def _perform(world: World, step: Step) -> None:
+    started, record = monotonic(), world.record
+    host = step.perform(world)
+    if step.keyword == "Given":
+        world.acted_at = monotonic()
+    elif step.keyword == "When":
+        world.acted_at = world.remote(host).acted_at if host else started
+        record.marks.append((world.acted_at, step.text))
+        if record.fault_at is None:
+            record.fault_at, world.victim = world.acted_at, host and world.resolve(host)

@@ -1,0 +1,161 @@
+"""One run of a scenario: its hosts, and the pair, the IOC and the client on them."""
+
+import secrets
+import signal
+import time
+from collections.abc import Callable, Iterable
+from time import monotonic
+from typing import Any
+
+from cagw.lab.hosts import Hosts
+from cagw.lab.loopback import DAEMONS
+from cagw.lab.record import Record
+from cagw.lab.remote import Remote, StepError
+from cagw.rmt.node import Timing
+
+NODES = ("a", "b")
+PVS = [f"lab:counter{number}" for number in range(10)]
+# Not the usual ports, so that nothing else on a site's network joins in.
+PORT, HEARTBEAT_PORT, REPEATER_PORT = 25064, 25164, 25065
+_POLL_SECONDS = 0.02
+_START_SECONDS = 20.0
+
+# Each counter changes 50 times a second: five staggered records of the fastest scan drive them.
+_DATABASE = "\n".join(
+    [
+        'record(calc, "lab:tick") { field(CALC, "VAL+1") }',
+        *(
+            f'record(calcout, "lab:phase{phase}") {{ field(SCAN, ".1 second") field(CALC, "1") '
+            f'field(ODLY, "{phase * 0.02}") field(OUT, "lab:tick.PROC") }}'
+            for phase in range(5)
+        ),
+        *(f'record(calc, "{pv}") {{ field(INPA, "lab:tick CP") field(CALC, "A") }}' for pv in PVS),
+    ]
+)
+_VARIABLES = {
+    "EPICS_CA_AUTO_ADDR_LIST": "NO",
+    "EPICS_CA_SERVER_PORT": str(PORT),
+    "EPICS_CA_REPEATER_PORT": str(REPEATER_PORT),
+    "EPICS_CAS_BEACON_PORT": str(REPEATER_PORT),
+    "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "YES",
+}
+SENSOR = "sys/hwmon/hwmon0"
+# psutil reads sensors from /sys/class, so the driver is shown a folder of the lab's there.
+_WITH_SENSOR = ["unshare", "--mount", "sh", "-c", 'mount --bind sys /sys/class && exec "$@"', "sh"]
+
+
+class World:
+    def __init__(self, hosts: Hosts, patience: float) -> None:
+        self.hosts = hosts
+        self.record = Record()
+        # Stretches the pair's own timeouts and the scenario's, for a machine that is slow or busy.
+        self.patience = patience
+        self.extra_configuration = ""
+        self.has_sensor = False
+        self.roles: dict[str, str] = {}
+        self.victim: str | None = None
+        self.acted_at = monotonic()
+        self._key = secrets.token_hex(32)
+
+    def remote(self, host: str) -> Remote:
+        return self.hosts.remotes[self.resolve(host)]
+
+    def resolve(self, words: str) -> str:
+        """A host's name, from that or from the role that it had when the pair had started."""
+        name = words.removeprefix("the ")
+        if name == "other" and self.victim in NODES:
+            return NODES[self.victim == NODES[0]]
+        name = self.roles.get(name, name)
+        if name not in self.hosts.layout:
+            raise StepError(f"{words!r} is no host at this point")
+        return name
+
+    def address(self, host: str, network: str) -> str:
+        try:
+            return self.hosts.layout[self.resolve(host)][network]
+        except KeyError:
+            raise StepError(f"{host} has no address on {network}") from None
+
+    def start_ioc(self, host: str) -> None:
+        remote = self.remote(host)
+        remote.call("write", name="lab.db", text=_DATABASE)
+        variables = {"EPICS_CAS_INTF_ADDR_LIST": self.address(host, "plant")}
+        self._start(remote, "ioc", ["cagw.lab.real_ioc", "lab.db"], variables)
+
+    def start_client(self, host: str) -> None:
+        broadcasts = {self.hosts.broadcasts.get((each, "public")) for each in (host, *NODES)}
+        targets = [self.address(node, "public") for node in NODES]
+        if len(broadcasts) == 1 and (broadcast := broadcasts.pop()):
+            targets = [broadcast]
+        variables = {"EPICS_CA_ADDR_LIST": " ".join(f"{target}:{PORT}" for target in targets)}
+        arguments = ["cagw.lab.probe", self.address(host, "public"), *PVS]
+        self._start(self.remote(host), "client", arguments, variables)
+
+    def configure(self) -> None:
+        for node in NODES:
+            self.remote(node).call("write", name="pair.key", text=self._key)
+            self.remote(node).call("write", name="pair.toml", text=self._configuration())
+
+    def start_daemons(self, node: str, daemons: Iterable[str] = DAEMONS) -> None:
+        for daemon in daemons:
+            arguments = [DAEMONS[daemon], "--config", "pair.toml", "--node", self.resolve(node)]
+            wrapper = _WITH_SENSOR if self.has_sensor and daemon == "rmt-driver" else []
+            self._start(self.remote(node), daemon, arguments, {}, wrapper)
+
+    def signal(self, host: str, processes: list[str] | None, number: signal.Signals) -> None:
+        remote = self.remote(host)
+        remote.call("signal", names=processes, number=number)
+        if number != signal.SIGCONT and remote.name in NODES and "rmtd" in (processes or ["rmtd"]):
+            self.record.states[remote.name].append((remote.acted_at, "UNKNOWN"))
+
+    def status(self, node: str) -> dict[str, Any]:
+        """Empty if its `rmtd` is not running."""
+        remote = self.remote(node)
+        try:
+            status: dict[str, Any] = remote.call("ask_rmtd", node=remote.name, command="status")
+        except StepError:
+            return {}
+        states = self.record.states[remote.name]
+        if states and states[-1][1] == "UNKNOWN":  # it has thawed, and logs no transition for that
+            states.append((remote.acted_at, status["state"]))
+        return status
+
+    def wait(self, obstacle: Callable[[], str | None], seconds: float | None) -> None:
+        """Until there is no obstacle, for so long after the last action."""
+        since = self.acted_at if seconds is not None else monotonic()
+        deadline = since + (_START_SECONDS if seconds is None else seconds) * self.patience
+        while True:
+            is_late = monotonic() > deadline
+            if (found := obstacle()) is None:
+                return
+            if is_late:
+                raise StepError(found)
+            time.sleep(_POLL_SECONDS)
+
+    def _start(
+        self,
+        remote: Remote,
+        name: str,
+        arguments: list[str],
+        variables: dict[str, str],
+        wrapper: Iterable[str] = (),
+    ) -> None:
+        command = [*wrapper, remote.python, "-m", *arguments]
+        remote.call("start", name=name, arguments=command, variables=_VARIABLES | variables)
+
+    def _configuration(self) -> str:
+        stretch, timing, ioc = self.patience * 1000, Timing(), self.address("ioc", "plant")
+        nodes = "".join(
+            f'[nodes.{node}]\npublic = "{self.address(node, "public")}"\n'
+            f'private = "{self.address(node, "private")}"\nrun_dir = "run"\n'
+            for node in NODES
+        )
+        return (
+            f'[gateway]\nioc_addresses = ["{ioc}:{PORT}"]\nsport = {PORT}\n'
+            f'[pair]\nkey_file = "pair.key"\nheartbeat_port = {HEARTBEAT_PORT}\n'
+            f"silence_ms = {round(timing.silence * stretch)}\n"
+            f"startup_ms = {round(timing.startup * stretch)}\n"
+            f"driver_timeout_ms = {round(stretch)}\n"
+            f'[witnesses]\nclients = ["{self.address("client", "public")}"]\niocs = ["{ioc}"]\n'
+            f"silence_ms = {round(stretch)}\n{nodes}{self.extra_configuration}"
+        )

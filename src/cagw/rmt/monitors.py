@@ -1,0 +1,100 @@
+"""How `rmtd` sees its drivers. Nothing here blocks, so no driver can delay a heartbeat."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+
+from cagw.rmt.local import Connection
+from cagw.rmt.machine import Health
+from cagw.rmt.messages import Condition, Order, Report
+from cagw.rmt.node import Checkup
+
+WELL = Condition()
+
+
+class Monitor(ABC):
+    name: str
+    # For how long the partner must be better off before a fault here is a reason to give way.
+    settle = 0.0
+
+    @abstractmethod
+    def conditions(self, now: float) -> Mapping[str, Condition]: ...
+
+    def digests(self) -> Mapping[str, str]:
+        return {}
+
+    def order(self, order: Order, now: float) -> None:  # noqa: B027
+        """Called at every heartbeat, and when the role changes."""
+
+    def excuse(self, now: float) -> None:  # noqa: B027
+        """`rmtd` itself was stalled, so the time until now does not count against the driver."""
+
+    async def run(self) -> None:  # noqa: B027
+        """Whatever it does in the background."""
+
+
+def check_up(
+    findings: Mapping[Monitor, Mapping[str, Condition]], digests: dict[str, str]
+) -> Checkup:
+    checkup = Checkup(Health.FIT, running=False, digests=digests)
+    cut_off: set[str] = set()
+    for monitor, conditions in findings.items():
+        for name, condition in conditions.items():
+            checkup.running |= condition.running
+            if not condition.faults:
+                continue
+            cut_off.update(condition.cut_off)
+            health = Health.CUT_OFF if condition.cut_off else Health.DEGRADED
+            health = Health.DOWN if condition.down else health
+            if (health, monitor.settle) < (checkup.health, checkup.settle):
+                checkup.health, checkup.settle = health, monitor.settle
+                checkup.fault = f"{name}: {condition.faults[0]}"
+    if len(cut_off) > 1:
+        checkup.health = min(checkup.health, Health.ISOLATED)
+    return checkup
+
+
+class ProcessMonitor(Monitor):
+    """Another process. `if_absent` says what it means to be without it, and why."""
+
+    def __init__(self, name: str, timeout: float, if_absent: Callable[[str], Condition]) -> None:
+        self.name = name
+        self.timeout = timeout
+        self.connection: Connection | None = None
+        self.report: Report | None = None
+        self._if_absent = if_absent
+        self._heard_at = -math.inf
+        self._last_grant: Order | None = None
+
+    def attach(self, connection: Connection | None) -> None:
+        self.connection, self.report, self._last_grant = connection, None, None
+
+    def on_report(self, report: Report, now: float) -> None:
+        self.report, self._heard_at = report, now
+
+    def digests(self) -> Mapping[str, str]:
+        return self.report.digests if self.report else {}
+
+    def excuse(self, now: float) -> None:
+        if self._heard_at > -math.inf:
+            self._heard_at = now
+
+    def order(self, order: Order, now: float) -> None:
+        if now - self._heard_at > self.timeout:
+            self._heard_at = -math.inf
+        if self.connection is not None:
+            self.connection.send(order)
+            self._last_grant = order if order.serve else self._last_grant
+
+    def conditions(self, now: float) -> Mapping[str, Condition]:
+        report, grant = self.report, self._last_grant
+        if report is None or now - self._heard_at > self.timeout:
+            absent = self._if_absent(
+                f"it has not answered for {self.timeout:g} s" if report else "it is not running"
+            )
+            running = grant is not None and now < grant.until
+            return {self.name: absent.model_copy(update={"running": running})}
+        condition = report.condition
+        if grant is not None and report.order < grant.number and not condition.running:
+            condition = condition.model_copy(update={"running": True})
+        return {self.name: condition, **report.parts}

@@ -1,0 +1,67 @@
+"""A node's status and alarms, as an operator sees them."""
+
+from collections.abc import Mapping
+
+from cagw.rmt.heartbeat import Path
+from cagw.rmt.machine import SERVING, Health, State
+from cagw.rmt.messages import Condition, PartnerStatus, Status
+from cagw.rmt.node import Node
+
+
+def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> list[str]:
+    watch = node.watch
+    heard, partner = watch.standing(now), watch.partner(now)
+    alarms = [f"no heartbeat on the {path} path" for path in Path if not watch.hears(path, now)]
+    if partner and partner.deaf:
+        alarms.append("the partner does not hear this node")
+    if heard and heard.health is not Health.FIT:
+        alarms.append(f"the partner is not fit: {heard.fault or 'rmtd is stopping'}")
+    if differences := node.differences(now):
+        alarms.append(f"the nodes differ in {', '.join(differences)}")
+    if node.paused:
+        alarms.append("automatic failover is paused")
+    elif (
+        node.state is State.MASTER_IO_FAIL
+        and (heard and heard.health, node.checkup.health) == (Health.FIT, Health.DEGRADED)
+        and (hold := node.damping.hold(now))
+    ):
+        alarms.append(f"the role has been flapping, so failover waits {hold:g} s")
+    for name, condition in conditions.items():
+        alarms += [f"{name}: {text}" for text in (*condition.faults, *condition.warnings)]
+    return alarms
+
+
+def status_of(
+    node: Node, conditions: dict[str, Condition], alarms: list[str], now: float
+) -> Status:
+    watch = node.watch
+    heard = watch.standing(now)
+    return Status(
+        node=watch.node,
+        state=node.state,
+        reason=node.reason,
+        seconds_in_state=round(now - node.since, 3),
+        health=node.checkup.health.name.lower(),
+        partner=PartnerStatus(
+            node=watch.partner_name,
+            state=heard.state if heard else "UNKNOWN",
+            health=heard.health.name.lower() if heard else None,
+            fault=heard.fault if heard else "",
+        ),
+        paths={path: "up" if watch.hears(path, now) else "down" for path in Path},
+        drivers=conditions,
+        alarms=alarms,
+        paused=node.paused,
+        failovers=node.failovers,
+        last_failover=node.last_failover,
+    )
+
+
+def verdict(status: Status) -> tuple[int, str]:
+    """An exit status and a word, as Nagios and its kin expect them."""
+    nodes = ((status.state, status.health), (status.partner.state, status.partner.health))
+    masters = [health for state, health in nodes if state in (*SERVING, State.CMD_TO_FAIL)]
+    is_settled = len(masters) == 1 or State.CMD_TO_FAIL in (state for state, _ in nodes)
+    if not is_settled or masters[0] not in ("fit", "degraded"):
+        return 2, "CRITICAL"
+    return (1, "WARNING") if status.alarms else (0, "OK")

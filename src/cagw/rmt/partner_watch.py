@@ -1,0 +1,104 @@
+"""What heartbeats prove about the partner. No I/O.
+
+A recording proves nothing, and the two clocks need not agree. Each run of `rmtd` is a session.
+A session is believed once it has answered our current challenge, which then changes, so an
+earlier session cannot be played back. Within a session only a later `sent` counts.
+"""
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+
+from cagw.rmt.heartbeat import Heartbeat, Path, Standing
+from cagw.rmt.machine import Partner
+
+_PATHS = tuple(Path)
+
+
+class Verdict(Enum):
+    ACCEPTED = auto()
+    STALE = auto()
+    # Signed, by a session that has not proved itself. Answer it, and it may.
+    STRANGER = auto()
+
+
+class PartnerWatch:
+    def __init__(self, node: str, partner: str, silence: float, nonce: Callable[[], int]) -> None:
+        self.node = node
+        self.partner_name = partner
+        self._silence = silence
+        self._nonce = nonce
+        self._session = nonce()
+        self._challenge = nonce()
+        self._stranger_challenge: int | None = None
+        self._sent = -math.inf
+        self._latest: Heartbeat | None = None
+        self._heard_at = self._audible_since = -math.inf
+        self._path_sent = dict.fromkeys(Path, -math.inf)
+        self._path_heard_at = dict.fromkeys(Path, -math.inf)
+
+    @property
+    def sorts_first(self) -> bool:
+        return self.node < self.partner_name
+
+    @property
+    def silent_at(self) -> float:
+        return self._heard_at + self._silence
+
+    @property
+    def acknowledged(self) -> float:
+        """When we sent the latest heartbeat that the partner is known to have."""
+        beat = self._latest
+        return beat.heard if beat and beat.heard_session == self._session else -math.inf
+
+    def heartbeats(self, standing: Standing, now: float) -> list[Heartbeat]:
+        self._sent = max(now, self._sent + 1e-6)
+        latest = self._latest
+        answer = self._stranger_challenge or (latest.challenge if latest else 0)
+        self._stranger_challenge = None
+        heard = (latest.session, latest.sent) if latest else (0, 0.0)
+        own = self._session, self._sent, self._challenge, answer
+        return [Heartbeat(self.node, path, *own, *heard, standing) for path in _PATHS]
+
+    def receive(self, path: Path, beat: Heartbeat, now: float) -> Verdict:
+        if beat.node != self.partner_name or beat.path is not path:
+            return Verdict.STALE
+        if self._latest is None or beat.session != self._latest.session:
+            if beat.answer != self._challenge:
+                self._stranger_challenge = beat.challenge
+                return Verdict.STRANGER
+            self._challenge = self._nonce()
+            self._latest, self._audible_since = None, now
+            self._path_sent = dict.fromkeys(Path, -math.inf)
+        newest = self._latest.sent if self._latest else -math.inf
+        if beat.sent <= max(self._path_sent[path], newest - self._silence):
+            return Verdict.STALE
+        self._path_sent[path], self._path_heard_at[path] = beat.sent, now
+        if beat.sent > newest:
+            if now >= self.silent_at:
+                self._audible_since = now
+            self._latest, self._heard_at = beat, now
+        return Verdict.ACCEPTED
+
+    def excuse(self, since: float, now: float) -> None:
+        """We were not listening. What was alive before is given the full silence again."""
+        if since < self.silent_at:
+            self._heard_at = now
+        self._audible_since = now
+        for path in _PATHS:
+            if self.hears(path, since):
+                self._path_heard_at[path] = now
+
+    def hears(self, path: Path, now: float) -> bool:
+        return now < self._path_heard_at[path] + self._silence
+
+    def standing(self, now: float) -> Standing | None:
+        return self._latest.standing if self._latest and now < self.silent_at else None
+
+    def partner(self, now: float) -> Partner | None:
+        standing = self.standing(now)
+        if standing is None:
+            return None
+        # Judged as of its last heartbeat: a partner that is falling silent is not deaf.
+        deaf = self._heard_at - max(self.acknowledged, self._audible_since) > self._silence
+        return Partner(standing.state, standing.health, standing.term, standing.running, deaf)

@@ -1,0 +1,91 @@
+"""Whether this node can reach the clients' and the IOCs' networks: carriers, and witnesses."""
+
+import contextlib
+import socket
+import struct
+from collections.abc import Collection, Mapping, Sequence
+from time import monotonic
+
+import trio
+
+from cagw.ca.addresses import Address
+from cagw.interfaces import has_carrier
+from cagw.rmt.messages import Condition, Order
+from cagw.rmt.monitors import WELL, Monitor
+
+# Closed nearly everywhere. A refusal proves as much as an answer, and troubles no service.
+WITNESS_PORT = 9
+_PROBES_PER_SILENCE = 10
+# A host that comes back is asked for its hardware address only once a second.
+_ARP_SECONDS = 1.0
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+
+class LinkMonitor(Monitor):
+    """A network is lost when none of the interfaces towards it has a carrier."""
+
+    name = "link"
+
+    def __init__(self, networks: Mapping[str, Collection[str]]) -> None:
+        self._networks = {name: devices for name, devices in networks.items() if devices}
+        self._condition = self._look()
+
+    def order(self, order: Order, now: float) -> None:
+        self._condition = self._look()
+
+    def conditions(self, now: float) -> Mapping[str, Condition]:
+        return {self.name: self._condition}
+
+    def _look(self) -> Condition:
+        lost = {
+            name: f"{', '.join(sorted(devices))} has no carrier"
+            for name, devices in self._networks.items()
+            if not any(map(has_carrier, devices))
+        }
+        faults = tuple(dict.fromkeys(lost.values()))
+        return Condition(faults=faults, cut_off=tuple(lost)) if lost else WELL
+
+
+class WitnessMonitor(Monitor):
+    """A network is lost when none of its witnesses has answered for a while."""
+
+    def __init__(
+        self, network: str, witnesses: Sequence[Address], source: str, silence: float
+    ) -> None:
+        self.name = f"witnesses.{network}"
+        # When the witness itself goes or returns, the two nodes notice at different moments.
+        self.settle = _ARP_SECONDS + silence / 2
+        self._witnesses = witnesses
+        self._source = source
+        self._silence = silence
+        self._heard_at = monotonic()
+        self._is_lost = False
+        hosts = ", ".join(each.host for each in witnesses)
+        self._lost = Condition(faults=(f"no answer from {hosts}",), cut_off=(network,))
+
+    def conditions(self, now: float) -> Mapping[str, Condition]:
+        self._is_lost = now - self._heard_at > self._silence
+        return {self.name: self._lost if self._is_lost else WELL}
+
+    def excuse(self, now: float) -> None:
+        if not self._is_lost:
+            self._heard_at = now
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            while True:
+                for witness in self._witnesses:
+                    nursery.start_soon(self._probe, witness)
+                await trio.sleep(self._silence / _PROBES_PER_SILENCE)
+
+    async def _probe(self, witness: Address) -> None:
+        with (
+            contextlib.suppress(OSError),
+            trio.move_on_after(self._silence),
+            trio.socket.socket() as sock,
+        ):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            await sock.bind((self._source, 0))
+            with contextlib.suppress(ConnectionRefusedError):
+                await sock.connect(witness)
+            self._heard_at = monotonic()

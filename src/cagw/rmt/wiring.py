@@ -1,0 +1,135 @@
+"""Which monitors a configuration calls for, and changing them when it is reloaded."""
+
+from ipaddress import IPv4Address
+from typing import NoReturn
+
+import trio
+
+from cagw import config
+from cagw.ca.addresses import Address, parse_address
+from cagw.ca.environment import Environment
+from cagw.config import Host
+from cagw.errors import UserError
+from cagw.host_names import is_numeric
+from cagw.interfaces import interfaces
+from cagw.rmt import run_dir
+from cagw.rmt.messages import RELOAD_SECONDS, Condition, Outcome
+from cagw.rmt.monitors import Monitor, ProcessMonitor
+from cagw.rmt.reachability import WITNESS_PORT, LinkMonitor, WitnessMonitor
+from cagw.rmt.supervisor import Supervisor
+from cagw.rmt.worker_monitor import WorkerMonitor
+
+
+class Wiring:
+    def __init__(self, host: Host, supervisor: Supervisor, env: Environment) -> None:
+        self._host = host
+        self._supervisor = supervisor
+        self._one_reload = trio.Lock()
+        self._rewired = trio.Event()
+        timeout, gateway = host.config.pair.driver_timeout_ms / 1000, host.config.gateway
+        self._processes = [ProcessMonitor("rmt-driver", timeout, self._without_rmt_driver)]
+        if gateway:
+            address = Address(host.own.public, host.gateway_port(env))
+            self._processes.insert(0, WorkerMonitor(address, timeout))
+        iocs = [parse_address(each, 1).host for each in (gateway.ioc_addresses if gateway else ())]
+        self._link = LinkMonitor(
+            {"clients": _devices_towards([host.own.public]), "iocs": _devices_towards(iocs)}
+        )
+        supervisor.digests = host.digests("pair", "nodes")
+        self._witnesses: list[Monitor] = []
+        self._set_witnesses()
+
+    async def run(self) -> NoReturn:
+        async with trio.open_nursery() as nursery:
+            for monitor in self._processes:
+                nursery.start_soon(monitor.run)
+            while True:
+                self._rewired = trio.Event()
+                async with trio.open_nursery() as probing:
+                    for witness in self._witnesses:
+                        probing.start_soon(witness.run)
+                    await self._rewired.wait()
+                    probing.cancel_scope.cancel()
+        raise AssertionError
+
+    async def reload(self) -> Outcome:
+        async with self._one_reload:
+            try:
+                text = await self._reload()
+            except UserError as error:
+                self._supervisor.events.add("operator", f"reload failed: {error}")
+                return Outcome(ok=False, text=str(error))
+        self._supervisor.events.add("operator", text)
+        return Outcome(ok=True, text=text)
+
+    async def _reload(self) -> str:
+        supervisor, old = self._supervisor, self._host
+        self._host = new = await trio.to_thread.run_sync(config.load, old.path, old.name)
+        if new.config.witnesses != old.config.witnesses:
+            self._set_witnesses()
+        supervisor.reloads += 1
+
+        def reports() -> dict[str, tuple[int, str]]:
+            present = [(each.name, each.report) for each in self._processes]
+            return {name: (it.reloads, it.reload_error) for name, it in present if it}
+
+        with trio.move_on_after(RELOAD_SECONDS + old.stop_seconds):
+            await supervisor.until(
+                lambda: all(count == supervisor.reloads for count, _ in reports().values())
+            )
+        if errors := [
+            f"{name}: {error or 'it has not finished reloading'}"
+            for name, (count, error) in reports().items()
+            if error or count != supervisor.reloads
+        ]:
+            raise UserError("\n".join(errors))
+        supervisor.step()
+        in_force, wanted = supervisor.node.checkup.digests, new.digests(*config.TABLES)
+        stale = [part for part, digest in wanted.items() if in_force.get(part, digest) != digest]
+        return "reloaded" + (f"; the changes to {', '.join(stale)} need a restart" if stale else "")
+
+    def _set_witnesses(self) -> None:
+        table, supervisor = self._host.config.witnesses, self._supervisor
+        self._witnesses = [
+            WitnessMonitor(
+                network,
+                [parse_address(each, WITNESS_PORT) for each in hosts],
+                source,
+                table.silence_ms / 1000,
+            )
+            for network, hosts, source in (
+                ("clients", table.clients, self._host.own.public),
+                ("iocs", table.iocs, "0.0.0.0"),
+            )
+            if hosts
+        ]
+        supervisor.monitors = [*self._processes, self._link, *self._witnesses]
+        supervisor.digests |= self._host.digests("witnesses")
+        self._rewired.set()
+
+    def _without_rmt_driver(self, why: str) -> Condition:
+        host = self._host
+        if run_dir.fence_file(host.run_dir).exists():
+            fault = f"{why}, and its rule still drops search replies; restart it"
+            return Condition(down=True, faults=(fault,))
+        if host.config.hosted_drivers:
+            return Condition(faults=(f"{why}, so nothing starts, stops or checks its drivers",))
+        mode = host.config.driver.firewall
+        if mode == "off":
+            return Condition()
+        if mode != "auto" or run_dir.pid_file(host.run_dir, "rmt-driver").exists():
+            return Condition(faults=(why,))
+        return Condition(warnings=(f"{why}, so there is no firewall",))
+
+
+def _devices_towards(hosts: list[str]) -> set[str]:
+    """Empty unless every host is on one of this host's own subnets."""
+    devices = [
+        {
+            each.device
+            for each in interfaces()
+            if is_numeric(host) and IPv4Address(host) in each.network
+        }
+        for host in hosts
+    ]
+    return set().union(*devices) if all(devices) else set()

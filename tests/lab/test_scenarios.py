@@ -1,0 +1,148 @@
+import contextlib
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import psutil
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cagw.errors import UserError
+from cagw.lab.hosts import STANDARD, Namespaces
+from cagw.lab.runner import run_once
+from cagw.lab.scenario import built_in, parse_scenarios
+from rig.processes import command, has_ended, wait_until
+
+# These tests are about outcomes, on a machine that is busy with other tests.
+PATIENCE = 4
+OWN = """
+Scenario: a command of one's own
+  Given host desk is on public as 198.18.1.60
+  And the pair serves a client
+  When an operator orders failover on a
+  And desk runs: test -d /sys/class/net
+  Then b is MASTER within 2 s
+  And b answers searches within 2 s
+
+Scenario: an expectation that is <wrong>
+  Given the pair serves a client
+  When the master loses power
+  Then the master is MASTER within 0.1 s
+"""
+
+
+@pytest.mark.parametrize("scenario", built_in(), ids=lambda scenario: scenario.title)
+def test_a_built_in_scenario_passes(namespaces, scenario):
+    run = run_once(scenario, Namespaces, PATIENCE, lambda step: None)
+    assert run.failure is None, "\n".join(run.record.last_lines)
+    assert run.record.answered_after > 0
+    assert run.gap.is_open == ("power loss" in scenario.title)
+
+
+@pytest.mark.parametrize("form", ["table", "tap", "json"])
+def test_results_show_what_passed_and_what_failed_where(site, namespaces, form):
+    path = site.write("own.steps", OWN)
+    words = ["--patience", PATIENCE, "--format", form, "--timeline", "t.svg"]
+    done = site.run("cagw", "lab", path.name, *words)
+    assert done.returncode == 1
+    assert "[1/2] a command of one's own, run 1 of 1: ok" in done.stderr
+    assert f"{path.name}:13: the master is MASTER within 0.1 s: a is not running" in done.stdout
+    if form == "json":
+        assert [each["passed"] for each in json.loads(done.stdout)] == [True, False]
+    elif form == "tap":
+        assert re.findall(r"^(?:not )?ok \d", done.stdout, re.MULTILINE) == ["ok 1", "not ok 2"]
+    else:
+        assert re.search(r"a command of one's own +1/1( +\d+){4}\n", done.stdout)
+    texts = [each.text for each in ElementTree.parse(site.folder / "t.svg").iter()]
+    assert {"an expectation that is <wrong> (FAILED)", "SLAVE", "the master loses power"} <= set(
+        texts
+    )
+
+
+def test_a_lab_that_is_killed_leaves_no_process_and_so_no_namespace(site, namespaces):
+    path = site.write("long.steps", OWN.replace("desk runs: test -d /sys/class/net", "100 s pass"))
+    lab = site.start("lab", [command("cagw"), "lab", path])
+    everyone = psutil.Process(lab.popen.pid).children
+    children = wait_until(lambda: len(found := everyone(recursive=True)) >= 14 and found)
+    lab.kill()
+    wait_until(lambda: all(has_ended(child.pid) for child in children))
+
+
+def test_the_lab_runs_over_ssh_and_undoes_its_faults(site, network, needs):
+    needs("ssh", "sshd")
+    for name in ("host", "user"):
+        subprocess.run(
+            ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", site.folder / name], check=True
+        )
+    settings = [
+        f"HostKey={site.folder}/host",
+        f"AuthorizedKeysFile={site.folder}/user.pub",
+        "StrictModes=no",
+        "PidFile=none",
+        "UsePAM=no",
+    ]
+    ssh = ["ssh", "-F", "none", "-i", f"{site.folder}/user", "-oBatchMode=yes"]
+    ssh += ["-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev/null"]
+    os.makedirs("/run/sshd", exist_ok=True)  # noqa: PTH103
+    network.add_host("desk", public="198.18.1.2", plant="198.18.3.2")
+    tables = ""
+    for host, addresses in STANDARD.items():
+        network.add_host(host, **{net[:6]: address for net, address in addresses.items()})
+        sshd = [
+            shutil.which("sshd"),
+            "-D",
+            "-e",
+            "-f",
+            "/dev/null",
+            *(f"-o{each}" for each in settings),
+        ]
+        site.start("sshd", sshd, netns=network.netns(host)).wait_for("Server listening")
+        listed = ", ".join(f'{net} = "{address}"' for net, address in addresses.items())
+        tables += f"[{host}]\nssh = {json.dumps([*ssh, next(iter(addresses.values()))])}\n"
+        tables += f'python = "{sys.executable}"\naddresses = {{ {listed} }}\n'
+    words = ["--hosts", site.write("hosts.toml", tables), "--only", "power loss of the master"]
+    arguments = [command("cagw"), "lab", *words, "--patience", PATIENCE, "--format", "tap"]
+    lab = site.start("lab", arguments, netns=network.netns("desk"))
+    assert lab.popen.wait(100) == 0, lab.log
+    assert "ok 1 - power loss of the master" in lab.log
+    for host in "ab":
+        assert network.run(host, "nft list ruleset") == ""
+        assert "RMT" not in network.iptables(host, "-S")
+        pids = ["ip", "netns", "pids", network.netns(host)]
+        wait_until(lambda pids=pids: len(subprocess.check_output(pids).split()) == 1)  # sshd
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "f: it has no scenario"),
+        ("Given x", "f:1: begin with a line 'Scenario: TITLE'"),
+        ("Scenario: s\nWhen a loses power", "f:1: it expects nothing"),
+        ("Scenario: s\nAnd a loses power", "f:2: a step begins with"),
+        (
+            "Scenario: s\nThen a looses power",
+            "f:2: no step reads 'a looses power'; the closest is 'HOST loses power'",
+        ),
+        ("Scenario: s\nThen host x is on public as 1.2", "f:2: write it as"),
+    ],
+)
+def test_a_mistake_in_a_scenario_is_reported_by_line(text, message):
+    with pytest.raises(UserError, match=re.escape(message)):
+        parse_scenarios(text.encode(), "f")
+
+
+@given(
+    st.lists(st.sampled_from([*OWN.splitlines(), "For x in a, b", "| [x]", "Then {x} thaws", "|"]))
+)
+def test_any_shuffle_of_lines_is_read_or_refused(lines):
+    with contextlib.suppress(UserError):
+        assert all(each.steps for each in parse_scenarios("\r\n".join(lines).encode("utf-16"), "f"))
+
+
+def test_the_soak_is_a_scenario_too():
+    assert [step.keyword for step in built_in("soak")[0].steps].count("Then") == 3
