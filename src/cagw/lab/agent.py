@@ -21,7 +21,8 @@ from cagw.interfaces import interface_of
 
 _TABLE = "table inet cagw_lab"
 _COMMAND_SECONDS = 60
-_STOPPING_SECONDS = 3
+_DRIVER = "rmt-driver"
+_DRIVER_SECONDS = 10
 
 
 class Agent:
@@ -30,6 +31,8 @@ class Agent:
         self._folder = folder
         self._processes: dict[str, subprocess.Popen[str]] = {}
         self._has_rules = False
+        self._started: dict[str, tuple[list[str], dict[str, str]]] = {}
+        self._driver_has_rule = threading.Event()
         self._output = threading.Lock()
         inherited = {key: text for key, text in os.environ.items() if not key.startswith("EPICS_")}
         path = f"{Path(sys.executable).parent}:{inherited.get('PATH', '')}:/usr/sbin:/sbin"
@@ -77,6 +80,7 @@ class Agent:
     def do_start(self, name: str, arguments: list[str], variables: dict[str, str]) -> None:
         if name in self._processes:
             raise UserError(f"{name} is already running")
+        self._started[name] = arguments, variables
         process = self._processes[name] = subprocess.Popen(
             arguments,
             stdin=subprocess.PIPE,
@@ -128,20 +132,30 @@ class Agent:
         return trio.run(queries.order, host, command)  # type: ignore[arg-type]
 
     def clean_up(self) -> None:
-        # A driver that is stopped, not killed, takes its firewall rule with it.
         self.do_signal(None, signal.SIGCONT)
-        if driver := self._processes.get("rmt-driver"):
-            driver.terminate()
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                driver.wait(_STOPPING_SECONDS)
+        if _DRIVER in self._started:
+            with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+                self._stop_driver()
         self.do_signal(None, signal.SIGKILL)
         if self._has_rules:
             with contextlib.suppress(OSError, UserError):
                 self.do_run(["nft", f"delete {_TABLE}"])
         shutil.rmtree(self._folder, ignore_errors=True)
 
+    def _stop_driver(self) -> None:
+        """It takes its firewall rule with it. One that was killed is started again to do that."""
+        if _DRIVER not in self._processes or self._processes[_DRIVER].poll() is not None:
+            self._processes.pop(_DRIVER, None)
+            self._driver_has_rule.clear()
+            self.do_start(_DRIVER, *self._started[_DRIVER])
+            self._driver_has_rule.wait(_DRIVER_SECONDS)
+        self._processes[_DRIVER].terminate()
+        self._processes[_DRIVER].wait(_DRIVER_SECONDS)
+
     def _forward(self, name: str, process: "subprocess.Popen[str]") -> None:
         for line in process.stdout or ():
+            if name == _DRIVER and "firewall" in line:
+                self._driver_has_rule.set()
             self.say({"process": name, "line": line.rstrip(), "at": monotonic()})
 
 

@@ -1,5 +1,6 @@
 """Runs scenarios, each time on fresh hosts, and sums up their times."""
 
+import re
 import statistics
 from collections.abc import Callable
 from contextlib import closing
@@ -11,6 +12,8 @@ from cagw.lab.record import Gap, Record
 from cagw.lab.remote import StepError
 from cagw.lab.scenario import Scenario, Step
 from cagw.lab.world import World
+
+_ONLY_TIME = re.compile(r"[\d.]+ m?s pass(es)?")
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +79,7 @@ def _perform(world: World, step: Step) -> None:
         world.acted_at = monotonic()
     elif step.keyword == "When":
         world.acted_at = world.remote(host).acted_at if host else started
-        record.marks.append((world.acted_at, step.text))
+        if not _ONLY_TIME.fullmatch(step.text):
+            record.marks.append((world.acted_at, step.text))
         if record.fault_at is None:
             record.fault_at, world.victim = world.acted_at, host and world.resolve(host)

@@ -9,7 +9,9 @@ from cagw.lab.runner import Result
 from cagw.lab.world import NODES
 
 _WIDTH, _LEFT, _PLOT, _LANE = 900, 90, 780, 18
-_PANEL = 4 * _LANE + 95
+_MARK_ROWS, _MARK_ROW = 4, 12
+_TOP = 26 + _MARK_ROWS * _MARK_ROW
+_PANEL = _TOP + 4 * _LANE + 33
 _BEFORE = 0.5
 # Longer than this without a reply or an update is drawn as a hole.
 _HOLE = 0.06
@@ -42,7 +44,9 @@ def as_svg(results: Sequence[Result]) -> str:
 def _panel(result: Result) -> Iterator[str]:
     record = result.worst.record
     fault = record.fault_at or record.ended_at
-    start, end = fault - _BEFORE, max(record.ended_at, fault + _BEFORE)
+    first_reply = record.replies[0].at if record.replies else fault
+    start = min(max(fault - _BEFORE, first_reply), fault - _HOLE)
+    end = max(record.ended_at, fault + _HOLE)
 
     def x(moment: float) -> float:
         return round(_LEFT + _PLOT * (min(max(moment, start), end) - start) / (end - start), 1)
@@ -52,7 +56,7 @@ def _panel(result: Result) -> Iterator[str]:
     lanes = {f"node {node}": _states(record, node, end) for node in NODES}
     lanes |= {"searches": _searches(record, start, end), "data": _data(record, start, end)}
     for row, (name, spans) in enumerate(lanes.items()):
-        y = 62 + row * _LANE
+        y = _TOP + row * _LANE
         yield f'<text x="8" y="{y + 12}">{name}</text>'
         for begin, finish, colour, label in spans:
             left, width = x(begin), x(finish) - x(begin)
@@ -61,9 +65,9 @@ def _panel(result: Result) -> Iterator[str]:
                 yield f'<rect {box} fill="{colour}"><title>{label}</title></rect>'
             if width > 7.5 * len(label):
                 yield f'<text x="{left + 4}" y="{y + 12}" fill="white">{label}</text>'
-    bottom = 62 + 4 * _LANE
+    bottom = _TOP + 4 * _LANE
     for index, (moment, text) in enumerate(record.marks):
-        y, is_late = 33 + 12 * (index % 3), x(moment) > _WIDTH * 0.7
+        y, is_late = 33 + _MARK_ROW * (index % _MARK_ROWS), x(moment) > _WIDTH * 0.7
         yield f'<path d="M{x(moment)} {y - 9}V{bottom}" stroke="black"/>'
         place = f'x="{x(moment) + (-3 if is_late else 3)}" y="{y}"'
         yield f'<text {place} text-anchor="{"end" if is_late else "start"}">{escape(text)}</text>'
