@@ -94,3 +94,25 @@ def test_a_daemon_that_is_stopped_keeps_the_partner_waiting_for_the_stop_command
     pair.processes["a", daemon].terminate()
     wait_until(lambda: len(diary(site)) == 2)
     assert diary(site) == ["a stop one", "b start one"]
+
+
+def test_a_master_without_its_essential_service_gives_way_to_a_degraded_partner(site):
+    tables = "".join(
+        f"[commands.{name}]\nstatus = {shell(f'test ! -e $CAGW_NODE.{name}')}\n"
+        f"status_interval = 0.05\nessential = {essential}\n"
+        for name, essential in (("service", "true"), ("backup", "false"))
+    )
+    pair = pair_with(site, tables).settled()
+    (site.folder / "b.backup").touch()
+    pair.await_state("a", "MASTER", "SLAVE_IO_FAIL")
+    (site.folder / "a.service").touch()
+    assert pair.await_state("b", "MASTER_IO_FAIL").partner.health == "down"
+
+
+@pytest.mark.parametrize("node", ["a", "b"])
+def test_a_failover_in_which_stop_fails_says_so(site, node):
+    pair = pair_with(site, f"[commands.pump]\nstop = {shell('test ! -e stuck')}").settled()
+    (site.folder / "stuck").touch()
+    done = pair.rmtctl(node, "failover")
+    assert done.returncode == 1
+    assert "b is now master, but the other may not have stopped: commands.pump" in done.stderr

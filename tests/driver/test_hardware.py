@@ -49,6 +49,16 @@ def test_a_sensor_that_is_missing_is_only_an_alarm():
     assert "Alarm: cannot read" in trouble(driver(sensor="ipmi", command=["./gone"]))
 
 
+def test_a_bad_sensor_that_falls_silent_stays_a_fault(tmp_path):
+    listing = tmp_path / "listing"
+    ipmi = driver(sensor="ipmi", above=80, command=["sh", "-c", f"cat {listing}", "sh"])
+    verdicts = []
+    for first in ("one,90,degrees C,ok\n", "", "one,50,degrees C,ok\n"):
+        listing.write_text(first + "two,40,degrees C,ok\n")
+        verdicts.append(trouble(ipmi))
+    assert verdicts == ["Fault: one went above 80", "Fault: one went above 80", None]
+
+
 def test_a_link_is_watched(network):
     network.add_host("a", spare="198.51.100.11")
     link = driver(sensor="link", match="spare")

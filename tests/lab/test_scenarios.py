@@ -3,6 +3,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -64,6 +65,47 @@ def test_results_show_what_passed_and_what_failed_where(site, namespaces, form):
     )
 
 
+SERVING = "Given the pair serves a client\n"
+
+
+@pytest.mark.parametrize(
+    ("steps", "failure"),
+    [
+        (
+            SERVING + "When a loses power\nThen 2 s pass\nAnd b is MASTER within 1ms",
+            "it was seen only after",
+        ),
+        (
+            SERVING + "When a loses 100% of its packets\nThen a answers searches within 0.2 s",
+            "it does not answer",
+        ),
+        ("Then the client was never disconnected", "no client has had any data"),
+        ("When a starts x: exit 3\nThen a is MASTER within 9 s", "x on a exited with 3"),
+        (r"Then a runs: printf '\377' >&2; false", "exited with 1: \ufffd"),
+        (
+            'Given the configuration also has:\n| [pair]\n| balance = "odd"\n'
+            "Then the pair serves a client",
+            "balance",
+        ),
+    ],
+)
+def test_a_step_that_does_not_hold_fails(namespaces, steps, failure):
+    (scenario,) = parse_scenarios(f"Scenario: s\n{steps}".encode(), "f")
+    assert failure in run_once(scenario, Namespaces, PATIENCE, lambda step: None).failure
+
+
+def test_an_interrupted_lab_ends_its_commands_and_reports_what_had_finished(site, namespaces):
+    pids = site.folder / "pids"
+    steps = [f"Then a runs: sleep 50 & echo $! >> {pids}{more}" for more in ("", "; wait")]
+    path = site.write("own.steps", "Scenario: first\n{}\nScenario: second\n{}".format(*steps))
+    # A shell makes its background jobs ignore SIGINT, and the tests may be one.
+    lab = site.start("lab", ["env", "--default-signal=INT", command("cagw"), "lab", path])
+    wait_until(lambda: pids.exists() and len(pids.read_text().split()) == 2)
+    lab.popen.send_signal(signal.SIGINT)
+    lab.wait_for("first     1/1")
+    wait_until(lambda: all(has_ended(int(pid)) for pid in pids.read_text().split()))
+
+
 def test_a_lab_that_is_killed_leaves_no_process_and_so_no_namespace(site, namespaces):
     path = site.write("long.steps", OWN.replace("desk runs: test -d /sys/class/net", "100 s pass"))
     lab = site.start("lab", [command("cagw"), "lab", path])
@@ -105,11 +147,11 @@ def test_the_lab_runs_over_ssh_and_undoes_its_faults(site, network, needs):
         listed = ", ".join(f'{net} = "{address}"' for net, address in addresses.items())
         tables += f"[{host}]\nssh = {json.dumps([*ssh, next(iter(addresses.values()))])}\n"
         tables += f'python = "{sys.executable}"\naddresses = {{ {listed} }}\n'
-    words = ["--hosts", site.write("hosts.toml", tables), "--only", "power loss of the master"]
+    words = ["--hosts", site.write("hosts.toml", tables), "--only", "power loss of the slave"]
     arguments = [command("cagw"), "lab", *words, "--patience", PATIENCE, "--format", "tap"]
     lab = site.start("lab", arguments, netns=network.netns("desk"))
     assert lab.popen.wait(100) == 0, lab.log
-    assert "ok 1 - power loss of the master" in lab.log
+    assert "ok 1 - power loss of the slave" in lab.log
     for host in "ab":
         assert network.run(host, "nft list ruleset") == ""
         assert "RMT" not in network.iptables(host, "-S")
@@ -123,6 +165,7 @@ def test_the_lab_runs_over_ssh_and_undoes_its_faults(site, network, needs):
         ("", "f: it has no scenario"),
         ("Given x", "f:1: begin with a line 'Scenario: TITLE'"),
         ("Scenario: s\nWhen a loses power", "f:1: it expects nothing"),
+        ("Scenario: s\nThen 1 s passes", "f:1: it expects nothing"),
         ("Scenario: s\nAnd a loses power", "f:2: a step begins with"),
         (
             "Scenario: s\nThen a looses power",

@@ -205,3 +205,16 @@ def test_a_failover_on_command_goes_ahead_during_a_pause(pair):
     pair.hosts["a"].node.set_paused(True)
     assert pair.command_failover("a") is None
     assert (pair.run(1), pair.serving()) == (0, {"b"})
+
+
+def test_a_pause_ordered_on_a_node_that_restarted_unheard_is_not_lost(pair):
+    for paused in (True, False):
+        pair.hosts["a"].node.set_paused(paused)
+        pair.run(0.1)
+    pair.silence("a", "b")
+    pair.boot("b")
+    pair.hosts["b"].node.set_paused(True)
+    pair.run(1)
+    pair.cut.clear()
+    pair.run(1)
+    assert [host.node.paused for host in pair.hosts.values()] == [True, True]

@@ -164,21 +164,38 @@ def test_a_worker_that_runs_but_answers_no_request_costs_the_role(site, network)
     )
 
 
-def test_a_witness_that_both_nodes_lose_moves_nothing(site, network):
+def test_a_witness_that_both_nodes_lose_is_an_alarm_that_hides_no_other_fault(site, network):
     for host, number in (("a", 11), ("b", 12), ("witness", 50)):
         network.add_host(host, public=f"198.51.100.{number}", plant=f"203.0.113.{number}")
-    tables = (
-        '[witnesses]\nclients = ["198.51.100.50"]\niocs = ["203.0.113.50:5064", "203.0.113.99"]'
-    )
+    tables = """
+[witnesses]
+clients = ["198.51.100.50"]
+iocs = ["203.0.113.50:5064", "203.0.113.99"]
+[commands.pump]
+status = ["sh", "-c", "test ! -e $CAGW_NODE.trouble"]
+"""
     pair = Pair(site, "203.0.113.255", network, tables=tables).start().settled()
-    with network.inside("witness"):
-        searcher = site.searcher(("198.51.100.255", 5064), source="198.51.100.50")
     network.iptables("witness", "-I INPUT -i public -p tcp -j DROP")
-    assert pair.await_state("a", "MASTER_IO_FAIL", "SLAVE_IO_FAIL").health == "cut_off"
-    wait_until(lambda: searcher.is_unanswered("b:dead", 0.1) is False)
+    for node in "ab":
+        pair.await_alarm(node, "no answer from 198.51.100.50 on either node")
+    assert pair.await_state("a", "MASTER", "SLAVE").failovers == 0
     network.iptables("witness", "-I INPUT -s 203.0.113.11 -j DROP")
-    assert pair.await_state("a", "SLAVE_IO_FAIL").health == "isolated"
-    assert pair.status("b").failovers == 1
+    assert pair.await_state("a", "SLAVE_IO_FAIL", "MASTER").health == "cut_off"
+    network.iptables("witness", "-D INPUT -s 203.0.113.11 -j DROP")
+    pair.await_state("a", "SLAVE", "MASTER")
+    (site.folder / "b.trouble").touch()
+    assert pair.await_state("a", "MASTER", "SLAVE_IO_FAIL").failovers == 2
+
+
+def test_a_reload_applies_no_part_of_a_change_that_needs_a_restart(site, pair):
+    text = pair.path.read_text().replace('"127.0.0.11"', '"203.0.113.77"')
+    witness = site.keep(socket.create_server(("127.0.0.1", 0)))
+    witness.settimeout(20)
+    pair.path.write_text(f'{text}\n[witnesses]\nclients = ["127.0.0.1:{witness.getsockname()[1]}"]')
+    assert "the changes to [nodes] need a restart" in pair.rmtctl("a", "reload").stdout
+    probe, (source, _) = witness.accept()
+    probe.close()
+    assert source == "127.0.0.11"
 
 
 def test_forged_replayed_and_garbled_heartbeats_change_nothing(site, ioc):

@@ -43,17 +43,23 @@ def main(words: list[str]) -> None:
         print("\n".join(scenario.title for scenario in scenarios))
         return
     make_hosts = _host_maker(arguments.hosts)
-    results = []
-    for number, scenario in enumerate(scenarios, 1):
-        result = Result(scenario.title, [])
-        for turn in range(1, arguments.repeat + 1):
-            label = (
-                f"[{number}/{len(scenarios)}] {scenario.title}, run {turn} of {arguments.repeat}"
-            )
-            run = run_once(scenario, make_hosts, arguments.patience, partial(_show_step, label))
-            _progress(f"{label}: {run.failure or 'ok'}", is_final=True)
-            result.runs.append(run)
-        results.append(result)
+    results: list[Result] = []
+    try:
+        for number, scenario in enumerate(scenarios, 1):
+            results.append(Result(scenario.title, []))
+            for turn in range(1, arguments.repeat + 1):
+                label = f"[{number}/{len(scenarios)}] {scenario.title}"
+                label += f", run {turn} of {arguments.repeat}"
+                run = run_once(scenario, make_hosts, arguments.patience, partial(_show_step, label))
+                _progress(f"{label}: {run.failure or 'ok'}", is_final=True)
+                results[-1].runs.append(run)
+    finally:  # what has finished is reported, even after Ctrl-C
+        if finished := [result for result in results if result.runs]:
+            _report(finished, arguments)
+    sys.exit(any(result.failures for result in results))
+
+
+def _report(results: list[Result], arguments: argparse.Namespace) -> None:
     print(FORMATS[arguments.format](results))
     if arguments.timeline:
         try:
@@ -62,7 +68,6 @@ def main(words: list[str]) -> None:
             raise UserError(
                 f"--timeline: cannot write {error.filename}: {error.strerror}"
             ) from None
-    sys.exit(any(result.failures for result in results))
 
 
 def _parser() -> Parser:

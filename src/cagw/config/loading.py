@@ -6,14 +6,14 @@ import logging
 import socket
 import stat
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from cagw.ca.environment import SERVER_PORT, Environment
 from cagw.config.mistakes import describe
-from cagw.config.schema import Config, Node, Single
+from cagw.config.schema import HOSTED_TABLES, Config, Node, Single
 from cagw.digests import digest
 from cagw.errors import UserError
 
@@ -61,6 +61,15 @@ class Host:
         """The longest that the drivers can take to finish a start and then stop."""
         timeouts = [each.timeout for each in self.config.commands.values()]
         return 2 * sum(timeouts + [each.timeout or 5 for each in self.config.drivers.values()])
+
+    @property
+    def starts_essentials(self) -> bool:
+        return any(each.essential and each.start for each in self.config.commands.values())
+
+    def reloaded_from(self, new: "Host") -> "Host":
+        """The other tables stay as they are until a restart."""
+        tables = {name: getattr(new.config, name) for name in ("witnesses", *HOSTED_TABLES)}
+        return replace(self, config=self.config.model_copy(update=tables))
 
     def gateway_port(self, env: Environment) -> int:
         gateway = self.config.gateway

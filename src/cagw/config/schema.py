@@ -214,6 +214,7 @@ class Commands(Table):
     status: Arguments | None = Field(None, examples=['["/usr/local/bin/check"]'])
     timeout: Seconds = Field(5.0, gt=0, le=600)
     status_interval: Seconds = Field(1.0, ge=0.05)
+    essential: bool = False
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:

@@ -44,6 +44,7 @@ class CommandDriver(Driver):
             try:
                 execute(arguments, self._commands.timeout, self.context.folder, variables)
             except CommandError as error:
-                raise Fault(f"{action} {error}") from None
+                is_down = self._commands.essential and action != "stop"
+                raise Fault(f"{action} {error}", down=is_down) from None
             if is_news:
                 log.info("%s: ran %s", self._name, action)

@@ -55,7 +55,9 @@ class _Drivers:
         if not self._leaving:
             for crew in crews:
                 crew.want(serve, self._lease.partner_fit)
-        own = Condition(running=serve, faults=("it is stopping",) if self._leaving else ())
+        own = Condition(running=serve)
+        if self._leaving:
+            own = Condition(down=self._host.starts_essentials, faults=("it is stopping",))
         return own, {slot.name: slot.condition() for crew in crews for slot in crew.slots}
 
     def digests(self) -> dict[str, str]:
@@ -64,7 +66,7 @@ class _Drivers:
     async def reload(self) -> None:
         host = await trio.to_thread.run_sync(config.load, self._host.path, self._host.name)
         # A new driver that had yet to be checked would cost a master its role.
-        await self.configure(host, presumed_well=True)
+        await self.configure(self._host.reloaded_from(host), presumed_well=True)
 
     async def configure(self, host: Host, presumed_well: bool) -> None:
         """A driver whose table is unchanged is left as it is."""
@@ -78,7 +80,7 @@ class _Drivers:
                 else Slot(name, make_driver(host, name, table), presumed_well)
                 for name, table in tables.items()
             }
-            self._tables = tables
+            self._host, self._tables = host, tables
             await self._employ(self._fence | slots)
             self._digests = self._digests | host.digests(*config.HOSTED_TABLES)
 

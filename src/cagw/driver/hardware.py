@@ -55,12 +55,13 @@ class HardwareDriver(Driver):
             trouble = f"no {self._limits.sensor} sensor matches {self._limits.match!r}"
         except (OSError, CommandError) as error:
             readings, trouble = [], f"cannot read the {self._limits.sensor} sensors: {error}"
-        if readings:
-            verdicts = [
-                (each.name, judge(each, self._limits, each.name in self._bad)) for each in readings
-            ]
-            self._bad = {name: verdict for name, verdict in verdicts if verdict}
         # A sensor that falls silent is no reason to fail over, and no sign of recovery.
+        heard = {each.name for each in readings}
+        self._bad = {name: text for name, text in self._bad.items() if name not in heard} | {
+            each.name: verdict
+            for each in readings
+            if (verdict := judge(each, self._limits, each.name in self._bad))
+        }
         if self._bad:
             raise Fault("; ".join(self._bad.values()))
         if not readings:

@@ -2,6 +2,7 @@
 
 import signal
 import time
+import tomllib
 
 from cagw.lab import expectations
 from cagw.lab.loopback import DAEMONS
@@ -14,12 +15,16 @@ _BURN = "while True: pass"
 
 
 def _chance(percent: str) -> str:
-    return f"numgen random mod 100 < {int(float(percent))}"
+    share = round(float(percent) * 100)
+    return f"numgen random mod 10000 {f'< {share}' if share < 10000 else '<= 9999'}"
 
 
 @step("the configuration also has:BLOCK")
 def _configuration(world: World, text: str) -> None:
-    world.extra_configuration += text
+    try:
+        world.extra_configuration.append(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise StepError(f"the lines after it are not TOML: {error}") from None
 
 
 @step("each node has a temperature sensor at NUMBER degrees")

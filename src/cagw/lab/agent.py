@@ -6,6 +6,7 @@ When its input ends, for whatever reason, it kills what it started and undoes it
 import contextlib
 import json
 import os
+import queue
 import shutil
 import signal
 import subprocess
@@ -19,6 +20,7 @@ from typing import Any
 from cagw.errors import UserError
 from cagw.interfaces import interface_of
 
+EXITED = "lab: it exited with"
 _TABLE = "table inet cagw_lab"
 _COMMAND_SECONDS = 60
 _DRIVER = "rmt-driver"
@@ -30,6 +32,7 @@ class Agent:
         self.acted_at = 0.0
         self._folder = folder
         self._processes: dict[str, subprocess.Popen[str]] = {}
+        self._command: subprocess.Popen[bytes] | None = None
         self._has_rules = False
         self._started: dict[str, tuple[list[str], dict[str, str]]] = {}
         self._driver_has_rule = threading.Event()
@@ -63,19 +66,31 @@ class Agent:
         draft.replace(path)
 
     def do_run(self, arguments: list[str], feed: str = "") -> None:
-        done = subprocess.run(
-            arguments,
-            input=feed,
-            capture_output=True,
-            text=True,
-            cwd=self._folder,
-            env=self._environment,
-            timeout=_COMMAND_SECONDS,
-            check=False,
-        )
-        if done.returncode:
-            words = " ".join(done.stderr.split())[-300:]
-            raise UserError(f"{' '.join(arguments)} exited with {done.returncode}: {words}")
+        """Whatever the command leaves running is killed."""
+        with tempfile.TemporaryFile("w+", errors="replace") as complaints:
+            self._command = command = subprocess.Popen(
+                arguments,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=complaints,
+                cwd=self._folder,
+                env=self._environment,
+                start_new_session=True,
+            )
+            try:
+                command.communicate(feed.encode(), _COMMAND_SECONDS)
+            finally:
+                self.end_command()
+            if command.returncode:
+                complaints.seek(0)
+                words = " ".join(complaints.read().split())[-300:]
+                raise UserError(f"{' '.join(arguments)} exited with {command.returncode}: {words}")
+
+    def end_command(self) -> None:
+        command, self._command = self._command, None
+        if command is not None:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(command.pid, signal.SIGKILL)
 
     def do_start(self, name: str, arguments: list[str], variables: dict[str, str]) -> None:
         if name in self._processes:
@@ -157,6 +172,16 @@ class Agent:
             if name == _DRIVER and "firewall" in line:
                 self._driver_has_rule.set()
             self.say({"process": name, "line": line.rstrip(), "at": monotonic()})
+        if process.wait() > 0:
+            line = f"{EXITED} {process.returncode}"
+            self.say({"process": name, "line": line, "at": monotonic()})
+
+
+def _read_requests(agent: Agent, requests: "queue.Queue[str]") -> None:
+    for line in sys.stdin:
+        requests.put(line)
+    agent.end_command()
+    requests.put("")
 
 
 def main() -> None:
@@ -164,8 +189,10 @@ def main() -> None:
         signal.signal(number, lambda number, frame: None)
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit())
     agent = Agent(Path(tempfile.mkdtemp(prefix="cagw-lab-")))
+    requests: queue.Queue[str] = queue.Queue()
+    threading.Thread(target=_read_requests, args=(agent, requests), daemon=True).start()
     try:
-        for line in sys.stdin:
+        for line in iter(requests.get, ""):
             request = json.loads(line)
             agent.acted_at = monotonic()
             try:

@@ -4,6 +4,7 @@ import itertools
 import time
 from time import monotonic
 
+from cagw.lab.probe import SEARCH_PERIOD
 from cagw.lab.record import STILL_SILENT, Reply
 from cagw.lab.remote import StepError
 from cagw.lab.vocabulary import step
@@ -12,6 +13,7 @@ from cagw.rmt.machine import SERVING
 
 # So many replies in a row cannot be a turn of the balancing.
 _CONVINCING_REPLIES = 10
+_BREAK = 4 * SEARCH_PERIOD
 
 
 def _states(world: World) -> dict[str, str]:
@@ -27,17 +29,20 @@ def _replies_since(world: World, moment: float) -> list[Reply]:
     return list(recent)[::-1]
 
 
-def _note_answer(world: World, reply: Reply) -> None:
+def _note_answer(world: World, reply: Reply) -> float:
     record = world.record
     if record.fault_at is not None and record.answered_after is None:
         record.answered_after = reply.at - record.fault_at
+    return reply.at
 
 
 @step("HOST is ([A-Z_]+) within TIME")
 def _state(world: World, host: str, wanted: str, seconds: float) -> None:
-    def obstacle() -> str | None:
-        state = world.status(host).get("state", "not running")
-        return None if state == wanted else f"{world.resolve(host)} is {state}"
+    def obstacle() -> str | float | None:
+        name, state = world.resolve(host), world.status(host).get("state", "not running")
+        if state != wanted:
+            return f"{name} is {state}"
+        return next((at for at, logged in world.record.states[name][-1:] if logged == wanted), None)
 
     world.wait(obstacle, seconds)
 
@@ -76,12 +81,15 @@ def _alarm(world: World, host: str, text: str, seconds: float) -> None:
 def _answers(world: World, host: str | None, seconds: float) -> None:
     senders = [world.address(each, "public") for each in ([host] if host else NODES)]
 
-    def obstacle() -> str | None:
-        for reply in _replies_since(world, world.acted_at):
-            if reply.sender in senders:
-                _note_answer(world, reply)
-                return None
-        return "no reply has come from it"
+    def obstacle() -> str | float:
+        replies = [each for each in _replies_since(world, world.acted_at) if each.sender in senders]
+        first = sum(reply.at <= world.settled_at for reply in replies)
+        if len(replies) - first < _CONVINCING_REPLIES:
+            return "it does not answer"
+        # Replies from while the action was under way count only if they went on without a break.
+        while first and replies[first].at - replies[first - 1].at < _BREAK:
+            first -= 1
+        return _note_answer(world, replies[first])
 
     world.wait(obstacle, seconds)
 
@@ -90,13 +98,12 @@ def _answers(world: World, host: str | None, seconds: float) -> None:
 def _reach_only(world: World, host: str, seconds: float) -> None:
     wanted = (world.address(host, "public"),) * 2
 
-    def obstacle() -> str | None:
+    def obstacle() -> str | float:
         replies = _replies_since(world, world.acted_at)
         run = list(itertools.takewhile(lambda reply: reply[1:] == wanted, reversed(replies)))
-        if len(run) < _CONVINCING_REPLIES:
+        if sum(reply.at > world.settled_at for reply in run) < _CONVINCING_REPLIES:
             return "replies still involve the other node" if replies else "no search is answered"
-        _note_answer(world, run[-1])
-        return None
+        return _note_answer(world, run[-1])
 
     world.wait(obstacle, seconds)
 
@@ -119,7 +126,7 @@ def _stays(world: World, host: str, seconds: float) -> None:
 @step("the data flows within TIME")
 def data_flows(world: World, seconds: float | None) -> None:
     def obstacle() -> str | None:
-        recently = max(world.acted_at, monotonic() - STILL_SILENT / 2)
+        recently = max(world.settled_at, monotonic() - STILL_SILENT / 2)
         live = sum(times[-1] > recently for times in list(world.record.updates.values()))
         return None if live == len(PVS) else f"{len(PVS) - live} of {len(PVS)} PVs are silent"
 
@@ -128,5 +135,7 @@ def data_flows(world: World, seconds: float | None) -> None:
 
 @step("the client was never disconnected")
 def _never_disconnected(world: World) -> None:
+    if not world.record.updates:
+        raise StepError("no client has had any data")
     if count := len(world.record.disconnects):
         raise StepError(f"it lost {count} channels")

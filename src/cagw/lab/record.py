@@ -7,6 +7,7 @@ from collections import defaultdict, deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cagw.lab.agent import EXITED
 from cagw.lab.remote import Remote
 
 _TRANSITION = re.compile(r" rmtd INFO \w+ -> (\w+):")
@@ -43,6 +44,7 @@ class Record:
         self.fault_at: float | None = None
         self.answered_after: float | None = None
         self.ended_at = 0.0
+        self._last_words: dict[tuple[str, str], str] = {}
         self._is_closed = False
 
     def close(self) -> None:
@@ -62,6 +64,11 @@ class Record:
             self.states[remote.name].append((at, found[1]))
         elif line.startswith("Traceback"):
             self.crashes.append(f"{process} on {remote.name} printed a traceback")
+        elif line.startswith(EXITED):
+            words = self._last_words.get((remote.name, process), "")
+            status = line.removeprefix(EXITED)
+            self.crashes.append(f"{process} on {remote.name} exited with{status}: {words}")
+        self._last_words[remote.name, process] = line
 
     def gaps(self, since: float) -> list[tuple[float, float]]:
         """From each update of each PV to its next, or to the end."""

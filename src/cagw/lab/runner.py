@@ -1,6 +1,5 @@
 """Runs scenarios, each time on fresh hosts, and sums up their times."""
 
-import re
 import statistics
 from collections.abc import Callable
 from contextlib import closing
@@ -12,8 +11,6 @@ from cagw.lab.record import Gap, Record
 from cagw.lab.remote import StepError
 from cagw.lab.scenario import Scenario, Step
 from cagw.lab.world import World
-
-_ONLY_TIME = re.compile(r"[\d.]+ m?s pass(es)?")
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,11 +72,11 @@ def run_once(
 def _perform(world: World, step: Step) -> None:
     started, record = monotonic(), world.record
     host = step.perform(world)
-    if step.keyword == "Given":
-        world.acted_at = monotonic()
-    elif step.keyword == "When":
+    if step.keyword == "Then":
+        return
+    world.acted_at = world.settled_at = monotonic()
+    if step.keyword == "When" and not step.is_pause:
         world.acted_at = world.remote(host).acted_at if host else started
-        if not _ONLY_TIME.fullmatch(step.text):
-            record.marks.append((world.acted_at, step.text))
+        record.marks.append((world.acted_at, step.text))
         if record.fault_at is None:
             record.fault_at, world.victim = world.acted_at, host and world.resolve(host)

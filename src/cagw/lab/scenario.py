@@ -20,6 +20,7 @@ MAX_VARIANTS = 100
 
 _HOST = re.compile(r"host ([\w-]+) is on (.+)")
 _LINK = re.compile(r"([a-z][a-z0-9]{0,11}) as (\S+)")
+_PAUSE = re.compile(r"[\d.]+ ?m?s pass(es)?")
 _VARIANTS = re.compile(r"For (\w+) in (.+)")
 
 
@@ -29,6 +30,10 @@ class Step:
     keyword: str
     text: str
     perform: Callable[[World], str | None]
+
+    @property
+    def is_pause(self) -> bool:
+        return bool(_PAUSE.fullmatch(self.text))
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,8 +97,6 @@ def _expand(draft: _Draft) -> Iterator[Scenario]:
     )
     if len(variants) > MAX_VARIANTS:
         raise UserError(f"{draft.place}: it has over {MAX_VARIANTS} variants; split it")
-    if not any(keyword == "Then" for _, keyword, _ in draft.lines):
-        raise UserError(f"{draft.place}: it expects nothing; add a step that begins with Then")
     for values in variants:
         chosen = dict(zip(draft.variables, values, strict=True))
         layout, steps = dict(STANDARD), []
@@ -107,6 +110,8 @@ def _expand(draft: _Draft) -> Iterator[Scenario]:
                 forms = [sentence.form for sentence in SENTENCES]
                 closest = difflib.get_close_matches(text, forms, n=1, cutoff=0)[0]
                 raise UserError(f"{place}: no step reads {text[:80]!a}; the closest is {closest!a}")
+        if not any(step.keyword == "Then" and not step.is_pause for step in steps):
+            raise UserError(f"{draft.place}: it expects nothing; add a step that begins with Then")
         yield Scenario(_filled(draft.title, chosen), layout, steps)
 
 

@@ -10,7 +10,7 @@ _PLACEHOLDERS = {
     "HOST": r"((?:the )?[\w-]+)",
     "WORD": r"([\w-]+)",
     "NUMBER": r"([0-9]{1,6}(?:\.[0-9]+)?)",
-    "TIME": r"([0-9]{1,6}(?:\.[0-9]+)? m?s)",
+    "TIME": r"([0-9]{1,6}(?:\.[0-9]+)? ?m?s)",
     "TEXT": r"(.+)",
     "BLOCK": r"((?s:\n.+))",
 }
@@ -55,5 +55,4 @@ def _perform(sentence: Sentence, arguments: list[object], world: object) -> str 
 def _seconds(text: str | None) -> float | str | None:
     if text is None or not re.fullmatch(_PLACEHOLDERS["TIME"], text):
         return text
-    number, unit = text.split()
-    return float(number) / (1000 if unit == "ms" else 1)
+    return float(text.rstrip(" ms")) / (1000 if text.endswith("ms") else 1)

@@ -1,5 +1,6 @@
 """One run of a scenario: its hosts, and the pair, the IOC and the client on them."""
 
+import json
 import secrets
 import signal
 import time
@@ -19,6 +20,8 @@ PVS = [f"lab:counter{number}" for number in range(10)]
 PORT, HEARTBEAT_PORT, REPEATER_PORT = 25064, 25164, 25065
 _POLL_SECONDS = 0.02
 _START_SECONDS = 20.0
+# The client tells of what it saw a little later.
+_REPORTING_SECONDS = 0.3
 
 # Each counter changes 50 times a second: five staggered records of the fastest scan drive them.
 _DATABASE = "\n".join(
@@ -50,11 +53,12 @@ class World:
         self.record = Record()
         # Stretches the pair's own timeouts and the scenario's, for a machine that is slow or busy.
         self.patience = patience
-        self.extra_configuration = ""
+        self.extra_configuration: list[dict[str, Any]] = []
         self.has_sensor = False
         self.roles: dict[str, str] = {}
         self.victim: str | None = None
-        self.acted_at = monotonic()
+        # When the last action began, and when it had been done.
+        self.acted_at = self.settled_at = monotonic()
         self._key = secrets.token_hex(32)
 
     def remote(self, host: str) -> Remote:
@@ -120,15 +124,22 @@ class World:
             states.append((remote.acted_at, status["state"]))
         return status
 
-    def wait(self, obstacle: Callable[[], str | None], seconds: float | None) -> None:
-        """Until there is no obstacle, for so long after the last action."""
+    def wait(self, look: Callable[[], str | float | None], seconds: float | None) -> None:
+        """For so long after the last action.
+
+        `look` gives the obstacle, or since when there has been none, or None if it cannot tell.
+        """
         since = self.acted_at if seconds is not None else monotonic()
         deadline = since + (_START_SECONDS if seconds is None else seconds) * self.patience
         while True:
-            is_late = monotonic() > deadline
-            if (found := obstacle()) is None:
+            now, found = monotonic(), look()
+            if not isinstance(found, str):
+                if (moment := found or now) > deadline:
+                    raise StepError(f"it was seen only after {moment - since:.3f} s")
                 return
-            if is_late:
+            if self.record.crashes:
+                raise StepError(self.record.crashes[0])
+            if now > deadline + _REPORTING_SECONDS * self.patience:
                 raise StepError(found)
             time.sleep(_POLL_SECONDS)
 
@@ -145,17 +156,41 @@ class World:
 
     def _configuration(self) -> str:
         stretch, timing, ioc = self.patience * 1000, Timing(), self.address("ioc", "plant")
-        nodes = "".join(
-            f'[nodes.{node}]\npublic = "{self.address(node, "public")}"\n'
-            f'private = "{self.address(node, "private")}"\nrun_dir = "run"\n'
-            for node in NODES
-        )
-        return (
-            f'[gateway]\nioc_addresses = ["{ioc}:{PORT}"]\nsport = {PORT}\n'
-            f'[pair]\nkey_file = "pair.key"\nheartbeat_port = {HEARTBEAT_PORT}\n'
-            f"silence_ms = {round(timing.silence * stretch)}\n"
-            f"startup_ms = {round(timing.startup * stretch)}\n"
-            f"driver_timeout_ms = {round(stretch)}\n"
-            f'[witnesses]\nclients = ["{self.address("client", "public")}"]\niocs = ["{ioc}"]\n'
-            f"silence_ms = {round(stretch)}\n{nodes}{self.extra_configuration}"
-        )
+        tables: dict[str, Any] = {
+            "gateway": {"ioc_addresses": [f"{ioc}:{PORT}"], "sport": PORT},
+            "pair": {
+                "key_file": "pair.key",
+                "heartbeat_port": HEARTBEAT_PORT,
+                "silence_ms": round(timing.silence * stretch),
+                "startup_ms": round(timing.startup * stretch),
+                "driver_timeout_ms": round(stretch),
+            },
+            "witnesses": {
+                "clients": [self.address("client", "public")],
+                "iocs": [ioc],
+                "silence_ms": round(stretch),
+            },
+            "nodes": {
+                node: {"run_dir": "run"}
+                | {network: self.address(node, network) for network in ("public", "private")}
+                for node in NODES
+            },
+        }
+        for extra in self.extra_configuration:
+            tables = _merged(tables, extra)
+        return "".join(f"{json.dumps(key)} = {_inline(value)}\n" for key, value in tables.items())
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old | {key: _merged(old.get(key), value) for key, value in new.items()}
+    return new
+
+
+def _inline(value: object) -> str:
+    """As TOML, whose scalars are written as JSON's are."""
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{json.dumps(key)} = {_inline(it)}' for key, it in value.items())}}}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return json.dumps(value, ensure_ascii=False, default=str)

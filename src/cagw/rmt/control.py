@@ -113,16 +113,23 @@ class Control:
         node, supervisor = self._node, self._supervisor
         was_master = node.state in SERVING
         if refusal := node.command_failover(monotonic()):
-            successor = node.watch.standing(monotonic()) if was_master else node.checkup
-            fault = f" ({successor.fault})" if successor and successor.fault else ""
-            return Outcome(ok=False, text=f"failover refused: {refusal}{fault}")
+            fault = self._fault(is_own=not was_master)
+            return Outcome(ok=False, text=f"failover refused: {refusal}{fault and f' ({fault})'}")
+        earlier_fault = self._fault(is_own=was_master)
         supervisor.step()
         await supervisor.until(lambda: not node.failover_pending(monotonic()))
         if (node.state in SERVING) == was_master:
             reason = node.reason if was_master else "the partner did not hand over"
             return Outcome(ok=False, text=f"failover failed: {reason}")
         master = node.watch.partner_name if was_master else node.watch.node
+        if (fault := self._fault(is_own=was_master)) not in ("", earlier_fault):
+            text = f"{master} is now master, but the other may not have stopped: {fault}"
+            return Outcome(ok=False, text=text)
         return Outcome(ok=True, text=f"{master} is now master")
+
+    def _fault(self, is_own: bool) -> str:
+        view = self._node.checkup if is_own else self._node.watch.standing(monotonic())
+        return view.fault if view else ""
 
     async def _set_paused(self, paused: bool) -> Outcome:
         node, supervisor = self._node, self._supervisor

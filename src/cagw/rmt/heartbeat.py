@@ -45,6 +45,8 @@ class Standing:
     pauses: int = 0
     # Of the configuration and the policy files, by part.
     digests: dict[str, str] = field(default_factory=dict)
+    # The monitors whose witnesses do not answer.
+    unanswered: tuple[str, ...] = ()
 
 
 @dataclass(slots=True)

@@ -82,7 +82,8 @@ def decide(own: Own, partner: Partner | None) -> Decision:
 def refuse_failover(own: Own, partner: Partner | None) -> str | None:
     """Why an operator's failover cannot go ahead, from either node."""
     if partner is None:
-        return "the partner is silent on both paths"
+        is_held = own.paused and own.state not in SERVING
+        return "the partner is silent on both paths" + is_held * "; `rmtctl resume` takes over"
     if partner.deaf:
         return "the partner does not hear this node"
     if State.CMD_TO_FAIL in (own.state, partner.state):

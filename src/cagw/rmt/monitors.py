@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from cagw.rmt.local import Connection
 from cagw.rmt.machine import Health
@@ -16,6 +16,8 @@ class Monitor(ABC):
     name: str
     # For how long the partner must be better off before a fault here is a reason to give way.
     settle = 0.0
+    # It watches another host, so a fault that both nodes see says nothing about either.
+    is_witness = False
 
     @abstractmethod
     def conditions(self, now: float) -> Mapping[str, Condition]: ...
@@ -34,15 +36,25 @@ class Monitor(ABC):
 
 
 def check_up(
-    findings: Mapping[Monitor, Mapping[str, Condition]], digests: dict[str, str]
-) -> Checkup:
-    checkup = Checkup(Health.FIT, running=False, digests=digests)
+    monitors: Iterable[Monitor], unanswered_for_partner: Collection[str], now: float
+) -> tuple[Checkup, dict[str, Condition]]:
+    checkup = Checkup(Health.FIT, running=False)
+    conditions: dict[str, Condition] = {}
     cut_off: set[str] = set()
-    for monitor, conditions in findings.items():
-        for name, condition in conditions.items():
+    for monitor in monitors:
+        checkup.digests.update(monitor.digests())
+        for name, condition in monitor.conditions(now).items():
+            conditions[name] = condition
             checkup.running |= condition.running
             if not condition.faults:
                 continue
+            if monitor.is_witness:
+                checkup.unanswered += (name,)
+                if name in unanswered_for_partner:
+                    conditions[name] = Condition(
+                        warnings=(f"{condition.faults[0]} on either node",)
+                    )
+                    continue
             cut_off.update(condition.cut_off)
             health = Health.CUT_OFF if condition.cut_off else Health.DEGRADED
             health = Health.DOWN if condition.down else health
@@ -51,7 +63,7 @@ def check_up(
                 checkup.fault = f"{name}: {condition.faults[0]}"
     if len(cut_off) > 1:
         checkup.health = min(checkup.health, Health.ISOLATED)
-    return checkup
+    return checkup, conditions
 
 
 class ProcessMonitor(Monitor):

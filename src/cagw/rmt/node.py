@@ -48,6 +48,7 @@ class Checkup:
     # For how long the partner must be better off before this fault is a reason to give way.
     settle: float = 0.0
     digests: dict[str, str] = field(default_factory=dict)
+    unanswered: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +88,8 @@ class Node:
         self._decide = decide
         self._first = first
         self._term = self._pauses = 0
+        # A pause or a resume that was ordered here since the partner was last heard.
+        self._pause_order: bool | None = None
         self._starting_until = now + max(timing.startup, timing.silence)
         self._awake_at = self._running_at = self._as_well_off_at = self._next_beat = now
         self._lapsed_at: float | None = None
@@ -132,7 +135,10 @@ class Node:
         """Call at `next_step`, and on any news. A change is passed on at once."""
         self.checkup = checkup
         partner, heard = self.watch.partner(now), self.watch.standing(now)
-        self._pauses = max(self._pauses, heard.pauses if heard else 0)
+        if heard:
+            self._pauses = max(self._pauses, heard.pauses)
+            self._pauses += self._pause_order not in (None, self.paused)
+            self._pause_order = None
         if partner is None or partner.health <= checkup.health:
             self._as_well_off_at = now
         transitions = self._come_to_rest(partner, now)
@@ -174,12 +180,18 @@ class Node:
 
     def set_paused(self, paused: bool) -> None:
         self._pauses += paused != self.paused
+        self._pause_order = paused
         if not paused:
             self.damping.reset()
 
     def partner_knows_of_pause(self, now: float) -> bool:
         heard = self.watch.standing(now)
         return heard is not None and heard.pauses >= self._pauses
+
+    def unanswered_for_partner(self, now: float) -> tuple[str, ...]:
+        """A deaf partner cannot discount what the two share, so neither may this node."""
+        partner, heard = self.watch.partner(now), self.watch.standing(now)
+        return heard.unanswered if heard and partner and not partner.deaf else ()
 
     def differences(self, now: float) -> list[str]:
         """The parts of the configuration and the policy in which the two nodes differ."""
@@ -236,6 +248,7 @@ class Node:
             self._asking(now),
             self._pauses,
             checkup.digests,
+            checkup.unanswered,
         )
 
     def _asking(self, now: float) -> int | None:

@@ -25,7 +25,7 @@ def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> li
         and (heard and heard.health, node.checkup.health) == (Health.FIT, Health.DEGRADED)
         and (hold := node.damping.hold(now))
     ):
-        alarms.append(f"the role has been flapping, so failover waits {hold:g} s")
+        alarms.append(f"the role has moved lately, so failover waits {hold:g} s")
     for name, condition in conditions.items():
         alarms += [f"{name}: {text}" for text in (*condition.faults, *condition.warnings)]
     return alarms

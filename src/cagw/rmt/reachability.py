@@ -49,6 +49,8 @@ class LinkMonitor(Monitor):
 class WitnessMonitor(Monitor):
     """A network is lost when none of its witnesses has answered for a while."""
 
+    is_witness = True
+
     def __init__(
         self, network: str, witnesses: Sequence[Address], source: str, silence: float
     ) -> None:

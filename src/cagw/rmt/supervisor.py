@@ -70,12 +70,9 @@ class Supervisor:
             log.warning("rmtd was stalled; listening before it judges")
             for monitor in self.monitors:
                 monitor.excuse(now)
-        findings = {monitor: monitor.conditions(now) for monitor in self.monitors}
-        self._conditions, digests = {}, dict(self.digests)
-        for monitor, conditions in findings.items():
-            self._conditions.update(conditions)
-            digests.update(monitor.digests())
-        step = node.step(check_up(findings, digests), now)
+        checkup, self._conditions = check_up(self.monitors, node.unanswered_for_partner(now), now)
+        checkup.digests = self.digests | checkup.digests
+        step = node.step(checkup, now)
         for beat in step.heartbeats:
             self._paths[beat.path].send(seal(beat, self._key))
         for change in step.transitions:

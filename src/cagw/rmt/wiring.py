@@ -64,7 +64,8 @@ class Wiring:
 
     async def _reload(self) -> str:
         supervisor, old = self._supervisor, self._host
-        self._host = new = await trio.to_thread.run_sync(config.load, old.path, old.name)
+        new = await trio.to_thread.run_sync(config.load, old.path, old.name)
+        self._host = old.reloaded_from(new)
         if new.config.witnesses != old.config.witnesses:
             self._set_witnesses()
         supervisor.reloads += 1
@@ -113,7 +114,8 @@ class Wiring:
             fault = f"{why}, and its rule still drops search replies; restart it"
             return Condition(down=True, faults=(fault,))
         if host.config.hosted_drivers:
-            return Condition(faults=(f"{why}, so nothing starts, stops or checks its drivers",))
+            fault = f"{why}, so nothing starts, stops or checks its drivers"
+            return Condition(down=host.starts_essentials, faults=(fault,))
         mode = host.config.driver.firewall
         if mode == "off":
             return Condition()
