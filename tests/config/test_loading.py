@@ -77,14 +77,14 @@ def test_the_node_defaults_to_the_host_name(tmp_path, monkeypatch):
         (
             '# run_dir = "/run/cagw"',
             'service = "192.0.2.21"',
-            "nodes.a.service: this release does not",
+            "nodes: b has no service address; give one to both",
         ),
         (
             "# [commands.notify]",
             '[commands.x]\nstart = "ls -l"',
             "commands.x.start: found 'ls -l'; give a list",
         ),
-        ("[nodes.b]", "[nodes.b", "line 25"),
+        ("[nodes.b]", "[nodes.b", "line 26"),
     ],
 )
 def test_a_mistake_is_reported_by_key_with_its_remedy(tmp_path, old, new, message):

@@ -42,7 +42,7 @@ def test_a_built_in_scenario_passes(namespaces, scenario):
     run = run_once(scenario, Namespaces, PATIENCE, lambda step: None)
     assert run.failure is None, "\n".join(run.record.last_lines)
     assert run.record.answered_after > 0
-    assert run.gap.is_open == ("power loss" in scenario.title)
+    assert run.gap.is_open == scenario.title.startswith("power loss")
 
 
 @pytest.mark.parametrize("form", ["table", "tap", "json"])

@@ -1,5 +1,6 @@
 """Monitors the named PVs with caproto's threading client, and prints each value."""
 
+import logging
 import sys
 
 from caproto.threading.client import Context
@@ -10,6 +11,8 @@ def on_value(subscription, response):
     sys.stdout.flush()
 
 
+# After a reset it reads its last input again, and logs a traceback.
+logging.getLogger("caproto").setLevel(logging.CRITICAL)
 for pv in Context().get_pvs(*sys.argv[1:]):
     pv.subscribe().add_callback(on_value)
 sys.stdin.read()

@@ -29,18 +29,22 @@ heartbeat_port = {heartbeat_port}
 public = "{public}.11"
 private = "{private}.11"
 run_dir = "a"
+{service[0]}
 
 [nodes.b]
 public = "{public}.12"
 private = "{private}.12"
 run_dir = "b"
+{service[1]}
 
 {tables}
 """
 
 
 class Pair:
-    def __init__(self, site, ioc, network=None, gateway="", pair="", tables="", timing=PATIENT):
+    def __init__(
+        self, site, ioc, network=None, gateway="", pair="", tables="", timing=PATIENT, service=False
+    ):
         self.site, self.network = site, network
         self.port = 5064 if network else site.port()
         public, private = ("198.51.100", "203.0.113") if network else ("127.0.0", "127.0.1")
@@ -63,6 +67,7 @@ class Pair:
                 public=public,
                 private=private,
                 tables=tables,
+                service=[f'service = "{public}.{last}"' * service for last in (21, 22)],
             )
         )
 

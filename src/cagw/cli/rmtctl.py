@@ -107,6 +107,9 @@ def _as_text(status: Status) -> str:
     partner = status.partner
     minutes, seconds = divmod(int(status.seconds_in_state), 60)
     age = f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    addresses = [
+        f"{home}'s on {' and '.join(on) or 'no node'}" for home, on in status.addresses.items()
+    ]
     drivers: Iterable[str] = (
         f"{name} {'FAILING' if each.faults else 'warning' if each.warnings else 'ok'}"
         for name, each in status.drivers.items()
@@ -117,6 +120,7 @@ def _as_text(status: Status) -> str:
         (f"partner {partner.node}", partner.state),
         ("heartbeats", ", ".join(f"{path} {state}" for path, state in status.paths.items())),
         ("drivers", ", ".join(drivers)),
+        *([("addresses", ", ".join(addresses))] if addresses else []),
         ("failovers", f"{status.failovers}{last}"),
         *([("ALARM", alarm) for alarm in status.alarms] or [("alarms", "none")]),
     ]

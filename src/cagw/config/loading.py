@@ -63,8 +63,14 @@ class Host:
         return 2 * sum(timeouts + [each.timeout or 5 for each in self.config.drivers.values()])
 
     @property
-    def starts_essentials(self) -> bool:
-        return any(each.essential and each.start for each in self.config.commands.values())
+    def service_addresses(self) -> dict[str, str]:
+        return {name: node.service for name, node in self.config.nodes.items() if node.service}
+
+    @property
+    def needs_driver(self) -> bool:
+        """Without `rmt-driver` it cannot serve."""
+        commands = self.config.commands.values()
+        return bool(self.service_addresses) or any(it.essential and it.start for it in commands)
 
     def reloaded_from(self, new: "Host") -> "Host":
         """The other tables stay as they are until a restart."""

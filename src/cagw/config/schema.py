@@ -58,13 +58,6 @@ def _check_text(text: str) -> str:
     return text
 
 
-def _unsupported(instead: str) -> AfterValidator:
-    def refuse(_value: object) -> None:
-        raise ValueError(f"this release does not support it, and {instead}; remove the key")
-
-    return AfterValidator(refuse)
-
-
 Listed = Annotated[str, AfterValidator(_check_listed)]
 OwnAddress = Annotated[str, AfterValidator(_check_own_address)]
 Name = Annotated[str, AfterValidator(_check_name)]
@@ -156,7 +149,7 @@ class Pair(Table):
 class Node(Table):
     public: OwnAddress = Field(examples=['"192.0.2.11"'])
     private: OwnAddress = Field(examples=['"203.0.113.1"'])
-    service: Annotated[str | None, _unsupported("would serve on the public address")] = None
+    service: OwnAddress | None = Field(None, examples=['"192.0.2.21"'])
     run_dir: PathText = "/run/cagw"
     prefix: Prefix | None = None
 
@@ -228,7 +221,9 @@ def _check_nodes(nodes: dict[str, Node]) -> dict[str, Node]:
         raise ValueError(f"a pair has two nodes, not {len(nodes)}; write [nodes.a] and [nodes.b]")
     owners: dict[str, str] = {}
     for name, node in nodes.items():
-        for key in ("public", "private"):
+        if (node.service is None) and any(each.service for each in nodes.values()):
+            raise ValueError(f"{name} has no service address; give one to both nodes or to neither")
+        for key in ("public", "private", "service")[: 3 if node.service else 2]:
             address = getattr(node, key)
             if (owner := owners.setdefault(address, f"{name}.{key}")) != f"{name}.{key}":
                 raise ValueError(
@@ -267,6 +262,10 @@ class Config(Table):
 
     @model_validator(mode="after")
     def _check_purpose(self) -> Self:
+        if self.gateway is None and any(node.service for node in self.nodes.values()):
+            raise ValueError(
+                "nodes: service addresses are for a gateway; add [gateway] or remove them"
+            )
         if self.gateway is None and self.driver.port is None:
             if not self.hosted_drivers:
                 raise ValueError("gateway: it is missing; add the table [gateway]")

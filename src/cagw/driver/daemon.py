@@ -1,27 +1,39 @@
 """`rmt-driver`, from its configuration to a clean stop."""
 
+import os
+import socket
 from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING
 
 import trio
 
 from cagw import config
+from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.config.schema import Table
 from cagw.driver.catalogue import firewall_of, make_driver
 from cagw.driver.crew import Crew
 from cagw.driver.slot import Slot
-from cagw.rmt import run_dir
+from cagw.rmt import local, run_dir
 from cagw.rmt.follower import Follower
 from cagw.rmt.lease import Lease
 from cagw.rmt.messages import Condition, Hello
+
+if TYPE_CHECKING:
+    from cagw.driver.addresses import AddressKeeper
 
 _FIREWALL = "firewall"
 
 
 async def drive(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
-    with run_dir.claim(host.run_dir, "rmt-driver"):
+    with run_dir.claim(host.run_dir, "rmt-driver"), ExitStack() as stack:
         async with trio.open_nursery() as nursery:
             drivers = _Drivers(host, nursery)
+            if host.service_addresses:
+                drivers.keep_addresses(
+                    stack.enter_context(local.listen(host.run_dir, local.DRIVER_SOCKET))
+                )
             await drivers.configure(host, presumed_well=False)
             nursery.start_soon(drivers.follower.run)
             await stopped()
@@ -46,8 +58,22 @@ class _Drivers:
         self._slots: dict[str, Slot] = {}
         self._crews: dict[str, Crew] = {}
         self._checks: dict[Slot, trio.CancelScope] = {}
+        self._keeper: AddressKeeper | None = None
         firewall = firewall_of(host)
         self._fence = {_FIREWALL: Slot(_FIREWALL, firewall, False)} if firewall else {}
+
+    def keep_addresses(self, listener: socket.socket) -> None:
+        # Imported here so that a pair without service addresses does not wait for pyroute2.
+        from cagw.driver import resets
+        from cagw.driver.addresses import AddressKeeper
+
+        host = self._host
+        lease = host.config.pair.silence_ms / 1000
+        self._keeper = keeper = AddressKeeper(host.own.public, host.service_addresses, lease)
+        keeper.on_change, self.follower.addresses = self.follower.report, lambda: keeper.held
+        port = host.gateway_port(Environment(os.environ))
+        self._nursery.start_soon(keeper.run)
+        self._nursery.start_soon(resets.serve, listener, keeper, host.run_dir, port)
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         serve = self._lease.active and not self._leaving
@@ -57,8 +83,12 @@ class _Drivers:
                 crew.want(serve, self._lease.partner_fit)
         own = Condition(running=serve)
         if self._leaving:
-            own = Condition(down=self._host.starts_essentials, faults=("it is stopping",))
-        return own, {slot.name: slot.condition() for crew in crews for slot in crew.slots}
+            own = Condition(down=self._host.needs_driver, faults=("it is stopping",))
+        parts = {slot.name: slot.condition() for crew in crews for slot in crew.slots}
+        if self._keeper:
+            self._keeper.want(() if self._leaving else self._lease.held, self._lease.epoch)
+            parts["addresses"] = self._keeper.condition()
+        return own, parts
 
     def digests(self) -> dict[str, str]:
         return self._digests
@@ -88,6 +118,8 @@ class _Drivers:
         """It goes on reporting, so that the partner starts only when all here has stopped."""
         self._leaving = True
         self.follower.report()
+        if self._keeper:
+            await self._keeper.apply()
         async with self._changing:
             await self._employ(self._fence)
             await self._employ({})

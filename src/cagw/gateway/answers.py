@@ -52,6 +52,8 @@ class Role(Protocol):
     def active(self) -> bool: ...
     @property
     def partner_fit(self) -> bool: ...
+    @property
+    def held(self) -> tuple[str, ...]: ...
 
 
 class Unsupervised:
@@ -59,6 +61,7 @@ class Unsupervised:
 
     active = True
     partner_fit = False
+    held: tuple[str, ...] = ()
 
 
 class Answers:
@@ -80,6 +83,11 @@ class Answers:
         self._own_address = wire.SENDER_ADDRESS
         if pairing and settings.supervision:
             self._own_address = int.from_bytes(socket.inet_aton(pairing.own.host))
+        self._service = service = settings.supervision.service if settings.supervision else None
+        self._floating = {
+            node: int.from_bytes(socket.inet_aton(host))
+            for node, host in (service.addresses.items() if service else ())
+        }
         self.own_names: Container[bytes] = ()
         self.partner_names: Container[bytes] = ()
         self._outbox = defaultdict[_Envelope, list[bytes]](list)
@@ -118,6 +126,8 @@ class Answers:
             to_partner = self._balancer.names_partner(
                 client, search_id, name, partner_fit, monotonic()
             )
+        if (service := self._service) and (to_partner or service.own in self._role.held):
+            return self._floating[service.partner if to_partner else service.own], port
         if not to_partner:
             return self._own_address, port
         host, port = self._pairing.partner

@@ -38,11 +38,15 @@ _VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 
 
 class ClientCircuit(Stream):
-    def __init__(self, clients: Clients, sock: socket.socket, peer: Address, port: int) -> None:
+    def __init__(
+        self, clients: Clients, sock: socket.socket, peer: Address, port: int, server: str = ""
+    ) -> None:
         super().__init__(clients.pump, sock)
         self.clients = clients
         self.peer = peer
         self.port = port
+        # The address that the client connected to.
+        self.server = server
         self.version = wire.MINOR_VERSION
         self.priority = 0
         self.user = self.host = b""
@@ -62,7 +66,7 @@ class ClientCircuit(Stream):
         self._borrowed = self._unread = 0
         self._grace = _GRACE_BYTES
         self._read_sync: Header | None = None
-        self.send(wire.message(Command.VERSION, 0, wire.MINOR_VERSION))
+        self._is_greeted = False
 
     def __str__(self) -> str:
         identity = f" ({quoted(self.user + b'@' + self.host)})" if self.user or self.host else ""
@@ -97,6 +101,12 @@ class ClientCircuit(Stream):
         if self.stalled:
             self.pump.soon(self._resume_if_clear)
 
+    def on_input(self) -> None:
+        # Not at once: caproto's client fails if it reads a version before it has sent its own.
+        if not self._is_greeted:
+            self._is_greeted = True
+            self.send(wire.message(Command.VERSION, 0, wire.MINOR_VERSION))
+
     def on_congestion(self) -> None:
         if not self.congested:
             self._unread, self._grace = 0, _GRACE_BYTES
@@ -109,6 +119,8 @@ class ClientCircuit(Stream):
         else:
             log.debug("%s has left: %s", self, reason)
         self.clients.circuits.discard(self)
+        if self.server:
+            self.clients.on_change()
         self.opening.clear()
         for channel in list(self.channels.values()):
             channel.close()

@@ -4,6 +4,7 @@ import errno
 import logging
 import select
 import socket
+from collections.abc import Callable
 
 from cagw.ca.addresses import Address
 from cagw.gateway.answers import Answers, Role
@@ -53,6 +54,7 @@ class Clients:
         self.put_deadlines = Deadlines(PUT_CALLBACK_PATIENCE)
         self.echo_deadlines = Deadlines(_ECHO_PATIENCE)
         self.bereft = Deadlines(_BEREFT_SECONDS)
+        self.on_change: Callable[[], None] = lambda: None
         self._ignored = ignored
         self._resting: list[Listener] = []
 
@@ -93,4 +95,6 @@ class Clients:
             for option in _SOCKET_OPTIONS:
                 sock.setsockopt(*option)
             log.debug("client %s:%d has connected", *peer)
-            self.circuits.add(ClientCircuit(self, sock, Address(*peer), listener.address.port))
+            host, port = listener.address
+            self.circuits.add(ClientCircuit(self, sock, Address(*peer), port, host))
+            self.on_change()

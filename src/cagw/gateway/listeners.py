@@ -17,6 +17,7 @@ from cagw.interfaces import Interface, interface_of
 log = logging.getLogger(__name__)
 
 ANY = "0.0.0.0"
+IP_FREEBIND = 15
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +52,31 @@ async def open_listeners(settings: Settings) -> list[Listener]:
                 f"{place}: cannot listen on {address}: {error.strerror}; {_remedy(error)}"
             ) from None
         listeners.append(listener)
+    if service := settings.supervision and settings.supervision.service:
+        listeners += [_floating(it, host, listeners[0]) for it, host in service.addresses.items()]
     return listeners
+
+
+def _floating(node: str, host: str, public: Listener) -> Listener:
+    """It listens whether the address is here or not.
+
+    Searches are answered from the public address, which is the one that the firewall fences.
+    """
+    address = Address(host, public.address.port)
+    tcp, udp = socket.socket(), socket.socket(type=socket.SOCK_DGRAM)
+    try:
+        for sock in (tcp, udp):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
+            sock.bind(address)
+        tcp.listen(socket.SOMAXCONN)
+    except OSError as error:
+        raise UserError(
+            f"nodes.{node}.service: cannot listen on {address}: {error.strerror}; {_remedy(error)}"
+        ) from None
+    udp.setblocking(False)
+    public.udp.append(udp)
+    return Listener(address, public.interface, tcp, [])
 
 
 def _remedy(error: OSError) -> str:

@@ -5,11 +5,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+import trio
+
 from cagw.ca import dbr
 from cagw.ca.dbr import Scalar
 from cagw.errors import UserError
+from cagw.gateway.clients import Clients
 from cagw.gateway.options import Supervision
 from cagw.gateway.policy_keeper import PolicyKeeper
+from cagw.gateway.rescue import Rescue
 from cagw.gateway.status_server import StatusPv
 from cagw.rmt.follower import Follower
 from cagw.rmt.heartbeat import Path
@@ -37,31 +41,47 @@ class Membership:
         supervision: Supervision,
         lease: Lease,
         keeper: PolicyKeeper,
-        on_master: Callable[[], None],
+        announce: Callable[[], None],
         add_pvs: Callable[[dict[str, StatusPv]], None],
+        clients: Clients,
     ) -> None:
+        service = supervision.service
+        self._rescue = Rescue(service, supervision.run_dir, lease, clients) if service else None
         hello = Hello(node=supervision.node, driver="worker")
         self.follower = Follower(supervision.run_dir, hello, lease, self)
         self._digests = supervision.digests
         self._lease = lease
         self._keeper = keeper
-        self._on_master = on_master
+        self._announce = announce
         self._add_pvs = add_pvs
         self._was_active = False
         self._drivers: set[str] = set()
         add_pvs(self._pair_pvs())
+        if rescue := self._rescue:
+            known = StatusPv("Its partner's circuits", lambda: Scalar(rescue.partner_circuits()))
+            add_pvs({"rmt:partnerCircuits": known})
         self._show_drivers(supervision.drivers)
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self.follower.run)
+            if self._rescue:
+                nursery.start_soon(self._rescue.run)
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         if self._lease.active != self._was_active:
             self._was_active = not self._was_active
             log.info("answering searches" if self._was_active else "no longer answering searches")
             if self._was_active:
-                self._on_master()
+                self._announce()
         if status := self.follower.status:
             self._show_drivers(status.drivers)
         failure = self._keeper.failure
-        warnings = (f"reload failed: {failure[:200]}",) if failure else ()
+        warnings: tuple[str, ...] = (f"reload failed: {failure[:200]}",) if failure else ()
+        if self._rescue:
+            if self._rescue.follow_lease():
+                self._announce()
+            warnings += self._rescue.warnings()
         return Condition(running=self._was_active, warnings=warnings), {}
 
     def digests(self) -> dict[str, str]:

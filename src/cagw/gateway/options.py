@@ -1,6 +1,6 @@
 """A worker's options, as flags or the configuration file give them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,6 +26,21 @@ class Pairing:
 
 
 @dataclass(frozen=True, slots=True)
+class Service:
+    """The floating addresses, and the link by which each worker knows the other's circuits."""
+
+    own: str
+    partner: str
+    # By the name of the home node.
+    addresses: dict[str, str]
+    # The own and the partner's address on each path, the preferred first.
+    paths: tuple[tuple[str, str], ...]
+    link_port: int
+    silence: float
+    key: bytes = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
 class Supervision:
     """How `rmtd` is reached, and what it is told."""
 
@@ -33,6 +48,7 @@ class Supervision:
     run_dir: Path
     drivers: tuple[str, ...]
     digests: dict[str, str]
+    service: Service | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,12 +107,28 @@ def from_table(table: "Gateway", folder: Path) -> Options:
     return Options(**given, config_folder=folder)
 
 
+def _service(host: "Host") -> Service | None:
+    if not host.service_addresses:
+        return None
+    own, partner, pair = host.own, host.partner, host.config.pair
+    return Service(
+        own=host.name,
+        partner=host.partner_name,
+        addresses=host.service_addresses,
+        paths=((own.private, partner.private), (own.public, partner.public)),
+        link_port=pair.heartbeat_port,
+        silence=pair.silence_ms / 1000,
+        key=host.read_key(),
+    )
+
+
 def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
     config, port = host.config, host.gateway_port(env)
     drivers = (
         *("worker", "rmt-driver", "link"),
         *(["firewall"] if config.driver.firewall != "off" else []),
         *(f"witnesses.{each}" for each in ("clients", "iocs") if getattr(config.witnesses, each)),
+        *(["addresses"] if host.service_addresses else []),
         *config.hosted_drivers,
     )
     digests = host.digests("gateway") | {"the gateway's port": str(port)}
@@ -105,7 +137,7 @@ def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
         sip=host.own.public,
         sport=port,
         prefix=host.own.prefix or shared.prefix or host.name,
-        supervision=Supervision(host.name, host.run_dir, drivers, digests),
+        supervision=Supervision(host.name, host.run_dir, drivers, digests, _service(host)),
         pairing=Pairing(
             own=Address(host.own.public, port),
             partner=Address(host.partner.public, port),

@@ -112,7 +112,8 @@ class Worker:
         self._repeater = Repeater(pump, settings.repeater_port, targets.hosts, self._on_beacon)
         for listener in listeners:
             clients.serve(listener)
-            self._add_beacons(listener)
+            if listener.udp:
+                self._add_beacons(listener)
 
     async def run(self, owner: "Callable[[Worker], Awaitable[None]]") -> Action | None:
         async def run_owner() -> None:
@@ -164,7 +165,9 @@ class Worker:
         from cagw.gateway.membership import Membership
 
         announce = partial(self._beacons.announce, True)
-        return Membership(supervision, lease, self._keeper, announce, self._add_pvs).follower.run
+        return Membership(
+            supervision, lease, self._keeper, announce, self._add_pvs, self.clients
+        ).run
 
     def _add_pvs(self, pvs: dict[str, StatusPv]) -> None:
         pairing = self._settings.pairing
@@ -187,7 +190,10 @@ class Worker:
             "beacons", listener.address.host, settings.multicast_ttl, lambda: targets.addresses
         )
         self._pump.watch_datagrams(broadcaster.sock, lambda datagram, sender: None)
-        self._beacons.add(listener.address, broadcaster)
+        server = listener.address
+        if service := settings.supervision and settings.supervision.service:
+            server = Address(service.addresses[service.own], server.port)
+        self._beacons.add(server, broadcaster)
 
     def _automatic_searches(self) -> list[Address]:
         hosts = broadcast_addresses() if self._settings.auto_search else []

@@ -35,6 +35,13 @@ def _sensor(world: World, degrees: str) -> None:
         _temperature(world, node, degrees)
 
 
+@step("the service addresses are ([0-9.]+) and ([0-9.]+)")
+def _service(world: World, *addresses: str) -> None:
+    world.service_addresses = dict(zip(NODES, addresses, strict=True))
+    nodes = {node: {"service": address} for node, address in world.service_addresses.items()}
+    world.extra_configuration.append({"nodes": nodes})
+
+
 @step("HOST runs the IOC")
 def _ioc(world: World, host: str) -> None:
     world.start_ioc(host)

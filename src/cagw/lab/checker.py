@@ -45,7 +45,7 @@ BUGS: dict[str, Decide] = {
 
 def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
     """What went wrong, if anything did."""
-    pair = Simulation(seed, decide=decide, timing=TIMING)
+    pair = Simulation(seed, decide=decide, timing=TIMING, has_addresses=seed % 2 == 1)
     for _ in range(FAULTS_PER_SCHEDULE):
         _inject(pair)
         # Around the lease and the silence, where the races are.
@@ -69,6 +69,14 @@ def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
     best = max(host.health for host in pair.hosts.values())
     if pair.hosts[serving.pop()].health < min(best, Health.DEGRADED):
         return "the master is worse off than the slave"
+    return _check_addresses(pair) if seed % 2 else None
+
+
+def _check_addresses(pair: Simulation) -> str | None:
+    able = [name for name, host in pair.hosts.items() if host.health > Health.DOWN]
+    for home in "ab":
+        if (holders := pair.holders(home)) not in (able or [""]):
+            return f"the address of {home} is on {holders or 'no node'} after the faults ended"
     return None
 
 

@@ -96,7 +96,8 @@ def _answers(world: World, host: str | None, seconds: float) -> None:
 
 @step("searches reach only HOST within TIME")
 def _reach_only(world: World, host: str, seconds: float) -> None:
-    wanted = (world.address(host, "public"),) * 2
+    public = world.address(host, "public")
+    wanted = (public, world.service_addresses.get(world.resolve(host), public))
 
     def obstacle() -> str | float:
         replies = _replies_since(world, world.acted_at)
@@ -129,6 +130,30 @@ def data_flows(world: World, seconds: float | None) -> None:
         recently = max(world.settled_at, monotonic() - STILL_SILENT / 2)
         live = sum(times[-1] > recently for times in list(world.record.updates.values()))
         return None if live == len(PVS) else f"{len(PVS) - live} of {len(PVS)} PVs are silent"
+
+    world.wait(obstacle, seconds)
+
+
+@step("HOST (has|lacks) the service address of HOST within TIME")
+def _has_address(world: World, host: str, verb: str, home: str, seconds: float) -> None:
+    if (address := world.service_addresses.get(world.resolve(home))) is None:
+        raise StepError("the nodes have no service addresses")
+
+    def obstacle() -> str | None:
+        try:
+            world.remote(host).call("interface", address=address)
+        except StepError:
+            return "it lacks it" if verb == "has" else None
+        return None if verb == "has" else "it has it"
+
+    world.wait(obstacle, seconds)
+
+
+@step("the client is told within TIME")
+def _told(world: World, seconds: float) -> None:
+    def obstacle() -> str | float:
+        times = [at for at in list(world.record.disconnects) if at > world.acted_at]
+        return times[0] if times else "it has lost no channel"
 
     world.wait(obstacle, seconds)
 

@@ -86,6 +86,11 @@ class Record:
         start, end = max(gaps, key=lambda gap: gap[1] - gap[0])
         return Gap(end - start, end == self.ended_at and end - start > STILL_SILENT)
 
+    def told_after(self) -> float | None:
+        """From the first fault until the client first lost a channel."""
+        fault = self.fault_at
+        return next((at - fault for at in self.disconnects if fault and at > fault), None)
+
     def _note(self, kind: str, at: float, details: list[object]) -> None:
         if kind == "reply":
             self.replies.append(Reply(at, str(details[0]), str(details[1])))

@@ -58,6 +58,7 @@ def _summary(result: Result) -> dict[str, object]:
                 "searches": rounded(run.record.answered_after),
                 "gap": of_gap(run.gap),
                 "disconnects": len(run.record.disconnects),
+                "told": rounded(run.record.told_after()),
             }
             for run in result.runs
         ],

@@ -31,6 +31,7 @@ class Host:
     inbox: list[Heartbeat] = field(default_factory=list)
     serves_until: float = 0.0
     wake_at: float = 0.0
+    addresses: tuple[str, ...] = ()
 
 
 class Simulation:
@@ -40,7 +41,9 @@ class Simulation:
         nodes: str = "ab",
         decide: Decide = machine.decide,
         timing: Timing | None = None,
+        has_addresses: bool = False,
     ) -> None:
+        self._has_addresses = has_addresses
         self.choices = random.Random(seed)
         self.timing = timing or Timing()
         self.now = 0.0
@@ -63,7 +66,8 @@ class Simulation:
         bits = self.choices.getrandbits
         watch = PartnerWatch(name, PARTNER[name], self.timing.silence, lambda: bits(63))
         offset = self.choices.uniform(0, 1e6)
-        node = Node(watch, name == "a", self.timing, self.now + offset, self._decide)
+        now = self.now + offset
+        node = Node(watch, name == "a", self.timing, now, self._decide, self._has_addresses)
         self.hosts[name] = Host(name, node, offset)
 
     def silence(self, *senders: str) -> None:
@@ -77,6 +81,10 @@ class Simulation:
 
     def serving(self) -> set[str]:
         return {name for name, host in self.hosts.items() if self.now < host.serves_until}
+
+    def holders(self, home: str) -> str:
+        """The names of the nodes that hold that node's service address."""
+        return "".join(name for name, host in sorted(self.hosts.items()) if home in host.addresses)
 
     def run(self, seconds: float) -> float:
         """Returns for how long both nodes served."""
@@ -126,14 +134,17 @@ class Simulation:
     def _step(self, host: Host) -> None:
         node, now, choices = host.node, self.now + host.offset, self.choices
         node.wake(now)
-        step = node.step(Checkup(host.health, running=self.now < host.serves_until), now)
+        is_running = self.now < host.serves_until
+        step = node.step(Checkup(host.health, is_running, addresses=host.addresses), now)
+        if step.order:
+            host.addresses = step.order.addresses
         self.history[host.name] += [change.new for change in step.transitions]
         for beat in step.heartbeats:
             if (host.name, beat.path) not in self.cut and choices.random() >= self.loss[beat.path]:
                 arrival = self.now + choices.random() * self.delay[beat.path]
                 heapq.heappush(self._queue, (arrival, next(self._order), PARTNER[host.name], beat))
         host.wake_at = node.next_step(now) - host.offset + 1e-6
-        if step.order and step.order[0]:
+        if step.order and step.order.serve:
             host.serves_until = self.now + self.timing.lease
         elif step.order and host.serves_until > self.now:
             host.serves_until = min(host.serves_until, self.now + choices.random() * _LONGEST_STOP)

@@ -55,6 +55,7 @@ class World:
         self.patience = patience
         self.extra_configuration: list[dict[str, Any]] = []
         self.has_sensor = False
+        self.service_addresses: dict[str, str] = {}
         self.roles: dict[str, str] = {}
         self.victim: str | None = None
         # When the last action began, and when it had been done.

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import trio
 
+from cagw.rmt import local
 from cagw.rmt.local import Connection, LinkError
 from cagw.rmt.machine import SERVING
 from cagw.rmt.messages import (
@@ -40,16 +41,11 @@ class Control:
     async def serve(self, listener: socket.socket) -> NoReturn:
         async with trio.open_nursery() as nursery:
             while True:
-                await trio.lowlevel.wait_readable(listener)
-                try:
-                    sock, _ = listener.accept()
-                except OSError:
-                    await trio.sleep(0.1)
-                    continue
+                connection = await local.accept(listener)
                 if len(nursery.child_tasks) < MAX_CONNECTIONS:
-                    nursery.start_soon(self._converse, Connection(sock))
+                    nursery.start_soon(self._converse, connection)
                 else:
-                    sock.close()
+                    connection.close()
         raise AssertionError
 
     async def _converse(self, connection: Connection) -> None:
@@ -85,10 +81,10 @@ class Control:
             raise LinkError(f"another {name} is already running for this node")
         monitor.attach(connection)
         try:
-            conditions = None
+            seen = None
             while isinstance(report := await connection.receive(), Report):
                 monitor.on_report(report, monotonic())
-                if conditions != (conditions := monitor.conditions(monotonic())):
+                if seen != (seen := (monitor.conditions(monotonic()), report.addresses)):
                     supervisor.step()
         except LinkError as error:
             log.info("%s has left: %s", name, error)

@@ -36,7 +36,9 @@ async def supervise(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
         stack.enter_context(run_dir.claim(host.run_dir, "rmtd"))
         paths = {path: stack.enter_context(closing(_open_path(host, path))) for path in Path}
         listener = stack.enter_context(local.listen(host.run_dir))
-        supervisor = Supervisor(Node(watch, host.first, timing, monotonic()), key, paths)
+        has_addresses = bool(host.service_addresses)
+        node = Node(watch, host.first, timing, monotonic(), has_addresses=has_addresses)
+        supervisor = Supervisor(node, key, paths)
         wiring = Wiring(host, supervisor, Environment(os.environ))
 
         async def reload_on_hangup() -> None:

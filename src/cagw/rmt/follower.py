@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from pathlib import Path
 from time import monotonic
 from typing import NoReturn, Protocol
@@ -34,6 +35,8 @@ class Subject(Protocol):
 
 class Follower:
     def __init__(self, run_dir: Path, hello: Hello, lease: Lease, subject: Subject) -> None:
+        # The service addresses that this process has put on the host.
+        self.addresses: Callable[[], tuple[str, ...]] = tuple
         self._run_dir = run_dir
         self._hello = hello
         self._lease = lease
@@ -60,6 +63,7 @@ class Follower:
                     digests=self._subject.digests(),
                     reloads=self._reloads_done,
                     reload_error=self._reload_error,
+                    addresses=self.addresses(),
                 )
             )
 
@@ -100,6 +104,8 @@ class Follower:
     def _take(self, order: Order) -> None:
         lease = self._lease
         lease.serve, lease.name_partner, lease.until = order.serve, order.partner_fit, order.until
+        lease.addresses, lease.partner_addresses = order.addresses, order.partner_addresses
+        lease.epoch = order.epoch
         self._order, self._status = order.number, order.status or self._status
         if order.reloads != self._reloads_asked:
             self._reloads_asked = order.reloads

@@ -12,6 +12,14 @@ class Lease:
     serve: bool = False
     name_partner: bool = False
     until: float = -math.inf
+    # Service addresses, by their home nodes.
+    addresses: tuple[str, ...] = ()
+    partner_addresses: tuple[str, ...] = ()
+    epoch: int = 0
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        return self.addresses if monotonic() < self.until else ()
 
     @property
     def active(self) -> bool:

@@ -1,4 +1,4 @@
-"""The Unix socket of `rmtd`. Each end checks who the other is."""
+"""The Unix sockets of `rmtd` and `rmt-driver`. Each end checks who the other is."""
 
 import os
 import socket
@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from cagw.rmt.messages import MESSAGE, Message
 
 SOCKET_NAME = "rmtd.sock"
+DRIVER_SOCKET = "rmt-driver.sock"
 MAX_MESSAGE = 120 * 1024
 _CREDENTIALS = struct.Struct("iII")
 _SO_PEERGROUPS = 59
@@ -31,6 +32,9 @@ class Connection:
         return self
 
     def __exit__(self, *_exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._sock.close()
 
     def check_peer(self, run_dir: Path) -> None:
@@ -72,11 +76,11 @@ class Connection:
                 raise LinkError("it sent a message that this release does not know") from None
 
 
-def connect(run_dir: Path) -> Connection:
+def connect(run_dir: Path, name: str = SOCKET_NAME) -> Connection:
     sock = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
     connection = Connection(sock)
     try:
-        with _short_path(run_dir) as path:
+        with _short_path(run_dir, name) as path:
             sock.connect(path)
         connection.check_peer(run_dir)
     except (OSError, LinkError):
@@ -85,12 +89,21 @@ def connect(run_dir: Path) -> Connection:
     return connection
 
 
+async def accept(listener: socket.socket) -> Connection:
+    while True:
+        await trio.lowlevel.wait_readable(listener)
+        try:
+            return Connection(listener.accept()[0])
+        except OSError:
+            await trio.sleep(0.1)
+
+
 @contextmanager
-def listen(run_dir: Path) -> Iterator[socket.socket]:
-    path = run_dir / SOCKET_NAME
+def listen(run_dir: Path, name: str = SOCKET_NAME) -> Iterator[socket.socket]:
+    path = run_dir / name
     path.unlink(missing_ok=True)
     with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as sock:
-        with _short_path(run_dir) as short:
+        with _short_path(run_dir, name) as short:
             sock.bind(short)
         path.chmod(0o660)
         with suppress(PermissionError):
@@ -104,10 +117,10 @@ def listen(run_dir: Path) -> Iterator[socket.socket]:
 
 
 @contextmanager
-def _short_path(run_dir: Path) -> Iterator[str]:
+def _short_path(run_dir: Path, name: str) -> Iterator[str]:
     """A socket's path may have only 107 bytes, which a deep `run_dir` exceeds."""
     descriptor = os.open(run_dir, os.O_PATH | os.O_DIRECTORY)
     try:
-        yield f"/proc/self/fd/{descriptor}/{SOCKET_NAME}"
+        yield f"/proc/self/fd/{descriptor}/{name}"
     finally:
         os.close(descriptor)

@@ -1,5 +1,6 @@
 """What `rmtd`, its drivers and `rmtctl` say to each other on one host."""
 
+from ipaddress import IPv4Address
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
@@ -10,6 +11,7 @@ from cagw.rmt.machine import State
 # How long `rmtd` waits for its drivers to reload.
 RELOAD_SECONDS = 30.0
 
+Port = Annotated[int, Field(ge=0, le=65535)]
 Command = Literal["status", "events", "failover", "reload", "pause", "resume"]
 
 
@@ -56,6 +58,8 @@ class Status(Model):
     paused: bool = False
     failovers: int = 0
     last_failover: str = ""
+    # For each node's service address, the nodes that claim it.
+    addresses: dict[str, list[str]] = {}
 
 
 class Event(Model):
@@ -81,6 +85,11 @@ class Order(Versioned):
     until: float
     # A driver reloads when this changes.
     reloads: int = 0
+    # The service addresses to hold, and those that the partner claims, by their home nodes.
+    addresses: tuple[str, ...] = ()
+    partner_addresses: tuple[str, ...] = ()
+    # They are announced again when this changes.
+    epoch: int = 0
     # Sent when it has changed, and once a second.
     status: Status | None = None
 
@@ -94,6 +103,15 @@ class Report(Versioned):
     digests: dict[str, str] = {}
     reloads: int = 0
     reload_error: str = ""
+    addresses: tuple[str, ...] = ()
+
+
+class Orphans(Versioned):
+    """From the worker to `rmt-driver`: clients of an address that has moved here."""
+
+    kind: Literal["orphans"] = "orphans"
+    address: IPv4Address
+    clients: list[tuple[IPv4Address, Port]]
 
 
 class Query(Versioned):
@@ -118,5 +136,5 @@ class EventsReply(Versioned):
     events: list[Event]
 
 
-Message = Hello | Order | Report | Query | Outcome | StatusReply | EventsReply
+Message = Hello | Order | Report | Orphans | Query | Outcome | StatusReply | EventsReply
 MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="kind")])

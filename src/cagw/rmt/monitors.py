@@ -25,6 +25,9 @@ class Monitor(ABC):
     def digests(self) -> Mapping[str, str]:
         return {}
 
+    def addresses(self, now: float) -> tuple[str, ...]:
+        return ()
+
     def order(self, order: Order, now: float) -> None:  # noqa: B027
         """Called at every heartbeat, and when the role changes."""
 
@@ -43,6 +46,7 @@ def check_up(
     cut_off: set[str] = set()
     for monitor in monitors:
         checkup.digests.update(monitor.digests())
+        checkup.addresses += monitor.addresses(now)
         for name, condition in monitor.conditions(now).items():
             conditions[name] = condition
             checkup.running |= condition.running
@@ -86,6 +90,10 @@ class ProcessMonitor(Monitor):
 
     def digests(self) -> Mapping[str, str]:
         return self.report.digests if self.report else {}
+
+    def addresses(self, now: float) -> tuple[str, ...]:
+        """Those of a process that has stopped answering lapse by themselves."""
+        return self.report.addresses if self.report and now - self._heard_at <= self.timeout else ()
 
     def excuse(self, now: float) -> None:
         if self._heard_at > -math.inf:

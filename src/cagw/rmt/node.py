@@ -6,12 +6,14 @@ No I/O and no clock, so that the simulation runs the same code as `rmtd`.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from cagw.rmt import machine
 from cagw.rmt.damping import Damping
 from cagw.rmt.heartbeat import Heartbeat, Path, Standing
 from cagw.rmt.machine import SERVING, Decision, Health, Own, Partner, State
 from cagw.rmt.partner_watch import PartnerWatch, Verdict
+from cagw.rmt.placement import Placement
 
 _MAX_FAULT_CHARACTERS = 100
 # A partner that differs in these may not be listening where this node would send its clients.
@@ -49,6 +51,8 @@ class Checkup:
     settle: float = 0.0
     digests: dict[str, str] = field(default_factory=dict)
     unanswered: tuple[str, ...] = ()
+    # The service addresses that are on the host.
+    addresses: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,12 +62,20 @@ class Transition:
     reason: str
 
 
+class Duties(NamedTuple):
+    serve: bool
+    name_partner: bool
+    addresses: tuple[str, ...]
+    partner_addresses: tuple[str, ...]
+    epoch: int
+
+
 @dataclass(slots=True)
 class Step:
     transitions: list[Transition]
     heartbeats: list[Heartbeat]
-    # Whether to serve and whether to name the partner, if the drivers are due an order.
-    order: tuple[bool, bool] | None
+    # None unless the drivers are due an order.
+    order: Duties | None
 
 
 class Node:
@@ -74,7 +86,9 @@ class Node:
         timing: Timing,
         now: float,
         decide: Callable[[Own, Partner | None], Decision] = machine.decide,
+        has_addresses: bool = False,
     ) -> None:
+        self.placement = Placement(watch.node, watch.partner_name) if has_addresses else None
         self.watch = watch
         self.timing = timing
         self.state = State.INITIAL
@@ -95,8 +109,9 @@ class Node:
         self._lapsed_at: float | None = None
         self._failover_of: int | None = None
         self._failover_until = -math.inf
+        self._shared: tuple[str, ...] = ()
         self._told: Standing | None = None
-        self._ordered: tuple[bool, bool] | None = None
+        self._ordered: Duties | None = None
 
     @property
     def paused(self) -> bool:
@@ -151,8 +166,16 @@ class Node:
         is_due = now >= self._next_beat
         if is_due:
             self._next_beat = now + self.timing.heartbeat
-        standing = self._standing(now)
-        order = self.state in SERVING and self._lapsed_at is None, self._may_name_partner(now)
+        if self.placement:
+            self.placement.update(self._own(now), partner, heard, now)
+        standing, is_sure = self._standing(now), self._lapsed_at is None
+        order = Duties(
+            is_sure and self.state in SERVING,
+            self._may_name_partner(now),
+            self.placement.held if self.placement and is_sure else (),
+            heard.addresses if heard else (),
+            self.placement.epoch if self.placement else 0,
+        )
         step = Step(
             transitions,
             self.watch.heartbeats(standing, now) if is_due or standing != self._told else [],
@@ -189,9 +212,16 @@ class Node:
         return heard is not None and heard.pauses >= self._pauses
 
     def unanswered_for_partner(self, now: float) -> tuple[str, ...]:
-        """A deaf partner cannot discount what the two share, so neither may this node."""
+        """A deaf partner cannot discount what the two share, so neither may this node.
+
+        Once the partner is silent, what they shared is discounted for as long as it lasts.
+        """
         partner, heard = self.watch.partner(now), self.watch.standing(now)
-        return heard.unanswered if heard and partner and not partner.deaf else ()
+        if partner and heard:
+            self._shared = () if partner.deaf else heard.unanswered
+        else:
+            self._shared = tuple(each for each in self._shared if each in self.checkup.unanswered)
+        return self._shared
 
     def differences(self, now: float) -> list[str]:
         """The parts of the configuration and the policy in which the two nodes differ."""
@@ -232,6 +262,7 @@ class Node:
             heard is not None
             and heard.health > Health.DOWN
             and heard.health >= self.checkup.health
+            and (self.placement is None or self.watch.partner_name in heard.addresses)
             and self.watch.hears(Path.PUBLIC, now)
             and not any(part in _ADDRESSING for part in self.differences(now))
         )
@@ -249,6 +280,7 @@ class Node:
             self._pauses,
             checkup.digests,
             checkup.unanswered,
+            tuple(sorted({*checkup.addresses, *(self.placement.held if self.placement else ())})),
         )
 
     def _asking(self, now: float) -> int | None:

@@ -8,6 +8,17 @@ from cagw.rmt.messages import Condition, PartnerStatus, Status
 from cagw.rmt.node import Node
 
 
+def holders_of(node: Node, now: float) -> dict[str, list[str]]:
+    if node.placement is None:
+        return {}
+    watch, heard = node.watch, node.watch.standing(now)
+    held = {
+        watch.node: node.checkup.addresses,
+        watch.partner_name: heard.addresses if heard else (),
+    }
+    return {home: [name for name in sorted(held) if home in held[name]] for home in sorted(held)}
+
+
 def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> list[str]:
     watch = node.watch
     heard, partner = watch.standing(now), watch.partner(now)
@@ -18,6 +29,13 @@ def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> li
         alarms.append(f"the partner is not fit: {heard.fault or 'rmtd is stopping'}")
     if differences := node.differences(now):
         alarms.append(f"the nodes differ in {', '.join(differences)}")
+    for home, holders in holders_of(node, now).items():
+        is_starting = partner and partner.state is State.INITIAL and home != watch.node
+        is_arriving = node.placement and home in node.placement.held
+        if holders != [home] and (holders or not (is_starting or is_arriving)):
+            alarms.append(
+                f"the service address of {home} is on {' and '.join(holders) or 'no node'}"
+            )
     if node.paused:
         alarms.append("automatic failover is paused")
     elif (
@@ -54,6 +72,7 @@ def status_of(
         paused=node.paused,
         failovers=node.failovers,
         last_failover=node.last_failover,
+        addresses=holders_of(node, now),
     )
 
 

@@ -13,7 +13,7 @@ from cagw.rmt.heartbeat import Path, seal, unseal
 from cagw.rmt.machine import State
 from cagw.rmt.messages import Condition, Order, Status
 from cagw.rmt.monitors import Monitor, check_up
-from cagw.rmt.node import Node
+from cagw.rmt.node import Duties, Node
 from cagw.rmt.overview import alarms_of, status_of
 from cagw.rmt.paths import PathSocket
 
@@ -57,7 +57,7 @@ class Supervisor:
         """Step down first, so that the partner need not wait for silence."""
         self.node.leaving = True
         self.step()
-        await self.until(lambda: not self.node.checkup.running)
+        await self.until(lambda: not (self.node.checkup.running or self.node.checkup.addresses))
 
     def status(self) -> Status:
         self.step()
@@ -80,11 +80,11 @@ class Supervisor:
             self.events.add("state", f"{change.old} -> {change.new}: {change.reason}{fault}")
         self._note_changes(now)
         if step.order:
-            self._give_orders(*step.order, now)
+            self._give_orders(step.order, now)
         self._stepped.set()
         self._stepped = trio.Event()
 
-    def _give_orders(self, serve: bool, partner_fit: bool, now: float) -> None:
+    def _give_orders(self, duties: Duties, now: float) -> None:
         status = None
         if self._events_sent != self.events.count or now >= self._status_sent_at + _STATUS_SECONDS:
             self._events_sent, self._status_sent_at = self.events.count, now
@@ -92,8 +92,11 @@ class Supervisor:
         self._orders += 1
         order = Order(
             number=self._orders,
-            serve=serve,
-            partner_fit=partner_fit,
+            serve=duties.serve,
+            partner_fit=duties.name_partner,
+            addresses=duties.addresses,
+            partner_addresses=duties.partner_addresses,
+            epoch=duties.epoch,
             until=now + self.node.timing.lease,
             reloads=self.reloads,
             status=status,

@@ -113,9 +113,11 @@ class Wiring:
         if run_dir.fence_file(host.run_dir).exists():
             fault = f"{why}, and its rule still drops search replies; restart it"
             return Condition(down=True, faults=(fault,))
+        if host.service_addresses:
+            return Condition(down=True, faults=(f"{why}, so nothing holds its service address",))
         if host.config.hosted_drivers:
             fault = f"{why}, so nothing starts, stops or checks its drivers"
-            return Condition(down=host.starts_essentials, faults=(fault,))
+            return Condition(down=host.needs_driver, faults=(fault,))
         mode = host.config.driver.firewall
         if mode == "off":
             return Condition()

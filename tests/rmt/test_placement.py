@@ -1,0 +1,91 @@
+import pytest
+
+from cagw.lab.simulation import Simulation
+from cagw.rmt.machine import Health
+from cagw.rmt.placement import RETURN_SECONDS
+
+
+@pytest.fixture
+def pair():
+    simulation = Simulation(has_addresses=True)
+    simulation.run(10)
+    assert holders(simulation) == ("a", "b")
+    return simulation
+
+
+def holders(pair):
+    return pair.holders("a"), pair.holders("b")
+
+
+def seen(pair, seconds):
+    """Each placement in turn."""
+    history = [holders(pair)]
+    for _ in range(round(seconds * 500)):
+        pair.run(0.002)
+        history += [holders(pair)] * (holders(pair) != history[-1])
+    return history
+
+
+@pytest.mark.parametrize("health", [Health.DOWN, Health.CUT_OFF])
+def test_an_address_is_let_go_before_it_is_taken_and_returns_to_a_node_that_stays_well(
+    pair, health
+):
+    pair.hosts["b"].health = health
+    assert seen(pair, 1) == [("a", "b"), ("a", ""), ("a", "a")]
+    pair.hosts["b"].health = Health.FIT
+    assert seen(pair, RETURN_SECONDS - 1) == [("a", "a")]
+    pair.hosts["b"].health = health
+    pair.run(0.2)
+    pair.hosts["b"].health = Health.FIT
+    assert seen(pair, RETURN_SECONDS - 1) == [("a", "a")]
+    assert seen(pair, 2) == [("a", "a"), ("a", ""), ("a", "b")]
+
+
+def test_neither_a_failover_nor_a_failing_driver_moves_an_address(pair):
+    pair.command_failover("a")
+    assert seen(pair, 1) == [("a", "b")]
+    pair.hosts["b"].health = Health.DEGRADED
+    assert seen(pair, 1) == [("a", "b")]
+
+
+@pytest.mark.parametrize(("lost", "survivor"), ["ab", "ba"])
+def test_the_survivor_holds_both_even_if_it_later_loses_a_witness(pair, lost, survivor):
+    del pair.hosts[lost]
+    pair.run(0.35)
+    assert holders(pair) == (survivor, survivor)
+    pair.run(60)
+    pair.hosts[survivor].health = Health.CUT_OFF
+    assert seen(pair, 1) == [(survivor, survivor)]
+
+
+def test_a_node_that_is_cut_off_from_everything_lets_go_by_itself(pair):
+    pair.silence("a", "b")
+    pair.run(1)
+    pair.hosts["a"].health = Health.ISOLATED
+    pair.run(0.1)
+    assert seen(pair, 10) == [("b", "b")]
+
+
+def test_after_a_partition_the_master_keeps_both_and_announces_them_again(pair):
+    pair.silence("a", "b")
+    pair.run(1)
+    assert holders(pair) == ("ab", "ab")
+    pair.cut.clear()
+    pair.run(0.3)
+    assert (holders(pair), pair.hosts["b"].node.placement.epoch) == (("b", "b"), 1)
+
+
+@pytest.mark.parametrize(("frozen", "other"), ["ab", "ba"])
+def test_a_node_that_thaws_claims_nothing_that_it_lost(pair, frozen, other):
+    host = pair.hosts[frozen]
+    host.frozen, host.addresses = True, ()
+    pair.run(2)
+    host.frozen = False
+    host.inbox.clear()
+    assert seen(pair, 2) == [(other, other)]
+
+
+def test_nothing_is_taken_during_a_pause(pair):
+    pair.hosts["a"].node.set_paused(True)
+    del pair.hosts["b"]
+    assert seen(pair, 1) == [("a", "")]
