@@ -22,7 +22,7 @@ def test_the_partner_knows_the_open_circuits_after_any_changes_and_breaks(histor
         if is_new_connection:
             journal.apply(Entry(fresh=True), now)
             told = set()
-        for entry in entries(told, current):
+        for entry in entries({each: each in current for each in told ^ current}):
             journal.apply(Entry.model_validate_json(entry.model_dump_json()), now)
         told, now = current, now + 1
     journal.apply(Entry(), now + 10)

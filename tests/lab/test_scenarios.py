@@ -37,7 +37,11 @@ Scenario: an expectation that is <wrong>
 """
 
 
-@pytest.mark.parametrize("scenario", built_in(), ids=lambda scenario: scenario.title)
+# To keep the tests short, most of the slave's variants are left to `scripts/failover-timing`.
+CHOSEN = [it for it in built_in() if "slave" not in it.title or "power" in it.title]
+
+
+@pytest.mark.parametrize("scenario", CHOSEN, ids=lambda scenario: scenario.title)
 def test_a_built_in_scenario_passes(namespaces, scenario):
     run = run_once(scenario, Namespaces, PATIENCE, lambda step: None)
     assert run.failure is None, "\n".join(run.record.last_lines)

@@ -66,22 +66,39 @@ def test_a_node_that_is_cut_off_from_everything_lets_go_by_itself(pair):
     assert seen(pair, 10) == [("b", "b")]
 
 
-def test_after_a_partition_the_master_keeps_both_and_announces_them_again(pair):
+def test_a_survivor_that_loses_one_network_with_its_partner_keeps_both(pair):
+    del pair.hosts["a"]
+    pair.hosts["b"].health = Health.CUT_OFF
+    pair.run(1)
+    assert seen(pair, 10) == [("b", "b")]
+
+
+def test_after_a_partition_each_node_keeps_its_own(pair):
     pair.silence("a", "b")
     pair.run(1)
     assert holders(pair) == ("ab", "ab")
     pair.cut.clear()
-    pair.run(0.3)
-    assert (holders(pair), pair.hosts["b"].node.placement.epoch) == (("b", "b"), 1)
+    history = seen(pair, 1)
+    assert all("a" in first and "b" in second for first, second in history)
+    assert history[-1] == ("a", "b")
 
 
+@pytest.mark.parametrize(("unheard", "deaf"), ["ab", "ba"])
+def test_a_node_that_is_not_heard_gives_way(pair, unheard, deaf):
+    pair.silence(unheard)
+    pair.run(1)
+    assert seen(pair, 10) == [(deaf, deaf)]
+
+
+@pytest.mark.parametrize("health", [Health.FIT, Health.DEGRADED])
 @pytest.mark.parametrize(("frozen", "other"), ["ab", "ba"])
-def test_a_node_that_thaws_claims_nothing_that_it_lost(pair, frozen, other):
-    host = pair.hosts[frozen]
-    host.frozen, host.addresses = True, ()
+def test_a_node_that_thaws_claims_nothing_that_it_lost(pair, frozen, other, health):
+    host, pair.hosts[other].health = pair.hosts[frozen], health
+    host.frozen = True
     pair.run(2)
     host.frozen = False
     host.inbox.clear()
+    pair.run(0)
     assert seen(pair, 2) == [(other, other)]
 
 

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 # Nothing says whether it worked, and Linux answers a circuit's stray ACKs twice a second at most.
 _PAUSES = (0, 0.05, 0.5, 1, 2, 4)
-_WAIT_FOR_ADDRESS = 2.0
+_WAIT_FOR_ADDRESS = 10.0
 _BURST, _BURST_SECONDS = 50, 0.002
 _MAX_TASKS = 256
 
@@ -58,7 +58,7 @@ async def _reset(server: Address, message: Orphans, keeper: AddressKeeper) -> No
             await trio.sleep(pause)
             for count, client in enumerate(clients, 1):
                 if not keeper.holds(server.host):
-                    return
+                    break
                 with contextlib.suppress(OSError):
                     sock.sendto(packets.stray_ack(server, client), (client.host, 0))
                 if count % _BURST == 0:

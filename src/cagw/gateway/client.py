@@ -119,8 +119,7 @@ class ClientCircuit(Stream):
         else:
             log.debug("%s has left: %s", self, reason)
         self.clients.circuits.discard(self)
-        if self.server:
-            self.clients.on_change()
+        self.clients.on_change(self, False)
         self.opening.clear()
         for channel in list(self.channels.values()):
             channel.close()

@@ -54,7 +54,7 @@ class Clients:
         self.put_deadlines = Deadlines(PUT_CALLBACK_PATIENCE)
         self.echo_deadlines = Deadlines(_ECHO_PATIENCE)
         self.bereft = Deadlines(_BEREFT_SECONDS)
-        self.on_change: Callable[[], None] = lambda: None
+        self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None
         self._ignored = ignored
         self._resting: list[Listener] = []
 
@@ -96,5 +96,5 @@ class Clients:
                 sock.setsockopt(*option)
             log.debug("client %s:%d has connected", *peer)
             host, port = listener.address
-            self.circuits.add(ClientCircuit(self, sock, Address(*peer), port, host))
-            self.on_change()
+            self.circuits.add(client := ClientCircuit(self, sock, Address(*peer), port, host))
+            self.on_change(client, True)

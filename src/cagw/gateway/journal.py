@@ -1,6 +1,6 @@
 """What one worker tells the other of its circuits, and what the other keeps. No I/O."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
@@ -26,9 +26,10 @@ class Entry(Model):
     closed: Sequence[Circuit] = ()
 
 
-def entries(told: set[Circuit], current: set[Circuit]) -> Iterator[Entry]:
-    """One at least, which shows that the link is alive."""
-    opened, closed = list(current - told), list(told - current)
+def entries(changes: Mapping[Circuit, bool]) -> Iterator[Entry]:
+    """Given whether each is now open. One at least, which shows that the link is alive."""
+    opened = [circuit for circuit, is_open in changes.items() if is_open]
+    closed = [circuit for circuit, is_open in changes.items() if not is_open]
     for start in range(0, max(len(opened), len(closed), 1), PER_ENTRY):
         part = slice(start, start + PER_ENTRY)
         yield Entry(opened=opened[part], closed=closed[part])

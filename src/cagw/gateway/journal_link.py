@@ -25,13 +25,18 @@ _BROKEN = (OSError, trio.BrokenResourceError, trio.TooSlowError)
 
 
 class JournalSender:
-    def __init__(self, service: Service, circuits: Callable[[], set[Circuit]]) -> None:
+    def __init__(self, service: Service) -> None:
         self._service = service
-        self._circuits = circuits
+        self._open: set[Circuit] = set()
+        # What the partner has not been told. None while there is no link.
+        self._changes: dict[Circuit, bool] | None = None
         self._changed = trio.Event()
 
-    def note_change(self) -> None:
-        self._changed.set()
+    def note(self, circuit: Circuit, is_open: bool) -> None:
+        (self._open.add if is_open else self._open.discard)(circuit)
+        if self._changes is not None:
+            self._changes[circuit] = is_open
+            self._changed.set()
 
     async def run(self) -> NoReturn:
         while True:
@@ -59,18 +64,16 @@ class JournalSender:
                 nursery.cancel_scope.cancel()
 
     async def _tell(self, link: Link) -> NoReturn:
-        told: set[Circuit] = set()
-        has_changed = True
-        while True:
-            self._changed = trio.Event()
-            current = self._circuits() if has_changed else told
-            for entry in entries(told, current):
-                await link.send(entry.model_dump_json().encode())
-            told = current
-            with trio.move_on_after(self._service.silence / 3):
-                await self._changed.wait()
-                await trio.sleep(0.005)  # a storm of connections makes few entries
-            has_changed = self._changed.is_set()
+        self._changes = dict.fromkeys(self._open, True)
+        try:
+            while True:
+                changes, self._changes, self._changed = self._changes, {}, trio.Event()
+                for entry in entries(changes):
+                    await link.send(entry.model_dump_json().encode())
+                with trio.move_on_after(self._service.silence / 3):
+                    await self._changed.wait()
+        finally:
+            self._changes = None
 
     async def _await_private(self, using_public: trio.CancelScope) -> None:
         while True:

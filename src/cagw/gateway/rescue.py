@@ -9,6 +9,7 @@ from time import monotonic
 
 import trio
 
+from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
 from cagw.gateway.journal import PER_ENTRY, Circuit, Entry, Journal
 from cagw.gateway.journal_link import JournalReceiver, JournalSender
@@ -30,12 +31,12 @@ class Rescue:
         self._lease = lease
         self._clients = clients
         self._journal = Journal()
-        self._sender = JournalSender(service, self._circuits)
+        self._sender = JournalSender(service)
         self._receiver = JournalReceiver(service, self._on_entry)
         self._held: set[str] = set()
         self._lost: set[str] = set()
         self._partner_unfit_at = monotonic()
-        clients.on_change = self._sender.note_change
+        clients.on_change = self._on_client
 
     def partner_circuits(self) -> int:
         return len(self._journal)
@@ -65,13 +66,10 @@ class Rescue:
             return ()
         return (f"it does not hear of the partner's circuits; open TCP port {service.link_port}",)
 
-    def _circuits(self) -> set[Circuit]:
-        addresses = {each: IPv4Address(each) for each in self._service.addresses.values()}
-        return {
-            Circuit(addresses[each.server], IPv4Address(each.peer.host), each.peer.port)
-            for each in self._clients.circuits
-            if each.server in addresses
-        }
+    def _on_client(self, client: ClientCircuit, is_open: bool) -> None:
+        if client.server in self._service.addresses.values():
+            host, port = client.peer
+            self._sender.note(Circuit(IPv4Address(client.server), IPv4Address(host), port), is_open)
 
     def _on_entry(self, entry: Entry) -> None:
         self._journal.apply(entry, monotonic())

@@ -47,8 +47,9 @@ class Standing:
     digests: dict[str, str] = field(default_factory=dict)
     # The monitors whose witnesses do not answer.
     unanswered: tuple[str, ...] = ()
-    # The service addresses that it claims or has yet to let go of, by their home nodes.
+    # The service addresses that it claims, and those it has yet to let go of, by their home nodes.
     addresses: tuple[str, ...] = ()
+    releasing: tuple[str, ...] = ()
 
 
 @dataclass(slots=True)

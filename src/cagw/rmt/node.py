@@ -144,6 +144,8 @@ class Node:
         self._running_at = now
         if now - before >= self.timing.lease:
             self._lapsed_at = now
+            if self.placement:
+                self.placement.held = ()
         return True
 
     def step(self, checkup: Checkup, now: float) -> Step:
@@ -166,13 +168,14 @@ class Node:
         is_due = now >= self._next_beat
         if is_due:
             self._next_beat = now + self.timing.heartbeat
-        if self.placement:
+        is_sure = self._lapsed_at is None
+        if self.placement and is_sure:
             self.placement.update(self._own(now), partner, heard, now)
-        standing, is_sure = self._standing(now), self._lapsed_at is None
+        standing = self._standing(now)
         order = Duties(
             is_sure and self.state in SERVING,
             self._may_name_partner(now),
-            self.placement.held if self.placement and is_sure else (),
+            standing.addresses,
             heard.addresses if heard else (),
             self.placement.epoch if self.placement else 0,
         )
@@ -268,7 +271,7 @@ class Node:
         )
 
     def _standing(self, now: float) -> Standing:
-        checkup = self.checkup
+        checkup, claimed = self.checkup, self.placement.held if self.placement else ()
         return Standing(
             self.state,
             Health.DOWN if self.leaving else checkup.health,
@@ -280,7 +283,8 @@ class Node:
             self._pauses,
             checkup.digests,
             checkup.unanswered,
-            tuple(sorted({*checkup.addresses, *(self.placement.held if self.placement else ())})),
+            claimed,
+            tuple(name for name in checkup.addresses if name not in claimed),
         )
 
     def _asking(self, now: float) -> int | None:

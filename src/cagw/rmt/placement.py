@@ -5,7 +5,7 @@ Theory of operation:
 - A node gives its address up when it cannot serve, or is cut off while its partner is not.
 - Its partner takes that address once it has been given up, or when the node falls silent, and
   gives it back when the node has been able to serve for a while.
-- When both claim an address, the master keeps it.
+- When both claim an address, its home node keeps it, unless the partner could not be told so.
 """
 
 import math
@@ -14,7 +14,7 @@ from cagw.rmt.heartbeat import Standing
 from cagw.rmt.machine import SERVING, Health, Own, Partner, State
 
 RETURN_SECONDS = 5.0
-# A node that loses a network this soon after it lost its partner is the one that was cut off.
+# A node that loses both networks this soon after it lost its partner is the one that was cut off.
 _SAME_EVENT_SECONDS = 5.0
 
 
@@ -34,16 +34,23 @@ class Placement:
         theirs = heard.addresses if heard else ()
         if partner:
             self._heard_at = now
-        if own.health > Health.CUT_OFF:
+        if own.health > Health.ISOLATED:
             self._connected_at = now
         if partner is None or partner.state is State.INITIAL or _is_behind(partner, own):
             self._partner_unable_at = now
         wanted = []
         if self._is_able(own, partner):
             wanted = [self._own, *[self._partner] * self._stands_in(own, partner, now)]
-        is_master = own.state in SERVING
+        taken = (*theirs, *(heard.releasing if heard else ()))
+        is_heard = partner is not None and not partner.deaf
         self.held = tuple(
-            name for name in wanted if name not in theirs or (is_master and name in self.held)
+            name
+            for name in wanted
+            if (
+                name not in theirs or (name == self._own and is_heard)
+                if name in self.held
+                else name not in taken
+            )
         )
         is_contested = any(name in theirs for name in self.held)
         self.epoch += self._is_contested and not is_contested
@@ -55,7 +62,8 @@ class Placement:
         if own.health > Health.CUT_OFF or (own.paused and self._own in self.held):
             return True
         if partner is None:
-            return self._connected_at > self._heard_at + _SAME_EVENT_SECONDS
+            is_later = self._connected_at > self._heard_at + _SAME_EVENT_SECONDS
+            return own.health > Health.ISOLATED or is_later
         return partner.health <= own.health or (own.patient and self._own in self.held)
 
     def _stands_in(self, own: Own, partner: Partner | None, now: float) -> bool:
