@@ -53,8 +53,7 @@ def on_host(pair, node):
 def idle_circuit(pair, host, node):
     with pair.network.inside(host):
         sock = pair.site.keep(socket.create_connection(SERVICE[node], timeout=20))
-    sock.sendall(version := wire.message(wire.Command.VERSION, 0, wire.MINOR_VERSION))
-    assert sock.recv(100) == version
+    assert sock.recv(100) == wire.message(wire.Command.VERSION, 0, wire.MINOR_VERSION)
     return sock
 
 

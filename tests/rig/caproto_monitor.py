@@ -1,9 +1,11 @@
 """Monitors the named PVs with caproto's threading client, and prints each value."""
 
-import logging
 import sys
+from pathlib import Path
 
-from caproto.threading.client import Context
+sys.path.append(str(Path(__file__).parents[1]))
+
+from rig.caproto_client import Context
 
 
 def on_value(subscription, response):
@@ -11,8 +13,6 @@ def on_value(subscription, response):
     sys.stdout.flush()
 
 
-# After a reset it reads its last input again, and logs a traceback.
-logging.getLogger("caproto").setLevel(logging.CRITICAL)
 for pv in Context().get_pvs(*sys.argv[1:]):
     pv.subscribe().add_callback(on_value)
 sys.stdin.read()

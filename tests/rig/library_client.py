@@ -4,6 +4,7 @@ import asyncio
 import json
 import queue
 import sys
+from pathlib import Path
 
 PATIENCE = 20
 
@@ -47,8 +48,10 @@ def with_aioca():
 
 
 def with_caproto():
+    sys.path.append(str(Path(__file__).parents[1]))
     from caproto import ChannelType
-    from caproto.threading.client import Context
+
+    from rig.caproto_client import Context
 
     context = Context(timeout=PATIENCE)
     x, enum, array, ao, long = context.get_pvs("x", "enum", "array", "ao", "longstring.VAL$")

@@ -66,7 +66,7 @@ class ClientCircuit(Stream):
         self._borrowed = self._unread = 0
         self._grace = _GRACE_BYTES
         self._read_sync: Header | None = None
-        self._is_greeted = False
+        self.send(wire.message(Command.VERSION, 0, wire.MINOR_VERSION))
 
     def __str__(self) -> str:
         identity = f" ({quoted(self.user + b'@' + self.host)})" if self.user or self.host else ""
@@ -100,12 +100,6 @@ class ClientCircuit(Stream):
         self._borrowed -= size
         if self.stalled:
             self.pump.soon(self._resume_if_clear)
-
-    def on_input(self) -> None:
-        # Not at once: caproto's client fails if it reads a version before it has sent its own.
-        if not self._is_greeted:
-            self._is_greeted = True
-            self.send(wire.message(Command.VERSION, 0, wire.MINOR_VERSION))
 
     def on_congestion(self) -> None:
         if not self.congested:
