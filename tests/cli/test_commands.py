@@ -74,6 +74,6 @@ def test_every_command_reports_a_mistake_in_the_configuration(site, words):
     assert line == f"{words[0]}: {pair.path}: pair.balanse: no such key; did you mean balance?"
 
 
-@pytest.mark.parametrize(("word", "message"), [("status", "start rmtd"), ("drain", "not support")])
-def test_rmtctl_says_what_it_cannot_do(site, word, message):
-    assert message in refusal(Pair(site, "127.0.0.1").rmtctl("a", word))
+@pytest.mark.parametrize("word", ["status", "drain"])
+def test_rmtctl_says_when_there_is_no_rmtd(site, word):
+    assert "start rmtd" in refusal(Pair(site, "127.0.0.1").rmtctl("a", word))

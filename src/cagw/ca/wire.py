@@ -70,6 +70,7 @@ class Eca(IntEnum):
     GETFAIL = 152
     PUTFAIL = 160
     BADCOUNT = 176
+    DISCONN = 192
     BADMONID = 242
     PUTCBINPROG = 362
     NORDACCESS = 368

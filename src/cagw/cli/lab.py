@@ -14,7 +14,7 @@ from cagw.lab import checker
 from cagw.lab.hosts import Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
 from cagw.lab.results import FORMATS
 from cagw.lab.runner import Result, run_once
-from cagw.lab.scenario import Scenario, Step, built_in, parse_scenarios
+from cagw.lab.scenario import BUILT_IN, Scenario, Step, built_in, parse_scenarios
 from cagw.lab.timeline import as_svg
 from cagw.lab.vocabulary import SENTENCES
 from cagw.rmt import machine
@@ -22,9 +22,10 @@ from cagw.rmt import machine
 _TOOLS = {"ip": "iproute2", "nft": "nftables", "unshare": "util-linux", "nsenter": "util-linux"}
 _EPILOG = """\
 examples:
-  cagw lab                                every built-in scenario, once
+  cagw lab                                the standard scenarios, once
   cagw lab --only "power loss" -n 20      those with that in their title, 20 times each
   cagw lab mine.steps --hosts site.toml   your own, on your own hosts
+  cagw lab moves                          drains, restarts, and nodes lost during a move
   cagw lab soak                           30 minutes of load and heartbeat loss
   cagw lab simulate                       the state machine under 100,000 schedules of faults
 """
@@ -101,7 +102,7 @@ def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
 def _chosen(arguments: argparse.Namespace) -> list[Scenario]:
     scenarios = []
     for file in arguments.files or ["standard"]:
-        if file in ("standard", "soak"):
+        if file in BUILT_IN:
             scenarios += built_in(file)
             continue
         try:

@@ -21,11 +21,12 @@ _COMMANDS = {
     "events": "list each transition with its reason, and each alarm",
     "watch": "show the status and the latest events as they change, until Ctrl-C",
     "failover": "make the slave master; nobody is disconnected",
+    "drain": "move this node's role, service address and live circuits to its partner",
+    "undrain": "bring its address and circuits back",
     "pause": "turn automatic failover off, on both nodes",
     "resume": "turn it on again",
     "reload": "read this node's policy files, witnesses and drivers again",
 }
-_NOT_BUILT = ("drain", "undrain")
 _UNKNOWN = 3
 _WATCH_SECONDS = 0.2
 _WATCH_EVENTS = 10
@@ -38,20 +39,19 @@ def main() -> None:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, text in _COMMANDS.items():
         commands.add_parser(name, help=text, description=text)
-    for name in _NOT_BUILT:
-        commands.add_parser(name)
     for command in commands.choices.values():
         command.add_pair_options(default=argparse.SUPPRESS)
     for name, text in (("status", "print one JSON object"), ("events", "print one on each line")):
         commands.choices[name].add_argument("--json", action="store_true", help=text)
+    commands.choices["drain"].add_argument(
+        "--force", action="store_true", help="even if that disconnects clients, or ends all service"
+    )
     arguments = parser.parse_args()
     with reporting(parser.prog):
         _run(arguments)
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    if arguments.command in _NOT_BUILT:
-        raise UserError(f"{arguments.command}: this release does not support it")
     if arguments.command == "check":
         sys.exit(_check(arguments))
     host = load_host(arguments)
@@ -65,7 +65,7 @@ def _run(arguments: argparse.Namespace) -> None:
         case "watch":
             _watch(host)
         case command:
-            print(trio.run(queries.order, host, command))
+            print(trio.run(queries.order, host, command, getattr(arguments, "force", False)))
 
 
 def _check(arguments: argparse.Namespace) -> int:

@@ -27,6 +27,7 @@ class AddressKeeper:
     def __init__(self, public: str, addresses: Mapping[str, str], lease: float) -> None:
         self.on_change: Callable[[], None] = lambda: None
         self.held: tuple[str, ...] = ()
+        self.warning = ""
         self._public = public
         self._addresses = addresses
         # The kernel counts whole seconds.
@@ -45,15 +46,20 @@ class AddressKeeper:
             self._announce_until = monotonic() + _ANNOUNCING_SECONDS
             self._news.set()
 
+    def knows(self, address: str) -> bool:
+        return address in self._addresses.values()
+
     def holds(self, address: str) -> bool:
         return any(self._addresses[name] == address for name in self.held)
 
-    async def await_address(self, address: str) -> None:
-        while not self.holds(address):
+    async def await_address(self, address: str, is_held: bool = True) -> None:
+        while self.holds(address) != is_held:
             await self._changed.wait()
 
     def condition(self) -> Condition:
-        return Condition(down=True, faults=(self._fault,)) if self._fault else Condition()
+        if self._fault:
+            return Condition(down=True, faults=(self._fault,))
+        return Condition(warnings=(self.warning,) if self.warning else ())
 
     async def run(self) -> NoReturn:
         while True:

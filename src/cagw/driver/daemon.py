@@ -37,6 +37,7 @@ async def drive(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
             await drivers.configure(host, presumed_well=False)
             nursery.start_soon(drivers.follower.run)
             await stopped()
+            await drivers.follower.await_drain()
             await drivers.shut_down()
             nursery.cancel_scope.cancel()
 
@@ -64,16 +65,17 @@ class _Drivers:
 
     def keep_addresses(self, listener: socket.socket) -> None:
         # Imported here so that a pair without service addresses does not wait for pyroute2.
-        from cagw.driver import resets
         from cagw.driver.addresses import AddressKeeper
+        from cagw.driver.circuits import CircuitService, why_no_repair
 
         host = self._host
         lease = host.config.pair.silence_ms / 1000
         self._keeper = keeper = AddressKeeper(host.own.public, host.service_addresses, lease)
         keeper.on_change, self.follower.addresses = self.follower.report, lambda: keeper.held
+        keeper.warning = why_no_repair() if host.config.gateway else ""
         port = host.gateway_port(Environment(os.environ))
         self._nursery.start_soon(keeper.run)
-        self._nursery.start_soon(resets.serve, listener, keeper, host.run_dir, port)
+        self._nursery.start_soon(CircuitService(keeper, host.run_dir, port).serve, listener)
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         serve = self._lease.active and not self._leaving

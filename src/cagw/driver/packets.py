@@ -1,10 +1,11 @@
-"""The two packets that the driver forges: a gratuitous ARP, and an ACK that ends a dead circuit."""
+"""The packets that the driver forges: a gratuitous ARP, and segments that make a client speak."""
 
 import contextlib
 import socket
 import struct
 
 from cagw.ca.addresses import Address
+from cagw.rmt.tcp_state import TcpState
 
 _ARP, _IPV4, _ETHERNET, _REQUEST = 0x0806, 0x0800, 1, 1
 _ACK = 0x10
@@ -42,9 +43,22 @@ def stray_ack(server: Address, client: Address) -> bytes:
     A kernel that does not know the circuit answers that with exactly the reset that the client
     will accept. A circuit that is alive takes no harm.
     """
+    return _segment(server, client, 0, 0, 1024, b"")
+
+
+def keepalive(server: Address, state: TcpState) -> bytes:
+    """It repeats a byte that the client has, as Linux limits its answers to empty segments."""
+    window = min(state.window.rcv_wnd >> state.receive_scale, 0xFFFF)
+    sequence = (state.send_from - 1) % 2**32
+    return _segment(server, Address(*state.client), sequence, state.receive_from, window, b"\0")
+
+
+def _segment(
+    server: Address, client: Address, sequence: int, ack: int, window: int, zeros: bytes
+) -> bytes:
     hosts = socket.inet_aton(server.host) + socket.inet_aton(client.host)
-    head = struct.pack("!HHIIBBH", server.port, client.port, 0, 0, 5 << 4, _ACK, 1024)
-    total = sum(struct.unpack("!12H", hosts + head)) + socket.IPPROTO_TCP + 20
-    segment = head + struct.pack("!HH", -total % 0xFFFF, 0)
+    head = struct.pack("!HHIIBBH", server.port, client.port, sequence, ack, 5 << 4, _ACK, window)
+    total = sum(struct.unpack("!12H", hosts + head)) + socket.IPPROTO_TCP + 20 + len(zeros)
+    segment = head + struct.pack("!HH", -total % 0xFFFF, 0) + zeros
     # The kernel fills in the length, the id and the checksum.
     return struct.pack("!BBHIBBH", 0x45, 0, 0, 0, 64, socket.IPPROTO_TCP, 0) + hosts + segment

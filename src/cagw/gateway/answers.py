@@ -53,6 +53,10 @@ class Role(Protocol):
     @property
     def partner_fit(self) -> bool: ...
     @property
+    def partner_reachable(self) -> bool: ...
+    @property
+    def partner_addresses(self) -> tuple[str, ...]: ...
+    @property
     def held(self) -> tuple[str, ...]: ...
 
 
@@ -61,7 +65,9 @@ class Unsupervised:
 
     active = True
     partner_fit = False
+    partner_reachable = False
     held: tuple[str, ...] = ()
+    partner_addresses: tuple[str, ...] = ()
 
 
 class Answers:
@@ -119,15 +125,17 @@ class Answers:
         if real_name in self.own_names:
             to_partner = False
         elif real_name in self.partner_names:
-            if not partner_fit:
+            if not (partner_fit or self._role.partner_reachable):
                 return None
             to_partner = True
         else:
             to_partner = self._balancer.names_partner(
                 client, search_id, name, partner_fit, monotonic()
             )
-        if (service := self._service) and (to_partner or service.own in self._role.held):
-            return self._floating[service.partner if to_partner else service.own], port
+        if service := self._service:
+            home = service.partner if to_partner else service.own
+            if home in (self._role.partner_addresses if to_partner else self._role.held):
+                return self._floating[home], port
         if not to_partner:
             return self._own_address, port
         host, port = self._pairing.partner

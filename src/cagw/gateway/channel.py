@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cagw.gateway.client import ClientCircuit
     from cagw.gateway.guard import Permit
     from cagw.gateway.pv import Pv
-    from cagw.gateway.requests import PutCallback, Request
+    from cagw.gateway.requests import Request
     from cagw.gateway.route import Route
     from cagw.gateway.subscription import Tap
     from cagw.policy.pvlist import Rule
@@ -58,7 +58,7 @@ class Channel:
         self.open = True
         self.taps: dict[int, Tap] = {}
         self.requests: dict[Request, None] = {}
-        self.put_callback: PutCallback | None = None
+        self.put_callback: Request | None = None
         # A plain write has no reply unless it fails. It carries the token, which leads the IOC's
         # error back to this channel with nothing to remember for each write.
         self.token = _new_token(pv)

@@ -1,29 +1,26 @@
 """A client's circuit as plain data: all that another process needs, besides the socket."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cagw.ca.addresses import Address
-from cagw.ca.wire import Header
+from cagw.ca.wire import Command, Header
 from cagw.gateway.channel import Channel
 from cagw.gateway.client import ClientCircuit
-from cagw.gateway.requests import Subscribe
 from cagw.gateway.subscription import Interest
 
-
-@dataclass(frozen=True, slots=True)
-class RequestState:
-    header: Header
-    value: bytes
-    forwarded: bool
+_ANSWERED = (Command.READ, Command.READ_NOTIFY, Command.WRITE_NOTIFY)
 
 
-@dataclass(frozen=True, slots=True)
-class ChannelState:
+class ChannelState(NamedTuple):
     name: bytes
     cid: int
     rights: int
+    dtype: int
+    elements: int
     subscriptions: dict[int, Interest]
-    requests: list[RequestState]
+    # Those that await an answer.
+    requests: list[Header]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,14 +31,18 @@ class CircuitState:
     user: bytes
     host: bytes
     events_on: bool
+    has_searched: bool
     last_sid: int
     channels: dict[int, ChannelState]
-    opening: dict[int, bytes]
+    opening: list[tuple[int, bytes]]
+    # The IOCs that may not have all of its requests yet, each with the sid of a channel to it.
+    busy_routes: list[tuple[Address, int | None]]
     unparsed_input: bytes
     unsent_output: bytes
 
 
 def state_of(client: ClientCircuit) -> CircuitState:
+    sids = {channel.route: sid for sid, channel in client.channels.items()}
     return CircuitState(
         peer=client.peer,
         version=client.version,
@@ -49,23 +50,23 @@ def state_of(client: ClientCircuit) -> CircuitState:
         user=client.user,
         host=client.host,
         events_on=client.events_on,
+        has_searched=client.has_searched,
         last_sid=client.last_sid,
-        channels={sid: _state_of_channel(channel) for sid, channel in client.channels.items()},
-        opening={opening.cid: opening.name for opening in client.opening},
+        channels={sid: state_of_channel(channel) for sid, channel in client.channels.items()},
+        opening=[(opening.cid, opening.name) for opening in client.opening],
+        busy_routes=[(ioc, sids.get(it)) for ioc, it in client.routes.items() if it.is_busy],
         unparsed_input=client.unparsed_input(),
         unsent_output=client.unsent_output(),
     )
 
 
-def _state_of_channel(channel: Channel) -> ChannelState:
+def state_of_channel(channel: Channel) -> ChannelState:
     return ChannelState(
-        name=channel.name,
-        cid=channel.cid,
-        rights=channel.rights,
-        subscriptions={number: tap.interest for number, tap in channel.taps.items()},
-        requests=[
-            RequestState(request.header, bytes(request.value), request.forwarded)
-            for request in channel.requests
-            if not isinstance(request, Subscribe)
-        ],
+        channel.name,
+        channel.cid,
+        channel.rights,
+        channel.pv.dtype,
+        channel.pv.elements,
+        {number: tap.interest for number, tap in channel.taps.items()},
+        [each.header for each in channel.requests if each.header.command in _ANSWERED],
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import socket
+import struct
 from typing import TYPE_CHECKING
 
 from cagw.ca import checks, dbr, wire
@@ -23,6 +24,7 @@ from cagw.policy.pvlist import Rule
 
 if TYPE_CHECKING:
     from cagw.gateway.clients import Clients
+    from cagw.gateway.remnant import Remnant
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ MAX_DEBT = 32 * 2**20
 _GRACE_BYTES = 2**20
 _MAX_IDENTITY = 511
 _MAX_PRIORITY = 99
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 
 
@@ -62,17 +65,23 @@ class ClientCircuit(Stream):
         # While events do not flow, the newest of each subscription is held.
         self.flowing = True
         self.held: dict[Tap, tuple[bytes, Payload]] = {}
-        self._routes: dict[Address, Route] = {}
+        self.routes: dict[Address, Route] = {}
         self._borrowed = self._unread = 0
         self._grace = _GRACE_BYTES
         self._read_sync: Header | None = None
-        self.send(wire.message(Command.VERSION, 0, wire.MINOR_VERSION))
+        # Its requests are not read while it is on its way from one node to the other.
+        self._is_suspended = False
+        # Set once it has moved to the partner.
+        self.remnant: Remnant | None = None
 
     def __str__(self) -> str:
         identity = f" ({quoted(self.user + b'@' + self.host)})" if self.user or self.host else ""
         return f"client {self.peer}{identity}"
 
     def reply(self, head: bytes, payload: Payload = b"") -> None:
+        if self.remnant:
+            self.remnant.on_reply(head + payload)
+            return
         self.send_parts(head, payload)
         if self.congested:
             self._unread += len(head) + len(payload)
@@ -100,6 +109,39 @@ class ClientCircuit(Stream):
         self._borrowed -= size
         if self.stalled:
             self.pump.soon(self._resume_if_clear)
+
+    @property
+    def is_owed_answers(self) -> bool:
+        return self._borrowed > 0
+
+    def set_suspended(self, suspended: bool) -> None:
+        self._is_suspended = suspended
+        if suspended:
+            self.stall()
+        else:
+            self.pump.soon(self._resume_if_clear)
+
+    def set_events_on(self, events_on: bool) -> None:
+        self.events_on = events_on
+        self._update_flow()
+
+    def reset(self, reason: str) -> None:
+        """Unlike a close, it drops the requests that still wait."""
+        for channel in list(self.channels.values()):
+            for request in list(channel.requests):
+                request.finish()
+        if self.remnant:
+            self.remnant.on_reset()
+        elif not self.closed:
+            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self.close(reason)
+
+    def unparsed_input(self) -> bytes:
+        waiting = wire.pack_header(*self._read_sync._replace(size=0)) if self._read_sync else b""
+        return waiting + super().unparsed_input()
+
+    def route_to(self, ioc: Address) -> Route:
+        return self.routes.get(ioc) or self.routes.setdefault(ioc, Route(self.pump))
 
     def on_congestion(self) -> None:
         if not self.congested:
@@ -152,10 +194,9 @@ class ClientCircuit(Stream):
                 self.has_searched = True
                 self.clients.answers.on_stream_search(self, header, wire.text_of(payload))
             case Command.ECHO:
-                Echo(self, wire.pack_header(*header) + payload, self._routes.values())
+                Echo(self, wire.pack_header(*header) + payload, self.routes.values())
             case Command.EVENTS_OFF | Command.EVENTS_ON:
-                self.events_on = header.command == Command.EVENTS_ON
-                self._update_flow()
+                self.set_events_on(header.command == Command.EVENTS_ON)
             case Command.READ_SYNC:
                 self._read_sync = header
                 self.stall()
@@ -171,18 +212,19 @@ class ClientCircuit(Stream):
                 raise ProtocolError(f"{header.command} is not a command that a client sends")
 
     def connect(self, cid: int, name: bytes, rule: Rule, pv: Pv) -> None:
-        address = pv.connection().address
-        route = self._routes.get(address) or self._routes.setdefault(address, Route(self.pump))
         self.last_sid += 1
-        channel = self.channels[self.last_sid] = Channel(
-            self, name, rule, pv, route, cid, self.last_sid
-        )
-        pv.attach(channel)
+        channel = self.attach(cid, self.last_sid, name, rule, pv)
         channel.send_rights()
         elements = pv.elements
         if self.version < wire.EXTENDED_HEADER_VERSION:
             elements = min(elements, 0xFFFE)
         self.reply(wire.pack_header(Command.CREATE_CHAN, 0, pv.dtype, elements, cid, channel.sid))
+
+    def attach(self, cid: int, sid: int, name: bytes, rule: Rule, pv: Pv) -> Channel:
+        route = self.route_to(pv.connection().address)
+        channel = self.channels[sid] = Channel(self, name, rule, pv, route, cid, sid)
+        pv.attach(channel)
+        return channel
 
     def start_tap(self, channel: Channel, number: int, interest: Interest) -> None:
         """It replaces any that has the same number."""
@@ -302,9 +344,13 @@ class ClientCircuit(Stream):
             self.stall()
 
     def _resume_if_clear(self) -> None:
+        if self.remnant:
+            self.remnant.tidy()
+        if self._is_suspended:
+            return
         if self._read_sync is not None:
             if any(
-                isinstance(request, Read)
+                request.header.command in (Command.READ, Command.READ_NOTIFY)
                 for channel in self.channels.values()
                 for request in channel.requests
             ):

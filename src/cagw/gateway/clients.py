@@ -6,6 +6,7 @@ import select
 import socket
 from collections.abc import Callable
 
+from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.gateway.answers import Answers, Role
 from cagw.gateway.cache import ReadCache
@@ -56,11 +57,27 @@ class Clients:
         self.bereft = Deadlines(_BEREFT_SECONDS)
         self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None
         self._ignored = ignored
+        self._listeners: list[Listener] = []
         self._resting: list[Listener] = []
 
     def serve(self, listener: Listener) -> None:
+        self._listeners.append(listener)
         self.answers.hear(listener)
         self.pump.watch(listener.tcp, lambda _events: self._accept(listener))
+
+    def adopt(self, sock: socket.socket, peer: Address, server: Address) -> ClientCircuit:
+        for option in _SOCKET_OPTIONS:
+            sock.setsockopt(*option)
+        self.circuits.add(client := ClientCircuit(self, sock, peer, server.port, server.host))
+        self.on_change(client, True)
+        return client
+
+    def on_address(self, host: str) -> list[ClientCircuit]:
+        """Including those that were waiting to be accepted."""
+        for listener in self._listeners:
+            if listener.address.host == host:
+                self._accept(listener, socket.SOMAXCONN)
+        return [client for client in self.circuits if client.server == host]
 
     def note_loss(self, client: ClientCircuit) -> None:
         """A circuit whose IOCs have all gone is closed, as theirs would have been.
@@ -79,8 +96,8 @@ class Clients:
         if self.cache:
             self.cache.deadlines.sweep(now)
 
-    def _accept(self, listener: Listener) -> None:
-        for _ in range(_ACCEPTS_PER_PASS):
+    def _accept(self, listener: Listener, most: int = _ACCEPTS_PER_PASS) -> None:
+        for _ in range(most):
             try:
                 sock, peer = listener.tcp.accept()
             except OSError as error:
@@ -92,9 +109,6 @@ class Clients:
             if peer[0] in self._ignored.hosts:
                 sock.close()
                 continue
-            for option in _SOCKET_OPTIONS:
-                sock.setsockopt(*option)
             log.debug("client %s:%d has connected", *peer)
-            host, port = listener.address
-            self.circuits.add(client := ClientCircuit(self, sock, Address(*peer), port, host))
-            self.on_change(client, True)
+            client = self.adopt(sock, Address(*peer), listener.address)
+            client.send(wire.message(wire.Command.VERSION, 0, wire.MINOR_VERSION))

@@ -9,7 +9,7 @@ from cagw.rmt.messages import Model, Port
 MAX_CIRCUITS = 100_000
 PER_ENTRY = 2000
 # A node that loses its address closes the circuits on it, and the clients may not have heard.
-_REMEMBER_CLOSED = 5.0
+_REMEMBER_CLOSED = 15.0
 
 
 class Circuit(NamedTuple):

@@ -60,6 +60,7 @@ class Membership:
         if rescue := self._rescue:
             known = StatusPv("Its partner's circuits", lambda: Scalar(rescue.partner_circuits()))
             add_pvs({"rmt:partnerCircuits": known})
+            self.follower.moves, rescue.on_progress = rescue.progress, self.follower.report
         self._show_drivers(supervision.drivers)
 
     async def run(self) -> None:
@@ -67,6 +68,11 @@ class Membership:
             nursery.start_soon(self.follower.run)
             if self._rescue:
                 nursery.start_soon(self._rescue.run)
+
+    async def leave(self) -> None:
+        if self._rescue:
+            await self.follower.await_drain()
+            await self._rescue.linger()
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         if self._lease.active != self._was_active:
@@ -113,6 +119,7 @@ class Membership:
             ("lastFailover", "Why it last moved", lambda it: Scalar(it.last_failover), _NO_TEXT),
             ("alarms", "Number of alarms", lambda it: count(len(it.alarms)), Scalar(0)),
             ("paused", "Automatic failover is paused", lambda it: count(it.paused), Scalar(0)),
+            ("drained", "This node is drained", lambda it: count(it.drained), Scalar(0)),
             *((f"path:{it}", f"The {it} heartbeat", partial(path, it), no_path) for it in Path),
         ]
         return {f"rmt:{name}": self._pv(text, read, unknown) for name, text, read, unknown in rows}

@@ -35,6 +35,7 @@ class Service:
     addresses: dict[str, str]
     # The own and the partner's address on each path, the preferred first.
     paths: tuple[tuple[str, str], ...]
+    port: int
     link_port: int
     silence: float
     key: bytes = field(repr=False)
@@ -107,7 +108,7 @@ def from_table(table: "Gateway", folder: Path) -> Options:
     return Options(**given, config_folder=folder)
 
 
-def _service(host: "Host") -> Service | None:
+def _service(host: "Host", port: int) -> Service | None:
     if not host.service_addresses:
         return None
     own, partner, pair = host.own, host.partner, host.config.pair
@@ -116,6 +117,7 @@ def _service(host: "Host") -> Service | None:
         partner=host.partner_name,
         addresses=host.service_addresses,
         paths=((own.private, partner.private), (own.public, partner.public)),
+        port=port,
         link_port=pair.heartbeat_port,
         silence=pair.silence_ms / 1000,
         key=host.read_key(),
@@ -137,7 +139,7 @@ def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
         sip=host.own.public,
         sport=port,
         prefix=host.own.prefix or shared.prefix or host.name,
-        supervision=Supervision(host.name, host.run_dir, drivers, digests, _service(host)),
+        supervision=Supervision(host.name, host.run_dir, drivers, digests, _service(host, port)),
         pairing=Pairing(
             own=Address(host.own.public, port),
             partner=Address(host.partner.public, port),

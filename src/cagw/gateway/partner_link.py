@@ -1,17 +1,21 @@
-"""A signed, one-way stream of messages from one worker to the other.
+"""A signed stream of frames each way between the two workers.
 
-The receiver opens with a random challenge. Each frame is a length, a body, and an HMAC of the
+Each end opens with a random challenge. A frame is a length, a body, and an HMAC of the receiver's
 challenge, the sender's name, the frame's number and the body, so none can be replayed or reordered.
 """
 
 import hmac
+import math
 import secrets
 
 import trio
 
-MAX_BODY = 2**20
+# The first frame is read before anything is known of its sender.
+MAX_FIRST_BODY = 1024
+MAX_BODY = 2**30
 _CHALLENGE_BYTES = 16
 _SIGNATURE_BYTES = 32
+_READ_BYTES = 2**18
 _MAGIC = b"CGL1"
 
 
@@ -19,40 +23,52 @@ class BrokenLinkError(Exception):
     pass
 
 
+class _Signer:
+    def __init__(self, key: bytes, sender: str, challenge: bytes) -> None:
+        self.frames = 0
+        self._keyed = hmac.new(key, _MAGIC + sender.encode() + b"\0" + challenge, "sha256")
+
+    def sign(self, body: bytes) -> bytes:
+        self.frames += 1
+        signature = self._keyed.copy()
+        signature.update(self.frames.to_bytes(8))
+        signature.update(body)
+        return signature.digest()
+
+
 class Link:
-    def __init__(self, stream: trio.abc.Stream, key: bytes, sender: str) -> None:
+    def __init__(self, stream: trio.abc.Stream, patience: float = math.inf) -> None:
+        """It raises TooSlowError when nothing has come for `patience` seconds."""
         self._stream = stream
-        self._key = key
-        self._context = _MAGIC + sender.encode() + b"\0"
-        self._frames = 0
+        self._patience = patience
+        self._input = bytearray()
 
-    async def open_as_receiver(self) -> None:
+    async def open(self, key: bytes, own: str, partner: str) -> None:
         challenge = secrets.token_bytes(_CHALLENGE_BYTES)
-        self._context += challenge
         await self._stream.send_all(challenge)
+        self._incoming = _Signer(key, partner, challenge)
+        self._outgoing = _Signer(key, own, await self._read(_CHALLENGE_BYTES))
 
-    async def open_as_sender(self) -> None:
-        self._context += await self._read(_CHALLENGE_BYTES)
-
-    async def send(self, body: bytes) -> None:
-        await self._stream.send_all(len(body).to_bytes(4) + body + self._sign(body))
+    async def send(self, *bodies: bytes) -> None:
+        frames = [(len(body).to_bytes(4), body, self._outgoing.sign(body)) for body in bodies]
+        await self._stream.send_all(b"".join(part for frame in frames for part in frame))
 
     async def receive(self) -> bytes:
-        if (size := int.from_bytes(await self._read(4))) > MAX_BODY:
-            raise BrokenLinkError(f"a frame of {size} bytes is over the limit of {MAX_BODY}")
-        frame = await self._read(size + _SIGNATURE_BYTES)
-        if not hmac.compare_digest(frame[size:], self._sign(frame[:size])):
+        limit = MAX_BODY if self._incoming.frames else MAX_FIRST_BODY
+        if (size := int.from_bytes(await self._read(4))) > limit:
+            raise BrokenLinkError(f"a frame of {size} bytes is over the limit of {limit}")
+        body, signature = await self._read(size), await self._read(_SIGNATURE_BYTES)
+        if not hmac.compare_digest(signature, self._incoming.sign(body)):
             raise BrokenLinkError("a frame has a bad signature; compare the key files")
-        return frame[:size]
-
-    def _sign(self, body: bytes) -> bytes:
-        self._frames += 1
-        return hmac.digest(self._key, self._context + self._frames.to_bytes(8) + body, "sha256")
+        return body
 
     async def _read(self, size: int) -> bytes:
-        data = bytearray()
-        while len(data) < size:
-            if not (more := await self._stream.receive_some(size - len(data))):
-                raise trio.BrokenResourceError
-            data += more
-        return bytes(data)
+        while len(self._input) < size:
+            with trio.fail_after(self._patience):
+                more = await self._stream.receive_some(_READ_BYTES)
+            if not more:
+                raise trio.BrokenResourceError("it closed the connection")
+            self._input += more
+        data = bytes(memoryview(self._input)[:size])
+        del self._input[:size]
+        return data

@@ -80,17 +80,25 @@ async def _serve_with_signals(
     settings: Settings, server: int | None, on_started: Callable[[], None]
 ) -> None:
     async def obey(worker: Worker) -> None:
+        async def leave() -> None:
+            await worker.leave()
+            nursery.cancel_scope.cancel()
+
         on_started()
-        async for number in signals:
-            if number in settings.partner_signals:
-                worker.unsupervised.partner_fit = alive = settings.partner_signals[number]
-                log.info("the partner is %s", "alive" if alive else "dead")
-                continue
-            if number not in _ACTIONS:
-                log.info("stopping on %s", signal.Signals(number).name)
-                return
-            for action in _ACTIONS[signal.Signals(number)]:
-                worker.operations.request(action)
+        async with trio.open_nursery() as nursery:
+            async for number in signals:
+                if number in settings.partner_signals:
+                    worker.unsupervised.partner_fit = alive = settings.partner_signals[number]
+                    log.info("the partner is %s", "alive" if alive else "dead")
+                elif number in _ACTIONS:
+                    for action in _ACTIONS[signal.Signals(number)]:
+                        worker.operations.request(action)
+                elif nursery.child_tasks:
+                    log.info("stopping at once")
+                    nursery.cancel_scope.cancel()
+                else:
+                    log.info("stopping on %s", signal.Signals(number).name)
+                    nursery.start_soon(leave)
 
     handled = {signal.SIGTERM, signal.SIGINT, *_ACTIONS, *settings.partner_signals}
     with trio.open_signal_receiver(*handled) as signals:

@@ -1,6 +1,7 @@
 """A client's reads, writes and new subscriptions, from its circuit to the IOC's and back."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
@@ -29,8 +30,10 @@ def refusal(channel: Channel, request: Header) -> bytes:
 
 
 class Request(ABC):
-    __slots__ = ("_circuit", "_cost", "_ioid", "channel", "finished", "header", "value")
+    __slots__ = ("_circuit", "_cost", "_ioid", "channel", "finished", "header", "place", "value")
     needs = wire.READ_ACCESS
+    # Its outcome may depend on whether it reaches the IOC before a write or after.
+    is_ordered = True
 
     def __init__(
         self, channel: Channel, header: Header, value_bytes: int, value: Payload = b""
@@ -39,6 +42,7 @@ class Request(ABC):
         self.header = header
         self.value = value
         self.finished = False
+        self.place = 0
         self._circuit: IocCircuit | None = None
         self._ioid = 0
         self._cost = REQUEST_BYTES + min(value_bytes, _MOST_RECKONED)
@@ -65,12 +69,22 @@ class Request(ABC):
         """Get what `forward` will need, while earlier requests wait."""
 
     def on_reply(self, header: Header, payload: Payload) -> None:
+        if self._circuit is not None:
+            self.channel.route.note_taken(self.place)
         p1 = self.channel.cid if header.command == Command.READ else header.p1
         self.channel.reply(wire.pack_header(*header[:4], p1, self.header.p2), payload)
         self.finish()
 
     def on_error(self, status: int, text: bytes) -> None:
         self.channel.reply_error(self.header, status, text)
+        self.finish()
+
+    def fail(self, status: int) -> None:
+        command, _, dtype, elements, _, ioid = self.header
+        if command == Command.WRITE_NOTIFY:
+            self.channel.reply(wire.message(command, dtype, elements, status, ioid))
+        else:
+            self.channel.reply_error(self.header, status, self.channel.name)
         self.finish()
 
     def finish(self) -> None:
@@ -158,7 +172,8 @@ class PutCallback(Request):
     def forward(self, circuit: IocCircuit) -> bool:
         if self._spare is None:
             if ahead := self.channel.put_callback:
-                self.channel.client.clients.put_deadlines.set(ahead, ahead.give_way)
+                give_way = partial(ahead.fail, Eca.PUTCBINPROG)
+                self.channel.client.clients.put_deadlines.set(ahead, give_way)
                 return False
             self._take_spare()
         assert self._spare is not None
@@ -169,13 +184,6 @@ class PutCallback(Request):
         self.channel.client.repay(self._cost - REQUEST_BYTES)
         self.value, self._cost = b"", REQUEST_BYTES
         return True
-
-    def give_way(self) -> None:
-        _, _, dtype, elements, _, ioid = self.header
-        self.channel.reply(
-            wire.message(Command.WRITE_NOTIFY, dtype, elements, Eca.PUTCBINPROG, ioid)
-        )
-        self.finish()
 
     def on_reply(self, header: Header, payload: Payload) -> None:
         self._answered = True
@@ -207,6 +215,7 @@ class Subscribe(Request):
     """Starts a subscription at the IOC, or reads the first value for a tap that joins one."""
 
     __slots__ = ("_spare", "_tap")
+    is_ordered = False
 
     def __init__(self, tap: Tap, header: Header, value_bytes: int) -> None:
         super().__init__(tap.channel, header, value_bytes)

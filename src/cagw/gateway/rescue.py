@@ -1,50 +1,69 @@
-"""When a service address moves, the circuits on it are ended at once, on both nodes."""
+"""Sees to the circuits on a service address when that moves: they go along, or are reset."""
 
 import logging
-import socket
-import struct
+from collections.abc import Callable
+from functools import partial
 from ipaddress import IPv4Address
 from pathlib import Path
 from time import monotonic
 
 import trio
 
+from cagw.gateway.arrival import Arrival
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
-from cagw.gateway.journal import PER_ENTRY, Circuit, Entry, Journal
-from cagw.gateway.journal_link import JournalReceiver, JournalSender
+from cagw.gateway.departure import Departure
+from cagw.gateway.driver_link import DriverError, DriverLink
+from cagw.gateway.journal import Circuit, Entry, Journal
+from cagw.gateway.journal_link import JOURNAL, JournalReceiver, JournalSender
+from cagw.gateway.move_link import MOVE, Offer, conversing
 from cagw.gateway.options import Service
-from cagw.rmt import local
+from cagw.gateway.partner_link import BrokenLinkError, Link
+from cagw.gateway.partner_port import PartnerPort
+from cagw.gateway.polling import until
 from cagw.rmt.lease import Lease
-from cagw.rmt.local import LinkError
-from cagw.rmt.messages import Orphans
+from cagw.rmt.move import Move, Progress, Stage
 
 log = logging.getLogger(__name__)
 
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+# Each past move lasts for as long as a put-callback that it left behind is open.
+MAX_PAST_MOVES = 100
+# How long a worker that is stopping waits for those.
+LINGER_SECONDS = 30.0
+_POLL_SECONDS = 0.05
 
 
 class Rescue:
     def __init__(self, service: Service, run_dir: Path, lease: Lease, clients: Clients) -> None:
+        self.progress: dict[int, Progress] = {}
+        self.on_progress: Callable[[], None] = lambda: None
         self._service = service
-        self._run_dir = run_dir
         self._lease = lease
         self._clients = clients
+        self._drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}
         self._journal = Journal()
         self._sender = JournalSender(service)
-        self._receiver = JournalReceiver(service, self._on_entry)
+        self._receiver = JournalReceiver(self._on_entry)
+        self._port = PartnerPort(service, {JOURNAL: self._receiver.hear, MOVE: self._on_move})
         self._held: set[str] = set()
         self._lost: set[str] = set()
         self._partner_unfit_at = monotonic()
+        self._nursery: trio.Nursery | None = None
+        self._ordered: dict[int, Departure] = {}
+        self._running: dict[Departure, None] = {}
         clients.on_change = self._on_client
 
     def partner_circuits(self) -> int:
         return len(self._journal)
 
     async def run(self) -> None:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._sender.run)
-            nursery.start_soon(self._receiver.run)
+        async with trio.open_nursery() as self._nursery:
+            self._nursery.start_soon(self._sender.run)
+            self._nursery.start_soon(self._port.run)
+
+    async def linger(self) -> None:
+        if not await until(lambda: not self._running, LINGER_SECONDS, _POLL_SECONDS):
+            log.warning("stopping with put-callbacks open; their clients get ECA_DISCONN")
 
     def follow_lease(self) -> bool:
         """True if an address has come."""
@@ -52,10 +71,12 @@ class Rescue:
         lost = set(self._lease.partner_addresses) - held
         gained, newly_lost = held - self._held, lost - self._lost
         self._held, self._lost = held, lost
+        self._follow_moves()
         for name in gained:
             self._reset_orphans(name)
         for name in newly_lost:
-            self._abandon(self._service.addresses[name])
+            for circuit in self._clients.on_address(self._service.addresses[name]):
+                circuit.reset("its address has moved to the partner")
         if not self._lease.partner_fit:
             self._partner_unfit_at = monotonic()
         return bool(gained)
@@ -66,10 +87,61 @@ class Rescue:
             return ()
         return (f"it does not hear of the partner's circuits; open TCP port {service.link_port}",)
 
+    def _follow_moves(self) -> None:
+        moves = {move.number: move for move in self._lease.moves}
+        for number, departure in list(self._ordered.items()):
+            departure.follow(moves.get(number))
+            if number not in moves:
+                del self._ordered[number]
+                self.progress.pop(number, None)
+            elif departure not in self._running and moves[number].stage is Stage.CROSSING:
+                text = "its circuits are reset, because they could not be moved"
+                if self.progress.get(number, Progress(Stage.PREPARING)).stage is Stage.PREPARING:
+                    self.progress[number] = Progress(Stage.CROSSING, text, failed=True)
+        for move in moves.values():
+            if move.number not in self._ordered and self._nursery:
+                self._depart(move, self._nursery)
+
+    def _depart(self, move: Move, nursery: trio.Nursery) -> None:
+        def report(progress: Progress) -> None:
+            if self._ordered.get(move.number) is departure:
+                self.progress[move.number] = progress
+                self.on_progress()
+
+        async def run() -> None:
+            try:
+                await departure.run()
+            finally:
+                del self._running[departure]
+
+        driver, on_captured = self._drivers[move.home], partial(self._on_captured, move.home)
+        departure = Departure(move, self._service, self._clients, driver, report, on_captured)
+        self._ordered[move.number], self._running[departure] = departure, None
+        if len(self._running) > MAX_PAST_MOVES:
+            next(iter(self._running)).give_up()
+        nursery.start_soon(run)
+
+    async def _on_move(self, link: Link, host: str) -> None:
+        assert self._nursery is not None
+        async with conversing(link, self._service.silence) as conversation:
+            offer = await conversation.expect(Offer)
+            if (driver := self._drivers.get(offer.home)) is None:
+                raise BrokenLinkError(f"it offers the address of {offer.home!a}, which is no node")
+            arrival = Arrival(self._clients, driver, self._service.port, conversation)
+            try:
+                await arrival.run(offer, self._nursery)
+            except DriverError as error:
+                log.warning("cannot take the circuits on %s: %s", driver.address, error)
+
+    def _on_captured(self, name: str, clients: list[ClientCircuit]) -> None:
+        """If the address comes back before the partner has told of them, they are to be reset."""
+        self._journal.apply(Entry(closed=[_circuit_of(each) for each in clients]), monotonic())
+        if name in self._held:
+            self._reset_orphans(name)
+
     def _on_client(self, client: ClientCircuit, is_open: bool) -> None:
         if client.server in self._service.addresses.values():
-            host, port = client.peer
-            self._sender.note(Circuit(IPv4Address(client.server), IPv4Address(host), port), is_open)
+            self._sender.note(_circuit_of(client), is_open)
 
     def _on_entry(self, entry: Entry) -> None:
         self._journal.apply(entry, monotonic())
@@ -78,18 +150,19 @@ class Rescue:
                 self._reset_orphans(name)
 
     def _reset_orphans(self, name: str) -> None:
-        address = IPv4Address(self._service.addresses[name])
-        clients = [(each.client, each.port) for each in self._journal.take(address)]
+        driver = self._drivers[name]
+        if not (orphans := self._journal.take(IPv4Address(driver.address))):
+            return
+        alive = {each.peer for each in self._clients.circuits if each.server == driver.address}
+        clients = [(it.client, it.port) for it in orphans if (str(it.client), it.port) not in alive]
         try:
-            for start in range(0, len(clients), PER_ENTRY):
-                with local.connect(self._run_dir, local.DRIVER_SOCKET) as connection:
-                    connection.send(
-                        Orphans(address=address, clients=clients[start : start + PER_ENTRY])
-                    )
-        except (OSError, LinkError) as error:
-            log.error("cannot ask rmt-driver to reset the circuits on %s: %s", address, error)
+            if clients:
+                driver.reset(clients)
+        except DriverError as error:
+            log.error("cannot reset the circuits on %s: %s", driver.address, error)
+            self._journal.apply(Entry(closed=orphans), monotonic())
 
-    def _abandon(self, address: str) -> None:
-        for circuit in [each for each in self._clients.circuits if each.server == address]:
-            circuit.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-            circuit.close("its address has moved to the partner")
+
+def _circuit_of(client: ClientCircuit) -> Circuit:
+    host, port = client.peer
+    return Circuit(IPv4Address(client.server), IPv4Address(host), port)

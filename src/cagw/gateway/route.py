@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from time import monotonic
 from typing import TYPE_CHECKING
 
 from cagw.gateway.ioc import IocCircuit
@@ -18,18 +19,45 @@ if TYPE_CHECKING:
     from cagw.gateway.requests import Request
 
 
+class _Barrier:
+    is_lifted = False
+
+
 class Route:
-    __slots__ = ("_fenced", "_last", "_pump", "_queue", "unconfirmed")
+    __slots__ = ("_fenced", "_last", "_pump", "_queue", "_submitted", "_taken", "unconfirmed")
 
     def __init__(self, pump: Pump) -> None:
         self._pump = pump
-        self._queue: deque[Request | Callable[[], None]] = deque()
+        self._queue: deque[Request | _Barrier | Callable[[], None]] = deque()
         self._last: IocCircuit | None = None
         self._fenced = False
         self.unconfirmed = False
+        # Of reads and writes: how many there have been, and how many the IOC is known to have.
+        self._submitted = self._taken = 0
+
+    @property
+    def is_busy(self) -> bool:
+        """A request sent to the IOC by another way could overtake one of these."""
+        return bool(self._queue) or self._taken < self._submitted
+
+    def note_taken(self, place: int) -> None:
+        self._taken = max(self._taken, place)
+
+    def bar(self) -> Callable[[], None]:
+        """What is submitted from now on waits until the result is called."""
+
+        def lift() -> None:
+            barrier.is_lifted = True
+            self.wake()
+
+        self._queue.append(barrier := _Barrier())
+        self.unconfirmed = True
+        return lift
 
     def submit(self, request: Request) -> None:
         self.unconfirmed = True
+        self._submitted += request.is_ordered
+        request.place = self._submitted
         if self._queue or not self._forward(request):
             self._queue.append(request)
             request.prepare()
@@ -40,14 +68,24 @@ class Route:
         else:
             step()
 
-    def confirm(self, on_confirmed: Callable[[], None]) -> None:
-        """Call back once the IOC has taken every request submitted so far."""
+    def confirm(self, on_confirmed: Callable[[], None], is_urgent: bool = False) -> None:
+        """Call back once the IOC has taken every request submitted so far.
+
+        If it is urgent, an IOC that stays silent is soon given up.
+        """
+        place = self._submitted
+
+        def on_passed() -> None:
+            self.note_taken(place)
+            on_confirmed()
 
         def fence() -> None:
             if self._last is None or self._last.closed:
-                on_confirmed()
-            else:
-                self._last.fence(on_confirmed)
+                on_passed()
+                return
+            self._last.fence(on_passed)
+            if is_urgent:
+                self._last.probe(monotonic())
 
         self.unconfirmed = False
         self.after_queued(fence)
@@ -61,7 +99,7 @@ class Route:
             head = self._queue[0]
             if callable(head):
                 head()
-            elif not self._forward(head):
+            elif not (head.is_lifted if isinstance(head, _Barrier) else self._forward(head)):
                 return
             self._queue.popleft()
 

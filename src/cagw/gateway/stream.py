@@ -24,6 +24,7 @@ class Stream(ABC):
         self.closed = False
         self.congested = False
         self.stalled = False
+        self._frozen = False
         # Output of this pass. Whoever adds the first piece also adds the stream to `pump.dirty`.
         self.pending: list[Payload] = []
         self._backlog: deque[memoryview] = deque()
@@ -73,7 +74,7 @@ class Stream(ABC):
 
     def flush(self) -> None:
         self._seal()
-        if self._backlog and not self._blocked and not self.closed:
+        if self._backlog and not (self._blocked or self._frozen or self.closed):
             self._write()
         limit = MAX_BACKLOG // 2 if self.congested else MAX_BACKLOG
         if self.congested != (self._backlog_bytes > limit) and not self.closed:
@@ -95,11 +96,25 @@ class Stream(ABC):
         if self.closed:
             return
         self.flush()
+        self.drop_socket()
+        self.on_closed(reason, at_fault)
+
+    def drop_socket(self) -> None:
         self.closed = True
         self.pump.discard(self.sock)
         self._drop_output()
         self._input, self._large = b"", None
-        self.on_closed(reason, at_fault)
+
+    def set_frozen(self, frozen: bool) -> None:
+        """While it is frozen, output only queues."""
+        self._frozen, self._blocked = frozen, False
+        self._choose_events()
+        self.pump.dirty.append(self)
+
+    def preload(self, unparsed_input: bytes, unsent_output: bytes) -> None:
+        self._input = unparsed_input
+        if unsent_output:
+            self._queue(unsent_output)
 
     def unparsed_input(self) -> bytes:
         if self._large is None:

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import closing
 from functools import partial
 from time import monotonic
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import trio
 
@@ -35,6 +35,9 @@ from cagw.gateway.status_server import StatusPv, StatusServer, by_name
 from cagw.interfaces import broadcast_addresses, interfaces
 from cagw.policy.engine import Policy
 from cagw.rmt.lease import Lease
+
+if TYPE_CHECKING:
+    from cagw.gateway.membership import Membership
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +97,7 @@ class Worker:
             status_pvs(table, self._rates, self.operations, self._keeper, clients.put_log)
         )
         self._status = StatusServer(table, self._own_names)
-        self._follow = (
+        self._membership = (
             self._join_pair(supervision, lease) if (supervision := settings.supervision) else None
         )
 
@@ -131,8 +134,8 @@ class Worker:
             for addresses in self._lists:
                 nursery.start_soon(addresses.run)
             nursery.start_soon(self._sweep)
-            if self._follow:
-                nursery.start_soon(self._follow)
+            if self._membership:
+                nursery.start_soon(self._membership.run)
             await trio.lowlevel.checkpoint()
             searched = [*settings.search, *self._automatic_searches(), *settings.name_servers]
             log.info(
@@ -142,8 +145,14 @@ class Worker:
                 settings.prefix,
             )
             ending = await self.operations.run()
+            await self.leave()
             nursery.cancel_scope.cancel()
         return ending
+
+    async def leave(self) -> None:
+        """Returns when the partner has whatever circuits it can take."""
+        if self._membership:
+            await self._membership.leave()
 
     async def _sweep(self) -> NoReturn:
         while True:
@@ -160,14 +169,12 @@ class Worker:
             self._pump.finish_pass()
             await trio.sleep(_SWEEP_SECONDS)
 
-    def _join_pair(self, supervision: Supervision, lease: Lease) -> Callable[[], Awaitable[None]]:
+    def _join_pair(self, supervision: Supervision, lease: Lease) -> "Membership":
         # Imported here so that a gateway on its own does not wait for pydantic to load.
         from cagw.gateway.membership import Membership
 
         announce = partial(self._beacons.announce, True)
-        return Membership(
-            supervision, lease, self._keeper, announce, self._add_pvs, self.clients
-        ).run
+        return Membership(supervision, lease, self._keeper, announce, self._add_pvs, self.clients)
 
     def _add_pvs(self, pvs: dict[str, StatusPv]) -> None:
         pairing = self._settings.pairing

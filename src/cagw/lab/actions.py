@@ -1,16 +1,22 @@
 """The steps that set a scene, and those that bring a fault. Those that return a host mark it."""
 
+import itertools
+import random
+import shlex
 import signal
 import time
 import tomllib
+from ipaddress import ip_network
 
 from cagw.lab import expectations
+from cagw.lab.hosts import Namespaces
 from cagw.lab.loopback import DAEMONS
 from cagw.lab.remote import StepError
 from cagw.lab.vocabulary import step
 from cagw.lab.world import HEARTBEAT_PORT, NODES, SENSOR, World
 
 _HEARTBEATS = f"udp dport {HEARTBEAT_PORT}"
+_EVERY = "every daemon"
 _BURN = "while True: pass"
 
 
@@ -52,6 +58,31 @@ def _client(world: World, host: str) -> None:
     world.start_client(world.resolve(host))
 
 
+@step("the IOC has NUMBER more PVs, which change at 10 Hz")
+def _load_size(world: World, count: str) -> None:
+    world.load_size = int(float(count))
+
+
+@step("HOST monitors NUMBER of those with (libca|caproto)(?: on NUMBER circuits)?(, and writes)?")
+def _start_load(
+    world: World, host: str, count: str, library: str, circuits: str | None, writes: str | None
+) -> None:
+    world.start_load(host, library, int(float(circuits or 1)), int(float(count)), bool(writes))
+
+
+@step("HOST routes between its networks")
+def _router(world: World, host: str) -> None:
+    router, layout = world.resolve(host), world.hosts.layout
+    if not isinstance(world.hosts, Namespaces):
+        raise StepError("the lab changes routes only in its own namespaces")
+    _command(world, router, "echo 1 > /proc/sys/net/ipv4/ip_forward")
+    for name, addresses in layout.items():
+        for near, far in itertools.permutations(layout[router], 2):
+            if near in addresses and far not in addresses:
+                subnet = ip_network(f"{layout[router][far]}/24", strict=False)
+                _command(world, name, f"ip route add {subnet} via {layout[router][near]}")
+
+
 @step("both nodes start at once")
 def _nodes(world: World) -> str:
     world.configure()
@@ -75,7 +106,7 @@ def _load(world: World, host: str) -> None:
     remote = world.remote(host)
     for number in range(remote.processors):
         arguments = [remote.python, "-c", _BURN]
-        remote.call("start", name=f"load{number}", arguments=arguments, variables={})
+        remote.call("start", name=f"burner {number}", arguments=arguments, variables={})
 
 
 @step("HOST runs: TEXT")
@@ -90,10 +121,63 @@ def _background(world: World, host: str, name: str, command: str) -> str:
     return host
 
 
-@step("an operator orders (failover|pause|resume|reload) on HOST")
+@step("an operator orders (failover|pause|resume|reload|drain|undrain) on HOST")
 def _order(world: World, command: str, host: str) -> str:
     remote = world.remote(host)
     remote.call("ask_rmtd", node=remote.name, command=command)
+    return host
+
+
+@step("an operator drains and undrains the nodes in turn, NUMBER times")
+def _drains(world: World, times: str) -> None:
+    pauses = random.Random(0)
+    for node in itertools.islice(itertools.cycle(NODES), int(float(times))):
+        for command in ("drain", "undrain"):
+            _order(world, command, node)
+            time.sleep(pauses.uniform(0.1, 0.5))
+
+
+@step('each worker halts as it logs "TEXT"')
+def _tripwire(world: World, text: str) -> None:
+    world.halt_at = text
+
+
+@step("a drain of HOST goes as far as that")
+def _halted_drain(world: World, host: str) -> str:
+    remote = world.remote(host)
+    words = f"--config pair.toml --node {remote.name} drain"
+    _background(
+        world, host, "rmtctl", f"{shlex.quote(remote.python)} -m cagw.cli.rmtctl {words}; :"
+    )
+    world.wait(lambda: None if world.record.halted else "no worker has halted", None)
+    return host
+
+
+@step("a worker that has halted goes on")
+def _go_on(world: World) -> None:
+    for node in world.record.halted:
+        if not world.remote(node).call("has_ended", name="cagw"):
+            world.signal(node, ["cagw"], signal.SIGCONT)
+
+
+@step("(cagw|rmtd|rmt-driver|every daemon) is stopped on HOST")
+def _stop(world: World, which: str, host: str) -> str:
+    remote, daemons = world.remote(host), [each for each in DAEMONS if which in (each, _EVERY)]
+    remote.call("signal", names=daemons, number=signal.SIGTERM)
+    moment = remote.acted_at
+
+    def obstacle() -> str | None:
+        running = [each for each in daemons if not remote.call("has_ended", name=each)]
+        return f"{running[0]} is still running" if running else None
+
+    world.wait(obstacle, None)
+    remote.acted_at = moment
+    return host
+
+
+@step("every daemon is started on HOST")
+def _start(world: World, host: str) -> str:
+    world.start_daemons(host)
     return host
 
 

@@ -119,6 +119,12 @@ class Agent:
             if number == signal.SIGKILL:
                 self._processes.pop(name).wait()
 
+    def do_has_ended(self, name: str) -> bool:
+        """If so, it may be started again."""
+        if name in self._processes and self._processes[name].poll() is not None:
+            del self._processes[name]
+        return name not in self._processes
+
     def do_filter(self, incoming: list[str], outgoing: list[str]) -> None:
         """Replace the rules that drop packets. Loopback and the lab's SSH session are spared."""
         spared = {"input": ["iif lo accept"], "output": ["oif lo accept"]}
@@ -148,6 +154,7 @@ class Agent:
 
     def clean_up(self) -> None:
         self.do_signal(None, signal.SIGCONT)
+        self.do_signal([name for name in self._processes if name != _DRIVER], signal.SIGKILL)
         if _DRIVER in self._started:
             with contextlib.suppress(OSError, subprocess.TimeoutExpired):
                 self._stop_driver()

@@ -4,6 +4,7 @@ import itertools
 import time
 from time import monotonic
 
+from cagw.lab.load import Tally
 from cagw.lab.probe import SEARCH_PERIOD
 from cagw.lab.record import STILL_SILENT, Reply
 from cagw.lab.remote import StepError
@@ -162,5 +163,51 @@ def _told(world: World, seconds: float) -> None:
 def _never_disconnected(world: World) -> None:
     if not world.record.updates:
         raise StepError("no client has had any data")
-    if count := len(world.record.disconnects):
+    if count := len(world.record.disconnects) + world.record.total("disconnects"):
         raise StepError(f"it lost {count} channels")
+
+
+@step("the loads run within TIME")
+def _loads_run(world: World, seconds: float) -> None:
+    """Every PV, and every kind of write, has been through since this step began."""
+    since, tallies = monotonic(), world.record.tallies
+    before = {name: tallies[name][-1][1] if name in tallies else Tally() for name in world.loads}
+
+    def obstacle() -> str | None:
+        for name, writes in world.loads.items():
+            at, tally = tallies[name][-1] if name in tallies else (0.0, Tally())
+            if tally.silence is None or at - tally.silence < since:
+                return f"{name} has silent PVs"
+            old = before[name]
+            if writes and tally.arrived <= old.sent:
+                return f"the puts of {name} do not arrive"
+            if writes and tally.completed < old.completed + 2:
+                return f"the put-callbacks of {name} do not complete"
+            if writes and tally.images < old.images + 2:
+                return f"the images of {name} do not come"
+        return None if world.loads else "there is no load"
+
+    world.wait(obstacle, seconds)
+
+
+@step("no value was corrupt or went backwards, and no write was repeated or lost in silence")
+def _sound(world: World) -> None:
+    if not world.record.tallies:
+        raise StepError("no load has had any data")
+    for name, tallies in list(world.record.tallies.items()):
+        tally = tallies[-1][1]
+        unexplained = 0 if tally.disconnects else max(tally.skipped - tally.failed, 0)
+        for count, what in (
+            (tally.corrupt, "images were corrupt"),
+            (tally.backwards, "values went backwards"),
+            (tally.repeated, "puts were repeated or out of order"),
+            (unexplained, "puts were lost"),
+        ):
+            if count:
+                raise StepError(f"{name}: {count} {what}")
+
+
+@step("every put succeeded")
+def _no_failed_put(world: World) -> None:
+    if count := world.record.total("failed") + world.record.total("skipped"):
+        raise StepError(f"{count} failed, or were lost")

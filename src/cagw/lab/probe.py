@@ -4,7 +4,6 @@ Arguments: its own address, then the PVs. It searches where EPICS_CA_ADDR_LIST s
 """
 
 import contextlib
-import ctypes
 import itertools
 import json
 import os
@@ -12,67 +11,30 @@ import select
 import socket
 import sys
 from collections import deque
+from functools import partial
 from time import monotonic
 from typing import Any
 
 from cagw.ca import dbr, wire
 from cagw.ca.addresses import parse_address_list
 from cagw.ca.wire import Command
+from cagw.lab.libca import Libca
 
 SEARCH_PERIOD = 0.005
 _SEARCHES_PER_LINE = 10
-_CONNECTION_UP = 6
-
-
-class _Connection(ctypes.Structure):
-    _fields_ = (("channel", ctypes.c_void_p), ("operation", ctypes.c_long))
-
-
-class _Event(ctypes.Structure):
-    _fields_ = (
-        ("user", ctypes.c_ssize_t),
-        ("channel", ctypes.c_void_p),
-        ("dtype", ctypes.c_long),
-        ("count", ctypes.c_long),
-        ("data", ctypes.c_void_p),
-        ("status", ctypes.c_int),
-    )
-
 
 _seen: deque[list[Any]] = deque()
 
 
-def _on_connection(change: _Connection) -> None:
-    if change.operation != _CONNECTION_UP:
-        _seen.append(["disconnect", monotonic()])
+def _monitor(names: list[str]) -> Libca:
+    def on_value(index: int, value: bytes) -> None:
+        _seen.append(["update", monotonic(), index])
 
-
-def _on_event(event: _Event) -> None:
-    if event.status == wire.Eca.NORMAL:
-        _seen.append(["update", monotonic(), event.user])
-
-
-_ON_CONNECTION = ctypes.CFUNCTYPE(None, _Connection)(_on_connection)
-_ON_EVENT = ctypes.CFUNCTYPE(None, _Event)(_on_event)
-
-
-def _monitor(names: list[str]) -> None:
-    from epicscorelibs.path import get_lib
-
-    ctypes.CDLL(get_lib("Com"), mode=ctypes.RTLD_GLOBAL)
-    libca = ctypes.CDLL(get_lib("ca"))
-    libca.ca_context_create(1)
+    libca = Libca(lambda _: _seen.append(["disconnect", monotonic()]))
     for index, name in enumerate(names):
-        channel = ctypes.c_void_p()
-        libca.ca_create_channel(name.encode(), _ON_CONNECTION, None, 0, ctypes.byref(channel))
-        what = (
-            ctypes.c_long(dbr.DOUBLE),
-            ctypes.c_ulong(1),
-            channel,
-            ctypes.c_long(wire.VALUE_EVENTS),
-        )
-        libca.ca_create_subscription(*what, _ON_EVENT, ctypes.c_void_p(index), None)
-    libca.ca_flush_io()
+        libca.monitor(libca.open(name), dbr.DOUBLE, partial(on_value, index))
+    libca.flush()
+    return libca
 
 
 def _search(address: str, name: bytes) -> None:
@@ -98,5 +60,5 @@ def _search(address: str, name: bytes) -> None:
 
 
 if __name__ == "__main__":
-    _monitor(sys.argv[2:])
+    _kept = _monitor(sys.argv[2:])
     _search(sys.argv[1], sys.argv[2].encode())

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cagw.lab.agent import EXITED
+from cagw.lab.load import Tally
 from cagw.lab.remote import Remote
+from cagw.lab.tripwire import HALTED
 
 _TRANSITION = re.compile(r" rmtd INFO \w+ -> (\w+):")
 # Data that has been silent for this long at the end has not come back.
@@ -38,6 +40,8 @@ class Record:
         self.replies: list[Reply] = []
         self.updates = defaultdict[int, list[float]](list)
         self.disconnects: list[float] = []
+        self.tallies: dict[str, list[tuple[float, Tally]]] = {}
+        self.halted: list[str] = []
         self.heard_client_at = 0.0
         self.last_lines = deque[str](maxlen=_KEPT_LINES)
         self.crashes: list[str] = []
@@ -54,6 +58,11 @@ class Record:
     def on_line(self, remote: Remote, process: str, line: str, at: float) -> None:
         if self._is_closed:
             return
+        if process.startswith("load ") and line.startswith("[["):
+            ((_, when, fields),) = json.loads(line)
+            entry = when + remote.offset, Tally(**fields)
+            self.tallies.setdefault(process, [entry]).append(entry)
+            return
         if process == "client" and line.startswith("["):
             for kind, when, *details in json.loads(line):
                 self._note(kind, when + remote.offset, details)
@@ -62,6 +71,8 @@ class Record:
         self.last_lines.append(f"{remote.name} {process}: {line}")
         if found := _TRANSITION.search(line):
             self.states[remote.name].append((at, found[1]))
+        elif line == HALTED:
+            self.halted.append(remote.name)
         elif line.startswith("Traceback"):
             self.crashes.append(f"{process} on {remote.name} printed a traceback")
         elif line.startswith(EXITED):
@@ -72,12 +83,20 @@ class Record:
 
     def gaps(self, since: float) -> list[tuple[float, float]]:
         """From each update of each PV to its next, or to the end."""
-        return [
-            (earlier, later)
+        gaps = [
+            gap
             for times in list(self.updates.values())
-            for earlier, later in itertools.pairwise([*times, max(self.ended_at, times[-1])])
-            if later > since
+            for gap in itertools.pairwise([*times, max(self.ended_at, times[-1])])
         ]
+        # A load tells only of its longest.
+        for tallies in list(self.tallies.values()):
+            gaps += [(at - tally.gap, at) for at, tally in tallies]
+            gaps.append((self.ended_at - (tallies[-1][1].silence or 0), self.ended_at))
+        return [gap for gap in gaps if gap[1] > since]
+
+    def total(self, count: str) -> int:
+        """Over the loads."""
+        return sum(getattr(tallies[-1][1], count) for tallies in list(self.tallies.values()))
 
     def longest_gap(self) -> Gap | None:
         gaps = self.gaps(self.fault_at) if self.fault_at is not None else []

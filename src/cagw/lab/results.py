@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from cagw.lab.record import Gap
 from cagw.lab.runner import Result
 
+_LOAD_COUNTS = ("broken", "sent", "completed", "failed", "images")
+
 
 def _milliseconds(seconds: float) -> str:
     return f"{seconds * 1000:.0f}"
@@ -57,7 +59,8 @@ def _summary(result: Result) -> dict[str, object]:
                 "failure": run.failure,
                 "searches": rounded(run.record.answered_after),
                 "gap": of_gap(run.gap),
-                "disconnects": len(run.record.disconnects),
+                "disconnects": len(run.record.disconnects) + run.record.total("disconnects"),
+                "load": {name: run.record.total(name) for name in _LOAD_COUNTS},
                 "told": rounded(run.record.told_after()),
             }
             for run in result.runs

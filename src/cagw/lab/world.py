@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Any
 
+from cagw.lab import load
 from cagw.lab.hosts import Hosts
 from cagw.lab.loopback import DAEMONS
 from cagw.lab.record import Record
@@ -56,6 +57,10 @@ class World:
         self.extra_configuration: list[dict[str, Any]] = []
         self.has_sensor = False
         self.service_addresses: dict[str, str] = {}
+        self.load_size = 0
+        # For each load's process, whether it writes.
+        self.loads: dict[str, bool] = {}
+        self.halt_at: str | None = None
         self.roles: dict[str, str] = {}
         self.victim: str | None = None
         # When the last action began, and when it had been done.
@@ -83,18 +88,34 @@ class World:
 
     def start_ioc(self, host: str) -> None:
         remote = self.remote(host)
-        remote.call("write", name="lab.db", text=_DATABASE)
+        extra = load.database(self.load_size) if self.load_size else ""
+        remote.call("write", name="lab.db", text=f"{_DATABASE}\n{extra}")
         variables = {"EPICS_CAS_INTF_ADDR_LIST": self.address(host, "plant")}
         self._start(remote, "ioc", ["cagw.lab.real_ioc", "lab.db"], variables)
 
     def start_client(self, host: str) -> None:
+        arguments = ["cagw.lab.probe", self.address(host, "public"), *PVS]
+        self._start(self.remote(host), "client", arguments, self._searching(host))
+
+    def start_load(self, host: str, library: str, circuits: int, count: int, writes: bool) -> None:
+        writers = sum(self.loads.values())
+        if not 0 < count <= self.load_size:
+            raise StepError(f"the IOC has {self.load_size} PVs for loads")
+        if not 0 < circuits <= load.MAX_CIRCUITS or writers + writes > load.WRITERS:
+            raise StepError(
+                f"the limits are {load.MAX_CIRCUITS} circuits, and {load.WRITERS} writers"
+            )
+        name = f"load {len(self.loads) + 1}"
+        self.loads[name] = writes
+        arguments = ["cagw.lab.load", library, str(circuits), str(count), *[str(writers)] * writes]
+        self._start(self.remote(host), name, arguments, self._searching(self.resolve(host)))
+
+    def _searching(self, host: str) -> dict[str, str]:
         broadcasts = {self.hosts.broadcasts.get((each, "public")) for each in (host, *NODES)}
         targets = [self.address(node, "public") for node in NODES]
         if len(broadcasts) == 1 and (broadcast := broadcasts.pop()):
             targets = [broadcast]
-        variables = {"EPICS_CA_ADDR_LIST": " ".join(f"{target}:{PORT}" for target in targets)}
-        arguments = ["cagw.lab.probe", self.address(host, "public"), *PVS]
-        self._start(self.remote(host), "client", arguments, variables)
+        return {"EPICS_CA_ADDR_LIST": " ".join(f"{target}:{PORT}" for target in targets)}
 
     def configure(self) -> None:
         for node in NODES:
@@ -105,6 +126,8 @@ class World:
         for daemon in daemons:
             arguments = [DAEMONS[daemon], "--config", "pair.toml", "--node", self.resolve(node)]
             wrapper = _WITH_SENSOR if self.has_sensor and daemon == "rmt-driver" else []
+            if self.halt_at and daemon == "cagw":
+                arguments = ["cagw.lab.tripwire", self.halt_at, *arguments]
             self._start(self.remote(node), daemon, arguments, {}, wrapper)
 
     def signal(self, host: str, processes: list[str] | None, number: signal.Signals) -> None:

@@ -9,10 +9,10 @@ from typing import NoReturn
 import trio
 
 from cagw.rmt import local
+from cagw.rmt.draining import drain, undrain
 from cagw.rmt.local import Connection, LinkError
 from cagw.rmt.machine import SERVING
 from cagw.rmt.messages import (
-    Command,
     EventsReply,
     Hello,
     Message,
@@ -65,7 +65,7 @@ class Control:
                 if isinstance(message, Hello):
                     await self._hear_driver(connection, message.driver)
                 else:
-                    connection.send(await self._answer(message.command))
+                    connection.send(await self._answer(message))
             except LinkError as error:
                 log.warning("refused a local connection: %s", error)
                 connection.send(Outcome(ok=False, text=str(error)))
@@ -84,7 +84,8 @@ class Control:
             seen = None
             while isinstance(report := await connection.receive(), Report):
                 monitor.on_report(report, monotonic())
-                if seen != (seen := (monitor.conditions(monotonic()), report.addresses)):
+                news = report.addresses, report.moves, report.stopping
+                if seen != (seen := (monitor.conditions(monotonic()), news)):
                     supervisor.step()
         except LinkError as error:
             log.info("%s has left: %s", name, error)
@@ -92,14 +93,18 @@ class Control:
             monitor.attach(None)
         supervisor.step()
 
-    async def _answer(self, command: Command) -> Message:
-        match command:
+    async def _answer(self, query: Query) -> Message:
+        match command := query.command:
             case "status":
                 return StatusReply(status=self._supervisor.status())
             case "events":
                 return EventsReply(events=self._supervisor.events.recent())
             case "failover":
                 return await self._fail_over()
+            case "drain":
+                return await drain(self._supervisor, query.force)
+            case "undrain":
+                return await undrain(self._supervisor)
             case "reload":
                 return await self._wiring.reload()
             case "pause" | "resume":

@@ -52,6 +52,7 @@ async def supervise(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
             nursery.start_soon(reload_on_hangup)
             nursery.start_soon(Control(host.run_dir, supervisor, wiring).serve, listener)
             await stopped()
+            await supervisor.hand_over_circuits()
             with trio.move_on_after(_LEAVING_SECONDS + host.stop_seconds):
                 await supervisor.leave()
             nursery.cancel_scope.cancel()

@@ -14,6 +14,7 @@ from cagw.rmt import local
 from cagw.rmt.lease import Lease
 from cagw.rmt.local import Connection, LinkError
 from cagw.rmt.messages import Condition, Hello, Order, Outcome, Report, Status
+from cagw.rmt.move import Progress
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +38,9 @@ class Follower:
     def __init__(self, run_dir: Path, hello: Hello, lease: Lease, subject: Subject) -> None:
         # The service addresses that this process has put on the host.
         self.addresses: Callable[[], tuple[str, ...]] = tuple
+        self.moves: dict[int, Progress] = {}
+        self._stopping = False
+        self._ordered = trio.Event()
         self._run_dir = run_dir
         self._hello = hello
         self._lease = lease
@@ -64,8 +68,18 @@ class Follower:
                     reloads=self._reloads_done,
                     reload_error=self._reload_error,
                     addresses=self.addresses(),
+                    moves=self.moves,
+                    stopping=self._stopping,
                 )
             )
+
+    async def await_drain(self) -> None:
+        """Say that this process is about to stop, and wait for the circuits to have gone."""
+        self._stopping = True
+        self.report()
+        while not self._lease.may_stop:
+            with trio.move_on_after(_RECONNECT_SECONDS):
+                await self._ordered.wait()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -84,6 +98,7 @@ class Follower:
                     self._complain(complaint or "")
             finally:
                 self._connection, self._status, self._lease.until = None, None, -math.inf
+                self._lease.moves = ()
             self.report()
             await trio.sleep(_RECONNECT_SECONDS)
 
@@ -105,7 +120,10 @@ class Follower:
         lease = self._lease
         lease.serve, lease.name_partner, lease.until = order.serve, order.partner_fit, order.until
         lease.addresses, lease.partner_addresses = order.addresses, order.partner_addresses
-        lease.epoch = order.epoch
+        lease.epoch, lease.moves, lease.stop_allowed = order.epoch, order.moves, order.may_stop
+        lease.reach_partner = order.partner_reachable
+        self._ordered.set()
+        self._ordered = trio.Event()
         self._order, self._status = order.number, order.status or self._status
         if order.reloads != self._reloads_asked:
             self._reloads_asked = order.reloads

@@ -11,7 +11,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, TypeAdapter, ValidationError
 
-from cagw.rmt.machine import Health, State
+from cagw.rmt.machine import Drain, Health, State
 
 MAGIC = b"RMT1"
 MAX_DATAGRAM = 4096
@@ -50,6 +50,13 @@ class Standing:
     # The service addresses that it claims, and those it has yet to let go of, by their home nodes.
     addresses: tuple[str, ...] = ()
     releasing: tuple[str, ...] = ()
+    # Those whose circuits it has sent to the partner.
+    handed: tuple[str, ...] = ()
+    # Why those that should go have not.
+    stuck: dict[str, str] = field(default_factory=dict)
+    drain: Drain = Drain.NONE
+    # How often each node has been drained or undrained. The higher count is the later.
+    drains: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(slots=True)

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from time import monotonic
 
+from cagw.rmt.move import Move
+
 
 @dataclass(slots=True)
 class Lease:
@@ -16,10 +18,21 @@ class Lease:
     addresses: tuple[str, ...] = ()
     partner_addresses: tuple[str, ...] = ()
     epoch: int = 0
+    moves: tuple[Move, ...] = ()
+    stop_allowed: bool = False
+    reach_partner: bool = False
 
     @property
     def held(self) -> tuple[str, ...]:
         return self.addresses if monotonic() < self.until else ()
+
+    @property
+    def may_stop(self) -> bool:
+        return self.stop_allowed or monotonic() >= self.until
+
+    @property
+    def partner_reachable(self) -> bool:
+        return self.reach_partner and monotonic() < self.until
 
     @property
     def active(self) -> bool:

@@ -3,7 +3,8 @@
 import os
 import socket
 import struct
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -15,6 +16,9 @@ from cagw.rmt.messages import MESSAGE, Message
 SOCKET_NAME = "rmtd.sock"
 DRIVER_SOCKET = "rmt-driver.sock"
 MAX_MESSAGE = 120 * 1024
+# Linux passes 253 descriptors in one message.
+MAX_SOCKETS = 250
+_IN_FILE = b"@"
 _CREDENTIALS = struct.Struct("iII")
 _SO_PEERGROUPS = 59
 
@@ -59,21 +63,55 @@ class Connection:
         with suppress(OSError):
             self._sock.send(message.model_dump_json().encode(), socket.MSG_NOSIGNAL)
 
+    def send_parcel(self, message: Message, sockets: Sequence[socket.socket] = ()) -> None:
+        """A message of any size, which travels in a file, and sockets. May raise OSError."""
+        with open(os.memfd_create("parcel"), "wb") as file:  # noqa: PTH123
+            file.write(message.model_dump_json().encode())
+            file.flush()
+            descriptors = [file.fileno(), *(each.fileno() for each in sockets)]
+            socket.send_fds(self._sock, [_IN_FILE], descriptors, socket.MSG_NOSIGNAL)
+
     async def receive(self) -> Message:
+        return _parse((await self._receive(0))[0])
+
+    async def receive_parcel(self) -> tuple[Message, list[socket.socket]]:
+        data, descriptors = await self._receive(1 + MAX_SOCKETS)
+        sockets: list[socket.socket] = []
+        try:
+            if data == _IN_FILE and descriptors:
+                data = os.pread(descriptors[0], os.fstat(descriptors[0]).st_size, 0)
+            message = _parse(data)
+            while descriptors[1:]:
+                sockets.append(socket.socket(fileno=descriptors[1]))
+                del descriptors[1]
+        finally:
+            for descriptor in descriptors:
+                os.close(descriptor)
+        return message, sockets
+
+    async def _receive(self, most: int) -> tuple[bytes, list[int]]:
         while True:
             await trio.lowlevel.wait_readable(self._sock)
+            descriptors = array("i")
+            room = socket.CMSG_LEN(most * descriptors.itemsize) if most else 0
             try:
-                data = self._sock.recv(MAX_MESSAGE)
+                data, extras, _, _ = self._sock.recvmsg(MAX_MESSAGE, room, socket.MSG_CMSG_CLOEXEC)
             except BlockingIOError:
                 continue
             except OSError:
                 data = b""
             if not data:
                 raise LinkError("it closed the connection")
-            try:
-                return MESSAGE.validate_json(data)
-            except ValidationError:
-                raise LinkError("it sent a message that this release does not know") from None
+            for _, _, packed in extras:
+                descriptors.frombytes(packed)
+            return data, list(descriptors)
+
+
+def _parse(data: bytes) -> Message:
+    try:
+        return MESSAGE.validate_json(data)
+    except ValidationError:
+        raise LinkError("it sent a message that this release does not know") from None
 
 
 def connect(run_dir: Path, name: str = SOCKET_NAME) -> Connection:

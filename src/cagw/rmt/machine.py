@@ -6,6 +6,7 @@ Theory of operation:
 - A slave takes over when its partner is silent, or has stepped down *and* stopped its drivers.
 - A master steps down only on command or for a healthier partner. When both are equally ill,
   service goes on, and a node that recovers takes nothing back.
+- A drained node ranks below any partner that can serve, whatever its own health.
 - When both nodes or neither claim the role, the higher rank has it: health, then term, then
   the order in the configuration. The term rises with each takeover, so the newer master stays.
   While the role is flapping it falls instead, so heartbeats that come and go move nothing more.
@@ -39,6 +40,19 @@ class Health(IntEnum):
     FIT = 40
 
 
+class Drain(IntEnum):
+    NONE = 0
+    ORDERED = 1
+    STOPPING = 2  # one of its daemons is about to stop
+    FORCED = 3  # it does not serve even if its partner cannot
+
+
+def rank_of(health: Health, drain: Drain) -> int:
+    if drain is Drain.NONE:
+        return health
+    return min(health, Health.DOWN + 1 if drain is Drain.FORCED else Health.CUT_OFF + 1)
+
+
 @dataclass(frozen=True, slots=True)
 class Own:
     state: State
@@ -52,6 +66,11 @@ class Own:
     paused: bool = False
     patient: bool = False  # the partner has not been better off for long enough
     flapping: bool = False  # the role has moved lately
+    drain: Drain = Drain.NONE
+
+    @property
+    def rank(self) -> int:
+        return rank_of(self.health, self.drain)
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +80,11 @@ class Partner:
     term: int
     running: bool = False  # its drivers may still be serving
     deaf: bool = False  # we hear it, and it does not hear us
+    drain: Drain = Drain.NONE
+
+    @property
+    def rank(self) -> int:
+        return rank_of(self.health, self.drain)
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +98,8 @@ def decide(own: Own, partner: Partner | None) -> Decision:
     """`partner` is None when it is silent on both paths."""
     if own.leaving:
         return Decision(State.SLAVE_IO_FAIL, own.term, "rmtd is stopping")
+    if own.drain is Drain.FORCED:
+        return _stand_by(own, own.term, "it is drained by force")
     if partner and partner.deaf and partner.health <= Health.CUT_OFF < own.health:
         partner = None  # it serves nobody, and cannot be told to step down
     return _RULES[own.state](own, partner)
@@ -88,11 +114,25 @@ def refuse_failover(own: Own, partner: Partner | None) -> str | None:
         return "the partner does not hear this node"
     if State.CMD_TO_FAIL in (own.state, partner.state):
         return "a failover is under way"
+    if (partner if own.state in SERVING else own).drain:
+        return f"{'the partner' if own.state in SERVING else 'this node'} is drained"
     if own.state in SERVING:
         return None if partner.state is State.SLAVE else f"the partner is {partner.state}"
     if own.state is not State.SLAVE:
         return f"this node is {own.state}"
     return None if partner.state in SERVING else f"the partner is {partner.state}, not master"
+
+
+def refuse_drain(partner: Partner | None) -> str | None:
+    if partner is None:
+        return "the partner is silent on both paths"
+    if partner.deaf:
+        return "the partner does not hear this node"
+    if partner.drain:
+        return "the partner is drained"
+    if partner.state is State.INITIAL:
+        return "the partner is still starting"
+    return None if partner.health is Health.FIT else "the partner is not fit"
 
 
 def _initial(own: Own, partner: Partner | None) -> Decision:
@@ -120,6 +160,7 @@ def _slave(own: Own, partner: Partner | None) -> Decision:
     elif own.paused and own.state is not State.INITIAL:
         # The master is stopping or restarting, and is to have the role back.
         is_away = partner.state is State.INITIAL or partner.health is Health.DOWN
+        is_away &= not partner.drain
         entitled, reason = _outranks(own, partner) and not is_away, _why_outranks(own, partner)
     else:
         entitled, reason = _outranks(own, partner), _why_outranks(own, partner)
@@ -141,7 +182,9 @@ def _master(own: Own, partner: Partner | None) -> Decision:
             return _stand_by(own, partner.term, "both were master, and the partner ranks higher")
     elif partner.state in STANDING_BY:
         may_give_way = own.state is State.MASTER_IO_FAIL and not (own.paused or own.patient)
-        if may_give_way and partner.health > own.health:
+        if own.drain and partner.rank > own.rank:
+            return _stand_by(own, own.term, "it is drained")
+        if may_give_way and partner.rank > own.rank:
             return _stand_by(own, own.term, "the partner is better off")
         if own.commanded and refuse_failover(own, partner) is None:
             return Decision(State.CMD_TO_FAIL, own.term, "an operator asked for a failover")
@@ -171,12 +214,12 @@ _RULES: dict[State, Callable[[Own, Partner | None], Decision]] = {
 
 
 def _outranks(own: Own, partner: Partner) -> bool:
-    return (own.health, own.term, own.first) > (partner.health, partner.term, not own.first)
+    return (own.rank, own.term, own.first) > (partner.rank, partner.term, not own.first)
 
 
 def _why_outranks(own: Own, partner: Partner) -> str:
-    if own.health > partner.health:
-        return "the partner is worse off"
+    if own.rank > partner.rank:
+        return "the partner is drained" if partner.drain else "the partner is worse off"
     if own.term > partner.term:
         return "the partner has restarted"
     return "the first node wins a tie"

@@ -1,5 +1,6 @@
 """What `rmtd`, its drivers and `rmtctl` say to each other on one host."""
 
+from collections.abc import Sequence
 from ipaddress import IPv4Address
 from typing import Annotated, Literal
 
@@ -7,18 +8,21 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from cagw.rmt.heartbeat import Path
 from cagw.rmt.machine import State
+from cagw.rmt.move import Move, Progress
+from cagw.rmt.tcp_state import TcpState
 
 # How long `rmtd` waits for its drivers to reload.
 RELOAD_SECONDS = 30.0
 
 Port = Annotated[int, Field(ge=0, le=65535)]
-Command = Literal["status", "events", "failover", "reload", "pause", "resume"]
+RepairStep = Literal["check", "capture", "rebuild", "release"]
+Command = Literal["status", "events", "failover", "reload", "pause", "resume", "drain", "undrain"]
 
 
 class Model(BaseModel):
     """Unknown fields are ignored, so a release can add one without a new version."""
 
-    model_config = ConfigDict(frozen=True)
+    model_config = ConfigDict(frozen=True, ser_json_bytes="base64", val_json_bytes="base64")
 
 
 class Versioned(Model):
@@ -41,6 +45,7 @@ class PartnerStatus(Model):
     state: State | Literal["UNKNOWN"]
     health: str | None
     fault: str
+    drained: bool = False
 
 
 class Status(Model):
@@ -60,6 +65,7 @@ class Status(Model):
     last_failover: str = ""
     # For each node's service address, the nodes that claim it.
     addresses: dict[str, list[str]] = {}
+    drained: bool = False
 
 
 class Event(Model):
@@ -90,6 +96,11 @@ class Order(Versioned):
     partner_addresses: tuple[str, ...] = ()
     # They are announced again when this changes.
     epoch: int = 0
+    moves: tuple[Move, ...] = ()
+    # For a process that has reported that it is stopping.
+    may_stop: bool = True
+    # Clients can reach the partner, even if they are not to be sent there.
+    partner_reachable: bool = False
     # Sent when it has changed, and once a second.
     status: Status | None = None
 
@@ -104,6 +115,8 @@ class Report(Versioned):
     reloads: int = 0
     reload_error: str = ""
     addresses: tuple[str, ...] = ()
+    moves: dict[int, Progress] = {}
+    stopping: bool = False
 
 
 class Orphans(Versioned):
@@ -114,10 +127,34 @@ class Orphans(Versioned):
     clients: list[tuple[IPv4Address, Port]]
 
 
+class Repair(Versioned):
+    """From the worker to `rmt-driver`, with sockets attached. The answer is `Repaired`.
+
+    check     Can this host do it?
+    capture   Wait until the address has gone, then silence the sockets and read their states.
+    rebuild   Make silent sockets from these states.
+    release   Wait until the address has come, then let the sockets of these states speak.
+    """
+
+    kind: Literal["repair"] = "repair"
+    step: RepairStep
+    address: IPv4Address
+    states: Sequence[TcpState] = ()
+
+
+class Repaired(Versioned):
+    kind: Literal["repaired"] = "repaired"
+    # Why it failed, for each socket or state in turn. Empty where it worked.
+    errors: Sequence[str] = ()
+    # Of those that were captured.
+    states: Sequence[TcpState] = ()
+
+
 class Query(Versioned):
     kind: Literal["query"] = "query"
     node: str
     command: Command
+    force: bool = False
 
 
 class Outcome(Versioned):
@@ -136,5 +173,16 @@ class EventsReply(Versioned):
     events: list[Event]
 
 
-Message = Hello | Order | Report | Orphans | Query | Outcome | StatusReply | EventsReply
+Message = (
+    Hello
+    | Order
+    | Report
+    | Orphans
+    | Repair
+    | Repaired
+    | Query
+    | Outcome
+    | StatusReply
+    | EventsReply
+)
 MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="kind")])

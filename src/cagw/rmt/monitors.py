@@ -25,8 +25,8 @@ class Monitor(ABC):
     def digests(self) -> Mapping[str, str]:
         return {}
 
-    def addresses(self, now: float) -> tuple[str, ...]:
-        return ()
+    def add_to(self, checkup: Checkup, now: float) -> None:  # noqa: B027
+        """Whatever it knows besides its conditions."""
 
     def order(self, order: Order, now: float) -> None:  # noqa: B027
         """Called at every heartbeat, and when the role changes."""
@@ -46,7 +46,7 @@ def check_up(
     cut_off: set[str] = set()
     for monitor in monitors:
         checkup.digests.update(monitor.digests())
-        checkup.addresses += monitor.addresses(now)
+        monitor.add_to(checkup, now)
         for name, condition in monitor.conditions(now).items():
             conditions[name] = condition
             checkup.running |= condition.running
@@ -91,9 +91,11 @@ class ProcessMonitor(Monitor):
     def digests(self) -> Mapping[str, str]:
         return self.report.digests if self.report else {}
 
-    def addresses(self, now: float) -> tuple[str, ...]:
-        """Those of a process that has stopped answering lapse by themselves."""
-        return self.report.addresses if self.report and now - self._heard_at <= self.timeout else ()
+    def add_to(self, checkup: Checkup, now: float) -> None:
+        # The addresses of a process that has stopped answering lapse by themselves.
+        if self.report and now - self._heard_at <= self.timeout:
+            checkup.addresses += self.report.addresses
+            checkup.stopping |= self.report.stopping
 
     def excuse(self, now: float) -> None:
         if self._heard_at > -math.inf:

@@ -11,9 +11,11 @@ from typing import NamedTuple
 from cagw.rmt import machine
 from cagw.rmt.damping import Damping
 from cagw.rmt.heartbeat import Heartbeat, Path, Standing
-from cagw.rmt.machine import SERVING, Decision, Health, Own, Partner, State
+from cagw.rmt.machine import SERVING, Decision, Drain, Health, Own, Partner, State
+from cagw.rmt.move import Move, Progress, Stage
 from cagw.rmt.partner_watch import PartnerWatch, Verdict
 from cagw.rmt.placement import Placement
+from cagw.rmt.switch import SharedSwitch
 
 _MAX_FAULT_CHARACTERS = 100
 # A partner that differs in these may not be listening where this node would send its clients.
@@ -53,6 +55,10 @@ class Checkup:
     unanswered: tuple[str, ...] = ()
     # The service addresses that are on the host.
     addresses: tuple[str, ...] = ()
+    # How far the worker has got with each move. None where there is no worker.
+    moves: dict[int, Progress] | None = None
+    # A daemon has been told to stop, and waits for the circuits to go.
+    stopping: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +74,9 @@ class Duties(NamedTuple):
     addresses: tuple[str, ...]
     partner_addresses: tuple[str, ...]
     epoch: int
+    moves: tuple[Move, ...]
+    may_stop: bool
+    partner_reachable: bool
 
 
 @dataclass(slots=True)
@@ -95,15 +104,16 @@ class Node:
         self.reason = "rmtd has started"
         self.since = now
         self.checkup = Checkup(Health.DOWN, running=False)
-        self.leaving = False
+        self.stopping = self.leaving = False
         self.failovers = 0
         self.last_failover = ""
         self.damping = Damping()
         self._decide = decide
         self._first = first
-        self._term = self._pauses = 0
-        # A pause or a resume that was ordered here since the partner was last heard.
-        self._pause_order: bool | None = None
+        self._term = 0
+        self._pause = SharedSwitch()
+        self._drains = {name: SharedSwitch() for name in (watch.node, watch.partner_name)}
+        self._is_forced = False
         self._starting_until = now + max(timing.startup, timing.silence)
         self._awake_at = self._running_at = self._as_well_off_at = self._next_beat = now
         self._lapsed_at: float | None = None
@@ -115,7 +125,24 @@ class Node:
 
     @property
     def paused(self) -> bool:
-        return self._pauses % 2 == 1
+        return self._pause.is_on
+
+    @property
+    def drain(self) -> Drain:
+        if self._is_forced:
+            return Drain.FORCED
+        if self.placement and (self.stopping or self.checkup.stopping):
+            return Drain.STOPPING
+        return Drain.ORDERED if self._drains[self.watch.node].is_on else Drain.NONE
+
+    @property
+    def drain_counts(self) -> dict[str, int]:
+        return {name: switch.count for name, switch in self._drains.items()}
+
+    @property
+    def may_stop(self) -> bool:
+        """Whatever circuits could be moved have been."""
+        return not self.placement or (self.drain >= Drain.STOPPING and not self.placement.moves)
 
     def next_step(self, now: float) -> float:
         silent_at = self.watch.silent_at
@@ -145,7 +172,7 @@ class Node:
         if now - before >= self.timing.lease:
             self._lapsed_at = now
             if self.placement:
-                self.placement.held = ()
+                self.placement.let_go()
         return True
 
     def step(self, checkup: Checkup, now: float) -> Step:
@@ -153,9 +180,9 @@ class Node:
         self.checkup = checkup
         partner, heard = self.watch.partner(now), self.watch.standing(now)
         if heard:
-            self._pauses = max(self._pauses, heard.pauses)
-            self._pauses += self._pause_order not in (None, self.paused)
-            self._pause_order = None
+            self._pause.hear(heard.pauses)
+            for name, switch in self._drains.items():
+                switch.hear(heard.drains.get(name, 0))
         if partner is None or partner.health <= checkup.health:
             self._as_well_off_at = now
         transitions = self._come_to_rest(partner, now)
@@ -170,7 +197,7 @@ class Node:
             self._next_beat = now + self.timing.heartbeat
         is_sure = self._lapsed_at is None
         if self.placement and is_sure:
-            self.placement.update(self._own(now), partner, heard, now)
+            self.placement.update(self._own(now), partner, heard, now, checkup.moves)
         standing = self._standing(now)
         order = Duties(
             is_sure and self.state in SERVING,
@@ -178,6 +205,9 @@ class Node:
             standing.addresses,
             heard.addresses if heard else (),
             self.placement.epoch if self.placement else 0,
+            tuple(self.placement.moves.values()) if self.placement else (),
+            self.may_stop,
+            self._reaches_partner(now),
         )
         step = Step(
             transitions,
@@ -205,14 +235,19 @@ class Node:
         )
 
     def set_paused(self, paused: bool) -> None:
-        self._pauses += paused != self.paused
-        self._pause_order = paused
+        self._pause.set(paused)
         if not paused:
             self.damping.reset()
 
     def partner_knows_of_pause(self, now: float) -> bool:
         heard = self.watch.standing(now)
-        return heard is not None and heard.pauses >= self._pauses
+        return heard is not None and heard.pauses >= self._pause.count
+
+    def set_drained(self, drained: bool, by_force: bool = False) -> None:
+        self._drains[self.watch.node].set(drained)
+        self._is_forced = by_force
+        if self.placement:
+            self.placement.retry_now()
 
     def unanswered_for_partner(self, now: float) -> tuple[str, ...]:
         """A deaf partner cannot discount what the two share, so neither may this node.
@@ -253,25 +288,36 @@ class Node:
             return
         self.failovers += 1
         self.last_failover = change.reason
-        if State.CMD_TO_FAIL in (change.old, partner and partner.state):
+        is_drain = self.drain or (partner and partner.drain)
+        if is_drain or State.CMD_TO_FAIL in (change.old, partner and partner.state):
             self.damping.reset()
         else:
             self.damping.note_move(now)
 
-    def _may_name_partner(self, now: float) -> bool:
+    def _reaches_partner(self, now: float) -> bool:
         """Clients would reach it by the public path."""
         heard = self.watch.standing(now)
         return (
             heard is not None
             and heard.health > Health.DOWN
-            and heard.health >= self.checkup.health
-            and (self.placement is None or self.watch.partner_name in heard.addresses)
             and self.watch.hears(Path.PUBLIC, now)
             and not any(part in _ADDRESSING for part in self.differences(now))
         )
 
+    def _may_name_partner(self, now: float) -> bool:
+        heard = self.watch.standing(now)
+        return (
+            heard is not None
+            and self._reaches_partner(now)
+            and heard.health >= self.checkup.health
+            and not heard.drain
+            and (self.placement is None or self.watch.partner_name in heard.addresses)
+        )
+
     def _standing(self, now: float) -> Standing:
-        checkup, claimed = self.checkup, self.placement.held if self.placement else ()
+        checkup, placement = self.checkup, self.placement
+        claimed = placement.held if placement else ()
+        crossing = placement.at(Stage.CROSSING) if placement else ()
         return Standing(
             self.state,
             Health.DOWN if self.leaving else checkup.health,
@@ -280,11 +326,15 @@ class Node:
             self._first,
             checkup.fault[:_MAX_FAULT_CHARACTERS],
             self._asking(now),
-            self._pauses,
+            self._pause.count,
             checkup.digests,
             checkup.unanswered,
             claimed,
-            tuple(name for name in checkup.addresses if name not in claimed),
+            tuple(sorted({*checkup.addresses, *crossing} - set(claimed))),
+            placement.at(Stage.HANDED) if placement else (),
+            dict(placement.failures) if placement else {},
+            self.drain,
+            self.drain_counts,
         )
 
     def _asking(self, now: float) -> int | None:
@@ -308,4 +358,5 @@ class Node:
             paused=self.paused,
             patient=now - self._as_well_off_at < patience,
             flapping=hold > 0,
+            drain=self.drain,
         )

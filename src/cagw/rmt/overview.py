@@ -36,6 +36,12 @@ def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> li
             alarms.append(
                 f"the service address of {home} is on {' and '.join(holders) or 'no node'}"
             )
+    for home, why in node.placement.failures.items() if node.placement else ():
+        alarms.append(f"the service address of {home} cannot be moved: {why}")
+    if node.drain:
+        alarms.append("this node is drained")
+    if heard and heard.drain:
+        alarms.append("the partner is drained")
     if node.paused:
         alarms.append("automatic failover is paused")
     elif (
@@ -65,6 +71,7 @@ def status_of(
             state=heard.state if heard else "UNKNOWN",
             health=heard.health.name.lower() if heard else None,
             fault=heard.fault if heard else "",
+            drained=bool(heard and heard.drain),
         ),
         paths={path: "up" if watch.hears(path, now) else "down" for path in Path},
         drivers=conditions,
@@ -73,6 +80,7 @@ def status_of(
         failovers=node.failovers,
         last_failover=node.last_failover,
         addresses=holders_of(node, now),
+        drained=bool(node.drain),
     )
 
 

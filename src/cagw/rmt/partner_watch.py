@@ -101,4 +101,6 @@ class PartnerWatch:
             return None
         # Judged as of its last heartbeat: a partner that is falling silent is not deaf.
         deaf = self._heard_at - max(self.acknowledged, self._audible_since) > self._silence
-        return Partner(standing.state, standing.health, standing.term, standing.running, deaf)
+        return Partner(
+            standing.state, standing.health, standing.term, standing.running, deaf, standing.drain
+        )

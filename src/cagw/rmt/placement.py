@@ -2,18 +2,25 @@
 
 Theory of operation:
 
-- A node gives its address up when it cannot serve, or is cut off while its partner is not.
-- Its partner takes that address once it has been given up, or when the node falls silent, and
-  gives it back when the node has been able to serve for a while.
+- A node gives its addresses up when it cannot serve, or when its partner ranks higher.
+- Its partner takes an address once it has been given up, or when the node falls silent, and
+  gives it back when the node has been as well off for a while.
+- While both nodes work and hear each other, an address goes by a move, which takes its circuits
+  along. The address stays while the workers prepare, is on no node while the circuits cross, and
+  is then kept for the partner.
 - When both claim an address, its home node keeps it, unless the partner could not be told so.
 """
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 
 from cagw.rmt.heartbeat import Standing
-from cagw.rmt.machine import SERVING, Health, Own, Partner, State
+from cagw.rmt.machine import SERVING, Drain, Health, Own, Partner, State
+from cagw.rmt.move import STAGE_SECONDS, Move, Progress, Stage
 
 RETURN_SECONDS = 5.0
+RETRY_SECONDS = 5.0
 # A node that loses both networks this soon after it lost its partner is the one that was cut off.
 _SAME_EVENT_SECONDS = 5.0
 
@@ -21,60 +28,158 @@ _SAME_EVENT_SECONDS = 5.0
 class Placement:
     def __init__(self, own: str, partner: str) -> None:
         self.held: tuple[str, ...] = ()
+        self.moves: dict[str, Move] = {}
+        # Why an address that should go is still here.
+        self.failures: dict[str, str] = {}
+        # What became of each move, for the caller to take.
+        self.news: list[str] = []
         # It rises when the neighbours may have learned the partner's hardware address instead.
         self.epoch = 0
         self._own, self._partner = own, partner
         self._heard_at = self._connected_at = -math.inf
         self._partner_unable_at = -math.inf
         self._is_contested = False
+        self._last_move = 0
+        # When the stage of a move runs out, or when one that failed is tried again.
+        self._due: dict[str, float] = {}
 
-    def update(self, own: Own, partner: Partner | None, heard: Standing | None, now: float) -> None:
+    def at(self, *stages: Stage) -> tuple[str, ...]:
+        return tuple(name for name, move in self.moves.items() if move.stage in stages)
+
+    def let_go(self) -> None:
+        self.held = ()
+        self.moves.clear()
+
+    def retry_now(self) -> None:
+        self.failures.clear()
+
+    def update(
+        self,
+        own: Own,
+        partner: Partner | None,
+        heard: Standing | None,
+        now: float,
+        progress: Mapping[int, Progress] | None = None,
+    ) -> None:
+        """`progress` is by the number of the move, and None where there is no worker."""
         if partner and partner.deaf and partner.health <= Health.CUT_OFF < own.health:
             partner = heard = None  # as in the state machine
         theirs = heard.addresses if heard else ()
-        if partner:
-            self._heard_at = now
-        if own.health > Health.ISOLATED:
-            self._connected_at = now
-        if partner is None or partner.state is State.INITIAL or _is_behind(partner, own):
-            self._partner_unable_at = now
-        wanted = []
-        if self._is_able(own, partner):
-            wanted = [self._own, *[self._partner] * self._stands_in(own, partner, now)]
-        taken = (*theirs, *(heard.releasing if heard else ()))
         is_heard = partner is not None and not partner.deaf
-        self.held = tuple(
-            name
-            for name in wanted
-            if (
-                name not in theirs or (name == self._own and is_heard)
-                if name in self.held
-                else name not in taken
-            )
+        wanted = self._wanted(own, partner, heard, now)
+        contested = {name for name in theirs if name != self._own or not is_heard}
+        can_move = (
+            progress is not None
+            and _works(own)
+            and (own.drain is Drain.FORCED or (is_heard and _can_take(partner)))
         )
+        is_urgent = own.drain >= Drain.STOPPING or own.health <= Health.CUT_OFF
+        taken = (*theirs, *(heard.releasing if heard else ()))
+        held = []
+        for name in (self._own, self._partner):
+            is_going = name in self.held and name not in wanted
+            if not can_move or name in theirs or not (is_going or name in self._under_way()):
+                self.moves.pop(name, None)
+                self.failures.pop(name, None)
+                if name in wanted and name not in (contested if name in self.held else taken):
+                    held.append(name)
+            elif self._advance(name, is_urgent, progress or {}, now):
+                held.append(name)
+        self.held = tuple(held)
         is_contested = any(name in theirs for name in self.held)
         self.epoch += self._is_contested and not is_contested
         self._is_contested = is_contested
 
-    def _is_able(self, own: Own, partner: Partner | None) -> bool:
-        if own.leaving or own.state is State.INITIAL or own.health is Health.DOWN:
-            return False
-        if own.health > Health.CUT_OFF or (own.paused and self._own in self.held):
+    def _under_way(self) -> tuple[str, ...]:
+        """These are past turning back."""
+        return self.at(Stage.CROSSING, Stage.HANDED)
+
+    def _advance(
+        self, name: str, is_urgent: bool, progress: Mapping[int, Progress], now: float
+    ) -> bool:
+        """True while the address stays."""
+        if (move := self.moves.get(name)) is None:
+            if is_urgent or name not in self.failures or now >= self._due[name]:
+                self._last_move += 1
+                self._enter(Move(self._last_move, name, Stage.PREPARING, is_urgent), now)
             return True
+        move = self.moves[name] = replace(move, is_urgent=is_urgent)
+        done = progress.get(move.number)
+        if done is None or done.stage is not move.stage:
+            if now < self._due[name]:
+                return move.stage is Stage.PREPARING
+            done = Progress(move.stage, f"{move.stage} took too long", failed=True)
+        if move.stage is Stage.HANDED:
+            del self.moves[name]
+        elif move.stage is Stage.CROSSING:
+            self.news.append(f"the service address of {name} has gone: {done.text}")
+            self._enter(replace(move, stage=Stage.HANDED), now)
+        elif done.failed and not is_urgent:
+            del self.moves[name]
+            self.failures[name], self._due[name] = done.text, now + RETRY_SECONDS
+            return True
+        else:
+            self.failures.pop(name, None)
+            self._enter(replace(move, stage=Stage.CROSSING), now)
+        return False
+
+    def _enter(self, move: Move, now: float) -> None:
+        self.moves[move.home], self._due[move.home] = move, now + STAGE_SECONDS[move.stage]
+
+    def _wanted(
+        self, own: Own, partner: Partner | None, heard: Standing | None, now: float
+    ) -> list[str]:
+        if partner:
+            self._heard_at = now
+        if own.health > Health.ISOLATED:
+            self._connected_at = now
+        if partner is None or partner.state is State.INITIAL or _is_ailing(partner, own):
+            self._partner_unable_at = now
+        if not _works(own):
+            return []
+        # The circuits are here already. If the address should not be, they can go back with it.
+        wanted = [name for name in (heard.handed if heard else ()) if name not in self.held]
+        if self._is_able(own, partner):
+            wanted += [self._own, *[self._partner] * self._stands_in(own, partner, now)]
+        return wanted
+
+    def _is_able(self, own: Own, partner: Partner | None) -> bool:
+        if own.drain is Drain.FORCED:
+            return False
         if partner is None:
             is_later = self._connected_at > self._heard_at + _SAME_EVENT_SECONDS
-            return own.health > Health.ISOLATED or is_later
-        return partner.health <= own.health or (own.patient and self._own in self.held)
+            return own.health > Health.ISOLATED or is_later or self._holds_on(own)
+        if partner.rank <= own.rank or (own.health > Health.CUT_OFF and not _can_take(partner)):
+            return True
+        return self._holds_on(own) or (own.patient and not own.drain and self._own in self.held)
+
+    def _holds_on(self, own: Own) -> bool:
+        has_claim = self._own in self.held or own.health > Health.CUT_OFF
+        return own.paused and not own.drain and has_claim
 
     def _stands_in(self, own: Own, partner: Partner | None, now: float) -> bool:
+        if partner and partner.drain and partner.rank < own.rank:
+            return True
         if self._partner in self.held:
             return now < self._partner_unable_at + RETURN_SECONDS
         if own.paused:
             return False
-        return own.state in SERVING if partner is None else _is_behind(partner, own)
+        return own.state in SERVING if partner is None else _is_ailing(partner, own)
 
 
-def _is_behind(partner: Partner, own: Own) -> bool:
+def _works(own: Own) -> bool:
+    return not own.leaving and own.state is not State.INITIAL and own.health > Health.DOWN
+
+
+def _can_take(partner: Partner | None) -> bool:
+    return (
+        partner is not None
+        and not partner.deaf
+        and partner.state is not State.INITIAL
+        and partner.health > Health.DOWN
+    )
+
+
+def _is_ailing(partner: Partner, own: Own) -> bool:
     """One that is only starting up is given its time."""
-    is_failing = partner.health <= Health.CUT_OFF and partner.state is not State.INITIAL
-    return is_failing and partner.health < own.health
+    return partner.health < own.rank and partner.state is not State.INITIAL

@@ -5,6 +5,7 @@ import trio
 from cagw.config import Host
 from cagw.errors import UserError
 from cagw.rmt import local
+from cagw.rmt.draining import DRAIN_SECONDS
 from cagw.rmt.messages import (
     RELOAD_SECONDS,
     Command,
@@ -18,6 +19,7 @@ from cagw.rmt.messages import (
 )
 
 _ANSWER_SECONDS = 5.0
+_SLOW = {"reload": RELOAD_SECONDS, "drain": DRAIN_SECONDS, "undrain": DRAIN_SECONDS}
 
 
 async def status(host: Host) -> Status:
@@ -32,21 +34,19 @@ async def events(host: Host) -> list[Event]:
     return reply.events
 
 
-async def order(host: Host, command: Command) -> str:
+async def order(host: Host, command: Command, force: bool = False) -> str:
     handing_over = 4 * host.config.pair.silence_ms / 1000
-    reloading = RELOAD_SECONDS if command == "reload" else 0
-    reply = await _ask(
-        host, command, _ANSWER_SECONDS + host.stop_seconds + handing_over + reloading
-    )
+    seconds = _ANSWER_SECONDS + host.stop_seconds + handing_over + _SLOW.get(command, 0)
+    reply = await _ask(host, command, seconds, force)
     assert isinstance(reply, Outcome)
     return reply.text
 
 
-async def _ask(host: Host, command: Command, seconds: float) -> Message:
+async def _ask(host: Host, command: Command, seconds: float, force: bool = False) -> Message:
     place = f"rmtd of node {host.name} in {host.run_dir}"
     try:
         with local.connect(host.run_dir) as connection, trio.fail_after(seconds):
-            connection.send(Query(node=host.name, command=command))
+            connection.send(Query(node=host.name, command=command, force=force))
             reply = await connection.receive()
     except PermissionError:
         raise UserError(f"{place}: permission denied; join the group of that folder") from None

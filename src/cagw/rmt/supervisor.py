@@ -30,6 +30,7 @@ class Supervisor:
         self.events = Events()
         self.monitors: Sequence[Monitor] = ()
         self.reloads = 0
+        self.last_move = ""
         self._key = key
         self._paths = paths
         self._conditions: dict[str, Condition] = {}
@@ -52,6 +53,11 @@ class Supervisor:
     async def until(self, done: Callable[[], bool]) -> None:
         while not done():
             await self._stepped.wait()
+
+    async def hand_over_circuits(self) -> None:
+        self.node.stopping = True
+        self.step()
+        await self.until(lambda: self.node.may_stop)
 
     async def leave(self) -> None:
         """Step down first, so that the partner need not wait for silence."""
@@ -78,6 +84,9 @@ class Supervisor:
         for change in step.transitions:
             fault = f" ({node.checkup.fault})" if node.checkup.fault else ""
             self.events.add("state", f"{change.old} -> {change.new}: {change.reason}{fault}")
+        while node.placement and node.placement.news:
+            self.last_move = node.placement.news.pop(0)
+            self.events.add("move", self.last_move)
         self._note_changes(now)
         if step.order:
             self._give_orders(step.order, now)
@@ -97,6 +106,9 @@ class Supervisor:
             addresses=duties.addresses,
             partner_addresses=duties.partner_addresses,
             epoch=duties.epoch,
+            moves=duties.moves,
+            may_stop=duties.may_stop,
+            partner_reachable=duties.partner_reachable,
             until=now + self.node.timing.lease,
             reloads=self.reloads,
             status=status,

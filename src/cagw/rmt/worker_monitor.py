@@ -12,6 +12,7 @@ from cagw.ca.addresses import Address
 from cagw.ca.wire import Command
 from cagw.rmt.messages import Condition, Order
 from cagw.rmt.monitors import ProcessMonitor
+from cagw.rmt.node import Checkup
 
 # A loopback address that no site's -signore lists.
 _SOURCE = ("127.255.255.254", 0)
@@ -33,6 +34,10 @@ class WorkerMonitor(ProcessMonitor):
             fault = f"it answers no Channel Access request on {self._address}"
             condition = condition.model_copy(update={"down": True, "faults": (fault,)})
         return {self.name: condition}
+
+    def add_to(self, checkup: Checkup, now: float) -> None:
+        super().add_to(checkup, now)
+        checkup.moves = self.report.moves if self.report else {}
 
     def order(self, order: Order, now: float) -> None:
         super().order(order, now)

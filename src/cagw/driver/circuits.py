@@ -1,0 +1,108 @@
+"""Does for the worker what needs privilege: it moves and resets circuits on service addresses."""
+
+import logging
+import socket
+import struct
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NoReturn
+
+import trio
+
+from cagw.ca.addresses import Address
+from cagw.driver import packets, resets, tcp_repair
+from cagw.driver.addresses import AddressKeeper
+from cagw.rmt import local
+from cagw.rmt.local import Connection, LinkError
+from cagw.rmt.messages import Orphans, Outcome, Repair, Repaired
+from cagw.rmt.tcp_state import TcpState
+
+log = logging.getLogger(__name__)
+
+_WAIT_SECONDS = 10.0
+_MAX_TASKS = 256
+
+
+def why_no_repair() -> str:
+    try:
+        tcp_repair.check()
+    except OSError as error:
+        return f"this host has no TCP repair ({error.strerror}), so a move closes its circuits"
+    return ""
+
+
+class CircuitService:
+    def __init__(self, keeper: AddressKeeper, run_dir: Path, port: int) -> None:
+        self._keeper = keeper
+        self._run_dir = run_dir
+        self._port = port
+
+    async def serve(self, listener: socket.socket) -> NoReturn:
+        async with trio.open_nursery() as nursery:
+            while True:
+                connection = await local.accept(listener)
+                if len(nursery.child_tasks) < _MAX_TASKS:
+                    nursery.start_soon(self._converse, connection)
+                else:
+                    connection.close()
+        raise AssertionError
+
+    async def _converse(self, connection: Connection) -> None:
+        with connection:
+            try:
+                await self._obey(connection)
+            except (LinkError, OSError, trio.TooSlowError) as error:
+                text = str(error) or "the address did not move in time"
+                log.warning("cannot do what the worker asks: %s", text)
+                connection.send(Outcome(ok=False, text=text))
+
+    async def _obey(self, connection: Connection) -> None:
+        with ExitStack() as stack, trio.fail_after(_WAIT_SECONDS):
+            connection.check_peer(self._run_dir)
+            message, sockets = await connection.receive_parcel()
+            for sock in sockets:
+                stack.enter_context(sock)
+            if not isinstance(message, Orphans | Repair):
+                raise LinkError("it named no circuits")
+            server = Address(str(message.address), self._port)
+            if not self._keeper.knows(server.host):
+                raise LinkError(f"{server.host} is no service address")
+            if isinstance(message, Repair):
+                answer, made = await self._repair(message, server, sockets, stack)
+                connection.send_parcel(answer, made)
+                return
+            await self._keeper.await_address(server.host)
+        connection.close()
+        clients = [Address(str(host), port) for host, port in message.clients]
+        await resets.reset(server, clients, self._keeper)
+
+    async def _repair(
+        self, request: Repair, server: Address, sockets: list[socket.socket], stack: ExitStack
+    ) -> tuple[Repaired, list[socket.socket]]:
+        if request.step == "check":
+            return Repaired(errors=[why_no_repair()]), []
+        if request.step != "rebuild":
+            await self._keeper.await_address(server.host, is_held=request.step == "release")
+        errors: list[str] = []
+        states: list[TcpState] = []
+        made: list[socket.socket] = []
+        for each in request.states[: local.MAX_SOCKETS] if request.step == "rebuild" else sockets:
+            await trio.lowlevel.checkpoint()
+            try:
+                if isinstance(each, TcpState):
+                    made.append(stack.enter_context(tcp_repair.rebuild(server, each)))
+                elif each.getsockname() != server:
+                    raise OSError(0, f"it is no circuit of {server}")
+                elif request.step == "capture":
+                    states.append(tcp_repair.capture(each))
+                else:
+                    tcp_repair.release(each)
+                errors.append("")
+            except (OSError, struct.error) as error:
+                errors.append(getattr(error, "strerror", None) or str(error))
+        if request.step == "release":
+            with packets.raw_socket() as raw:
+                for state in request.states[: len(sockets)]:
+                    with suppress(OSError, struct.error):
+                        raw.sendto(packets.keepalive(server, state), (state.client[0], 0))
+        return Repaired(errors=errors, states=states), made

@@ -1,0 +1,244 @@
+"""The old node's part in a move. A circuit that has been captured never goes on here."""
+
+import contextlib
+import logging
+import math
+import socket
+from collections.abc import Callable
+from dataclasses import replace
+
+import trio
+
+from cagw.gateway.circuit_state import state_of
+from cagw.gateway.client import ClientCircuit
+from cagw.gateway.clients import Clients
+from cagw.gateway.driver_link import DriverError, DriverLink
+from cagw.gateway.move_link import (
+    MOVE,
+    Adopted,
+    Conversation,
+    Crossing,
+    Finished,
+    Offer,
+    Ready,
+    Sent,
+    Withdrawn,
+    conversing,
+)
+from cagw.gateway.options import Service
+from cagw.gateway.partner_port import BROKEN, PATIENCE, calling, connect, described
+from cagw.gateway.polling import until
+from cagw.gateway.remnant import Remnant
+from cagw.logs import quoted
+from cagw.rmt.local import MAX_SOCKETS
+from cagw.rmt.move import Move, Progress, Stage
+
+log = logging.getLogger(__name__)
+
+_CLOSING_SECONDS, _POLL_SECONDS = 1.0, 0.01
+_TIDY_AFTER_SECONDS = 0.2
+
+
+class _CannotMoveError(Exception):
+    def __init__(self, text: str, is_lasting: bool = False) -> None:
+        super().__init__(text)
+        self.is_lasting = is_lasting
+
+
+class Departure:
+    def __init__(
+        self,
+        move: Move,
+        service: Service,
+        clients: Clients,
+        driver: DriverLink,
+        report: Callable[[Progress], None],
+        on_captured: Callable[[list[ClientCircuit]], None],
+    ) -> None:
+        self._move = move
+        self._service = service
+        self._clients = clients
+        self._driver = driver
+        self._address = driver.address
+        self._report = report
+        self._on_captured = on_captured
+        self._scope = trio.CancelScope()
+        self._crossing = trio.Event()
+        self._is_prepared = self._is_sent = self._is_adopted = False
+        self._remnants: dict[int, Remnant] = {}
+        self._total = self._sent = 0
+
+    def follow(self, move: Move | None) -> None:
+        """None when `rmtd` has called it off, or has seen it through."""
+        if move is None:
+            if not self._is_sent:
+                self._scope.cancel()
+            return
+        self._move = move
+        if move.stage is not Stage.PREPARING:
+            self._crossing.set()
+
+    def give_up(self) -> None:
+        self._scope.cancel()
+
+    async def run(self) -> None:
+        """Returns when the requests that were open here have been answered."""
+        failure = None
+        with self._scope:
+            try:
+                await self._move_circuits()
+            except* (_CannotMoveError, DriverError, *BROKEN) as group:
+                failure = _as_failure(group)
+            finally:
+                for remnant in self._remnants.values():
+                    remnant.abandon()
+                self._clients.pump.finish_pass()
+            if failure and not self._is_adopted:
+                await self._fall_back(failure)
+
+    async def _move_circuits(self) -> None:
+        service = self._service
+        if no_repair := await self._driver.why_no_repair():
+            raise _CannotMoveError(no_repair, is_lasting=True)
+        async with (
+            calling(service, await self._dial(), MOVE) as link,
+            conversing(link, service.silence) as conversation,
+            trio.open_nursery() as nursery,
+        ):
+            await self._prepare(conversation)
+            await self._cross(conversation)
+            while True:
+                note = await conversation.receive()
+                if isinstance(note, Adopted):
+                    self._is_adopted = True
+                    log.info("%s is going: the partner has %d circuits", self._address, note.count)
+                    text = f"{note.count} of {self._total} circuits moved with it"
+                    self._report(Progress(Stage.CROSSING, text))
+                    nursery.start_soon(self._finish, conversation)
+                elif isinstance(note, Withdrawn) and note.circuit in self._remnants:
+                    self._remnants[note.circuit].withdraw(note)
+                    self._clients.pump.finish_pass()
+
+    async def _dial(self) -> trio.SocketStream:
+        service = self._service
+        with contextlib.suppress(*BROKEN):
+            return await connect(service, 0, PATIENCE * service.silence)
+        return await connect(service, 1, PATIENCE * service.silence)
+
+    async def _prepare(self, conversation: Conversation) -> None:
+        pvs = set()
+        for client in self._clients.on_address(self._address):
+            pvs.update([channel.pv for channel in client.channels.values()])
+            await trio.lowlevel.checkpoint()
+        names = [pv.name for pv in pvs if not pv.is_own]
+        log.info("%s is going: offering %d PVs", self._address, len(names))
+        conversation.post(Offer(home=self._move.home, names=names))
+        ready = await conversation.expect(Ready)
+        if ready.no_repair:
+            raise _CannotMoveError(f"the partner says: {ready.no_repair}", is_lasting=True)
+        if ready.missing and not self._move.is_urgent:
+            text = f"the partner cannot reach {ready.missing} PVs, such as {quoted(ready.example)}"
+            raise _CannotMoveError(text)
+        log.info("%s is going: the partner is ready", self._address)
+        self._is_prepared = True
+        self._report(Progress(Stage.PREPARING))
+
+    async def _cross(self, conversation: Conversation) -> None:
+        await self._crossing.wait()
+        await self._driver.capture([])
+        log.info("%s is going: it has left this host", self._address)
+        circuits = self._clients.on_address(self._address)
+        self._total = len(circuits)
+        for start in range(0, len(circuits), MAX_SOCKETS):
+            batch = [each for each in circuits[start : start + MAX_SOCKETS] if not each.closed]
+            try:
+                await self._send(batch, conversation)
+            except BaseException:
+                for client in batch:
+                    client.reset("its move has failed")
+                raise
+            finally:
+                self._on_captured(batch)
+                self._clients.pump.finish_pass()
+        conversation.post(Sent())
+        self._is_sent = True
+
+    async def _send(self, batch: list[ClientCircuit], conversation: Conversation) -> None:
+        for client in batch:
+            client.set_frozen(True)
+            client.set_suspended(True)
+        captured = await self._driver.capture([client.sock for client in batch])
+        log.info("%s is going: captured %d circuits", self._address, len(batch))
+        moving = []
+        for client, tcp in zip(batch, captured, strict=True):
+            if isinstance(tcp, str):  # what it sent before it left is still to be read
+                log.info("%s stays behind: %s", client, tcp)
+                client.set_frozen(False)
+                client.set_suspended(False)
+            elif not client.closed:
+                moving.append((client, tcp, state_of(client)))
+        conversation.post(
+            Crossing(
+                circuits=[
+                    (
+                        replace(tcp, unread=b"", unsent=b""),
+                        replace(
+                            state,
+                            unparsed_input=state.unparsed_input + tcp.unread,
+                            unsent_output=tcp.unsent + state.unsent_output,
+                        ),
+                    )
+                    for _, tcp, state in moving
+                ]
+            )
+        )
+        for client, _, state in moving:
+            remnant = Remnant(client, state, self._sent, conversation.post, self._on_finished)
+            self._remnants[self._sent] = remnant
+            self._sent += 1
+
+    def _on_finished(self, number: int) -> None:
+        self._remnants.pop(number, None)
+
+    async def _finish(self, conversation: Conversation) -> None:
+        await trio.sleep(_TIDY_AFTER_SECONDS)
+        for remnant in list(self._remnants.values()):
+            remnant.start_tidying()
+            self._clients.pump.finish_pass()
+            await trio.lowlevel.checkpoint()
+        await until(lambda: not self._remnants, math.inf, _TIDY_AFTER_SECONDS / 2)
+        conversation.post(Finished())
+
+    async def _fall_back(self, failure: _CannotMoveError) -> None:
+        circuits = self._clients.on_address(self._address)
+        if self._is_prepared:
+            log.warning("%s: the move has failed: %s", self._address, failure)
+            text = f"its circuits are reset, because {failure}"
+        elif circuits and not (failure.is_lasting or self._move.is_urgent):
+            log.warning("%s stays: %s", self._address, failure)
+            self._report(Progress(Stage.PREPARING, str(failure), failed=True))
+            return
+        else:
+            await self._close_cleanly(circuits)
+            text = f"{len(circuits)} circuits were closed, because {failure}"
+            self._report(Progress(Stage.PREPARING))
+        await self._crossing.wait()
+        self._report(Progress(Stage.CROSSING, text, failed=True))
+
+    async def _close_cleanly(self, circuits: list[ClientCircuit]) -> None:
+        """Each is still read, so that the writes which are on their way reach the IOC."""
+        for client in circuits:
+            client.flush()
+            with contextlib.suppress(OSError):
+                client.sock.shutdown(socket.SHUT_WR)
+        await until(lambda: all(it.closed for it in circuits), _CLOSING_SECONDS, _POLL_SECONDS)
+
+
+def _as_failure(error: BaseException) -> _CannotMoveError:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, _CannotMoveError):
+        return error
+    if isinstance(error, DriverError):
+        return _CannotMoveError(str(error))
+    return _CannotMoveError(f"the link to the partner's worker failed: {described(error)}")

@@ -1,0 +1,32 @@
+"""A move of a service address with its circuits, as `rmtd` and the worker speak of it."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Stage(StrEnum):
+    PREPARING = "preparing"
+    CROSSING = "crossing"
+    HANDED = "handed"
+
+
+STAGE_SECONDS = {Stage.PREPARING: 30.0, Stage.CROSSING: 10.0, Stage.HANDED: 1.0}
+MOVE_SECONDS = sum(STAGE_SECONDS.values())
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    number: int
+    home: str
+    stage: Stage
+    # The address goes even if its circuits cannot.
+    is_urgent: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    """The stage of a move that the worker has finished, and what came of it."""
+
+    stage: Stage
+    text: str = ""
+    failed: bool = False
