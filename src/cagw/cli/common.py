@@ -1,6 +1,7 @@
 """What the four commands share: options, signals, and how a failure is shown."""
 
 import argparse
+import gc
 import logging
 import signal
 import sys
@@ -79,6 +80,8 @@ def run_daemon(program: str, main: Callable[[Stopped], Awaitable[None]]) -> None
             await main(stopped)
 
     logs.configure(program)
+    # Otherwise every full collection walks through all that was imported.
+    gc.freeze()
     try:
         trio.run(run)
     finally:

@@ -34,6 +34,7 @@ class AddressKeeper:
         self._lifetime = math.ceil(lease + 2 * _RENEW_SECONDS)
         self._wanted: Collection[str] = ()
         self._epoch = 0
+        self._link: socket.socket | None = None
         self._announce_until = -math.inf
         self._fault = "they have not been checked yet"
         self._news = trio.Event()
@@ -88,14 +89,18 @@ class AddressKeeper:
             raise OSError(errno.EADDRNOTAVAIL, f"no interface has {self._public}")
         index, lifetime = socket.if_nametoindex(interface.device), self._lifetime
         # Opened even with nothing to send, so that a missing privilege shows before it matters.
-        with IPRoute() as kernel, packets.arp_socket(interface.device) as link:
-            for name, address in self._addresses.items():
+        # It is kept, because closing it takes 10 ms, for which a move would pause.
+        if self._link is None:
+            self._link = packets.arp_socket()
+        with IPRoute() as kernel:
+            for name in sorted(self._addresses, key=lambda it: (it in wanted) == (it in self.held)):
+                address = self._addresses[name]
                 # As a /32 it adds no route, and is never the source of the host's other traffic.
                 which = {"index": index, "address": address, "prefixlen": 32}
                 if name in wanted:
                     kernel.addr("replace", **which, valid_lft=lifetime, preferred_lft=lifetime)
                     if monotonic() < self._announce_until:
-                        packets.announce(link, address)
+                        packets.announce(self._link, interface.device, address)
                 elif name in self.held or self._fault:
                     try:
                         kernel.addr("del", **which)

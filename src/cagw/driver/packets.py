@@ -11,19 +11,14 @@ _ARP, _IPV4, _ETHERNET, _REQUEST = 0x0806, 0x0800, 1, 1
 _ACK = 0x10
 
 
-def arp_socket(device: str) -> socket.socket:
+def arp_socket() -> socket.socket:
     """It only sends."""
-    sock = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-    try:
-        sock.bind((device, 0))
-    except OSError:
-        sock.close()
-        raise
-    return sock
+    return socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
 
 
-def announce(sock: socket.socket, address: str) -> None:
-    device, _, _, kind, hardware = sock.getsockname()
+def announce(sock: socket.socket, device: str, address: str) -> None:
+    sock.bind((device, 0))
+    _, _, _, kind, hardware = sock.getsockname()
     if kind == _ETHERNET:
         packed = socket.inet_aton(address)
         head = struct.pack("!HHBBH", _ETHERNET, _IPV4, 6, 4, _REQUEST)

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import gc
 import grp
 import importlib
 import logging
@@ -63,6 +64,8 @@ def _run_once(
     def on_started() -> None:
         _write_scripts(settings, server)
         logs.leave_terminal()
+        # Otherwise every full collection walks through all that was imported.
+        gc.freeze()
         on_ready()
 
     try:

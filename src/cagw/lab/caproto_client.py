@@ -2,6 +2,7 @@
 
 import array
 import logging
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +15,8 @@ from cagw.lab.libca import OnValue
 
 
 def mend_caproto() -> None:
-    """It has two faults that it shows against any server."""
-    received = VirtualCircuitManager.received
+    """It has three faults that it shows against any server."""
+    received, sending = VirtualCircuitManager.received, threading.Lock()
 
     def received_after_sending(manager: Any, *arguments: object) -> Any:
         """It fails if it reads the server's version before it has sent its own."""
@@ -23,7 +24,18 @@ def mend_caproto() -> None:
             time.sleep(0.001)
         return received(manager, *arguments)
 
-    VirtualCircuitManager.received = received_after_sending
+    def send_all(manager: Any, *commands: object, extra: object = None) -> None:
+        """It sends half of a large write, and no more, if the socket's buffer fills."""
+        if (sock := manager.socket) is not None:
+            with sending:
+                rest = memoryview(b"".join(manager.circuit.send(*commands, extra=extra)))
+                while rest:
+                    try:
+                        rest = rest[sock.send(rest) :]
+                    except BlockingIOError:
+                        time.sleep(0.001)
+
+    VirtualCircuitManager.received, VirtualCircuitManager.send = received_after_sending, send_all
     # After a reset it reads its last input again, and logs a traceback.
     logging.getLogger("caproto").setLevel(logging.CRITICAL)
 

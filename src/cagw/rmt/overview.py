@@ -19,6 +19,14 @@ def holders_of(node: Node, now: float) -> dict[str, list[str]]:
     return {home: [name for name in sorted(held) if home in held[name]] for home in sorted(held)}
 
 
+def _on_their_way(node: Node, now: float) -> list[str]:
+    heard, placement = node.watch.standing(now), node.placement
+    return [
+        *((*placement.held, *placement.moves) if placement else ()),
+        *((*heard.releasing, *heard.handed) if heard else ()),
+    ]
+
+
 def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> list[str]:
     watch = node.watch
     heard, partner = watch.standing(now), watch.partner(now)
@@ -31,7 +39,7 @@ def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> li
         alarms.append(f"the nodes differ in {', '.join(differences)}")
     for home, holders in holders_of(node, now).items():
         is_starting = partner and partner.state is State.INITIAL and home != watch.node
-        is_arriving = node.placement and home in node.placement.held
+        is_arriving = home in _on_their_way(node, now)
         if holders != [home] and (holders or not (is_starting or is_arriving)):
             alarms.append(
                 f"the service address of {home} is on {' and '.join(holders) or 'no node'}"
