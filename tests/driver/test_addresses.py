@@ -6,48 +6,25 @@ import socket
 import pytest
 
 from cagw.ca import wire
-from rig.pair import DAEMONS, Pair
+from rig.floating import SERVICE, FloatingPair
+from rig.pair import DAEMONS
 from rig.processes import command, wait_until
 
 NAMES = [f"pv{number}" for number in range(4)]
 DATABASE = "\n".join(
     f'record(calc, "{name}") {{ field(SCAN, ".1 second") field(CALC, "VAL+1") }}' for name in NAMES
 )
-SERVICE = {"a": ("198.51.100.21", 5064), "b": ("198.51.100.22", 5064)}
 ASKING = {"EPICS_CA_ADDR_LIST": "198.51.100.11:5064 198.51.100.12:5064"}
 
 
 @pytest.fixture
 def unstarted(site, network):
-    network.add_host("near", public="198.51.100.50")
-    network.add_host("router", public="198.51.100.1", office="198.18.0.1")
-    network.add_host("far", office="198.18.0.50")
-    network.ip("far", "route add default via 198.18.0.1")
-    with network.inside("router"), open("/proc/sys/net/ipv4/ip_forward", "w") as switch:  # noqa: PTH123
-        switch.write("1")
-    for node, last in (("a", 11), ("b", 12)):
-        network.add_host(node, public=f"198.51.100.{last}", plant=f"203.0.113.{last}")
-        network.ip(node, "route add default via 198.51.100.1")
-    network.add_host("ioc", plant="203.0.113.50")
-    variables = {"EPICS_CAS_INTF_ADDR_LIST": None}
-    site.ioc(DATABASE, port=5064, variables=variables, netns=network.netns("ioc"))
-    return Pair(site, "203.0.113.255", network, service=True)
+    return FloatingPair(site, network, DATABASE)
 
 
 @pytest.fixture
 def pair(unstarted):
-    pair = unstarted.start().settled()
-    await_places(pair, "a", a=["a"], b=["b"])
-    return pair
-
-
-def await_places(pair, node, **places):
-    pair.await_status(node, lambda status: status.addresses == places)
-
-
-def on_host(pair, node):
-    listed = pair.network.ip(node, "-4 address")
-    return "".join(home for home, (address, _) in SERVICE.items() if f"{address}/32" in listed)
+    return unstarted.start().whole()
 
 
 def idle_circuit(pair, host, node):
@@ -58,19 +35,12 @@ def idle_circuit(pair, host, node):
 
 
 def await_known(pair, node, count):
-    with pair.network.inside("near"):
-        client = pair.site.connect(pair.address[node])
-    wait_until(lambda: client.get(f"{node}:rmt:partnerCircuits") == count)
+    pair.await_pv(node, "rmt:partnerCircuits", count)
 
 
 def assert_reset(sock):
     with pytest.raises(ConnectionResetError):
         sock.recv(100)
-
-
-def cut_power(pair, node):
-    pair.network.unplug(node, "public", "plant")
-    pair.kill(node)
 
 
 def hearing(pair, node, host, times=1):
@@ -108,10 +78,10 @@ def test_after_a_power_loss_every_client_is_told_and_gets_its_data_again(
         for name in NAMES:
             monitor.wait_for(f"value {name}", times=5)
     await_known(pair, survivor, len(monitors) + len(idle))
-    cut_power(pair, lost)
+    pair.cut_power(lost)
     for sock in idle:
         assert_reset(sock)
-    assert on_host(pair, survivor) == "ab"
+    assert pair.on_host(survivor) == "ab"
     for monitor in monitors:
         for name in NAMES:
             monitor.wait_for(f"value {name}", times=len(monitor.lines_with(f"value {name}")) + 2)
@@ -131,7 +101,7 @@ def test_the_journal_takes_the_public_path_while_the_private_is_down_and_catches
     pair.network.iptables("b", "-D INPUT 1")
     hearing(pair, "b", "203.0.113.11", before + 1)
     await_known(pair, "b", 1)
-    cut_power(pair, "a")
+    pair.cut_power("a")
     assert_reset(opened_in_the_break)
 
 
@@ -141,13 +111,13 @@ def test_a_frozen_node_loses_its_address_and_gets_it_back_later(pair):
     for daemon in DAEMONS:
         pair.processes["a", daemon].freeze()
     assert_reset(sock)
-    wait_until(lambda: on_host(pair, "a") == "")
+    wait_until(lambda: pair.on_host("a") == "")
     for daemon in DAEMONS:
         pair.processes["a", daemon].thaw()
     pair.await_alarm("a", "the service address of a is on b")
     wait_until(lambda: "198.51.100.21" not in pair.network.run("a", "ss -tnH state established"))
-    await_places(pair, "a", a=["a"], b=["b"])
-    assert (on_host(pair, "a"), on_host(pair, "b")) == ("a", "b")
+    pair.await_places("a", a=["a"], b=["b"])
+    assert (pair.on_host("a"), pair.on_host("b")) == ("a", "b")
     idle_circuit(pair, "far", "a")
 
 
@@ -155,8 +125,8 @@ def test_a_frozen_node_loses_its_address_and_gets_it_back_later(pair):
 def test_a_daemon_that_is_stopped_leaves_no_address_behind(pair, daemon):
     process = pair.processes["b", daemon]
     process.signal(signal.SIGTERM)
-    assert (process.popen.wait(20), on_host(pair, "b")) == (0, "")
-    await_places(pair, "a", a=["a"], b=["a"])
+    assert (process.popen.wait(20), pair.on_host("b")) == (0, "")
+    pair.await_places("a", a=["a"], b=["a"])
 
 
 def test_without_the_privilege_it_says_so_and_serves_on_the_public_address(site, unstarted):

@@ -59,8 +59,10 @@ async def test_the_state_of_a_circuit_is_plain_data(inside):
             "name": b"endless.A",
             "cid": pv.cid,
             "rights": 3,
+            "dtype": ca.DOUBLE,
+            "elements": 1,
             "subscriptions": {number: [ca.DOUBLE, 1, ca.VALUE | ca.ALARM]},
-            "requests": [{"header": header, "value": b"", "forwarded": True}],
+            "requests": [header],
         }
     }
 

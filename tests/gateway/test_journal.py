@@ -25,7 +25,7 @@ def test_the_partner_knows_the_open_circuits_after_any_changes_and_breaks(histor
         for entry in entries({each: each in current for each in told ^ current}):
             journal.apply(Entry.model_validate_json(entry.model_dump_json()), now)
         told, now = current, now + 1
-    journal.apply(Entry(), now + 10)
+    journal.apply(Entry(), now + 100)
     assert (set(journal.take(ADDRESS)), journal.take(ADDRESS)) == (told, [])
 
 
@@ -39,10 +39,12 @@ def test_a_circuit_that_has_only_just_closed_is_reset_too():
 async def session(sender="a", key=KEY):
     """Two sealed frames, and a way to feed bytes to the receiver that they were meant for."""
     (near, tap), (feed, far) = (trio.testing.memory_stream_pair() for _ in range(2))
-    sending, receiving = Link(near, key, sender), Link(far, KEY, "a")
-    await receiving.open_as_receiver()
-    await tap.send_all(await feed.receive_some())
-    await sending.open_as_sender()
+    sending, receiving = Link(near), Link(far)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(receiving.open, KEY, "b", "a")
+        nursery.start_soon(sending.open, key, sender, "b")
+        await tap.send_all(await feed.receive_some())
+        await feed.send_all(await tap.receive_some())
     frames = []
     for body in (b"one", b"two"):
         await sending.send(body)

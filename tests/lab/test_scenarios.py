@@ -49,6 +49,17 @@ def test_a_built_in_scenario_passes(namespaces, scenario):
     assert run.gap.is_open == scenario.title.startswith("power loss")
 
 
+MOVES = ("4 drains", "every daemon", 'master loses power during a move, at "coming: rebuilt')
+MOVES += ('slave loses power during a move, at "going: captured',)
+
+
+@pytest.mark.parametrize("words", MOVES)
+def test_a_scenario_with_moves_passes(namespaces, words):
+    (scenario,) = [each for each in built_in("moves") if words in each.title]
+    run = run_once(scenario, Namespaces, PATIENCE, lambda step: None)
+    assert run.failure is None, "\n".join(run.record.last_lines)
+
+
 @pytest.mark.parametrize("form", ["table", "tap", "json"])
 def test_results_show_what_passed_and_what_failed_where(site, namespaces, form):
     path = site.write("own.steps", OWN)

@@ -2,6 +2,7 @@ import pytest
 
 from cagw.lab.simulation import Simulation
 from cagw.rmt.machine import Health
+from cagw.rmt.move import MOVE_SECONDS
 from cagw.rmt.placement import RETURN_SECONDS
 
 
@@ -41,11 +42,57 @@ def test_an_address_is_let_go_before_it_is_taken_and_returns_to_a_node_that_stay
     assert seen(pair, 2) == [("a", "a"), ("a", ""), ("a", "b")]
 
 
-def test_neither_a_failover_nor_a_failing_driver_moves_an_address(pair):
+def test_a_failover_moves_no_address(pair):
     pair.command_failover("a")
     assert seen(pair, 1) == [("a", "b")]
-    pair.hosts["b"].health = Health.DEGRADED
+
+
+def test_a_degraded_node_hands_its_address_only_to_a_partner_that_is_better_off(pair):
+    pair.hosts["a"].health = pair.hosts["b"].health = Health.DEGRADED
     assert seen(pair, 1) == [("a", "b")]
+    pair.hosts["a"].health = Health.FIT
+    assert seen(pair, 1) == [("a", "b"), ("a", ""), ("a", "a")]
+
+
+@pytest.mark.parametrize("paused", [False, True])
+def test_a_drain_moves_the_role_and_the_address_and_an_undrain_the_address(pair, paused):
+    node = pair.hosts["a"].node
+    node.set_paused(paused)
+    node.set_drained(True)
+    assert (seen(pair, 10), pair.serving()) == ([("a", "b"), ("", "b"), ("b", "b")], {"b"})
+    node.set_drained(False)
+    assert (seen(pair, 1), pair.serving()) == ([("b", "b"), ("", "b"), ("a", "b")], {"b"})
+
+
+def test_the_partner_remembers_a_drain(pair):
+    pair.hosts["a"].node.set_drained(True)
+    pair.run(1)
+    pair.boot("a")
+    assert seen(pair, 10) == [("b", "b")]
+
+
+def test_an_address_whose_circuits_cannot_go_stays_unless_the_node_is_stopping(pair):
+    pair.moves_fail, node = True, pair.hosts["a"].node
+    node.set_drained(True)
+    assert (seen(pair, 12), list(node.placement.failures)) == ([("a", "b")], ["a"])
+    node.stopping = True
+    pair.run(0)
+    assert not node.may_stop
+    assert (seen(pair, 1)[-1], node.may_stop) == (("b", "b"), True)
+
+
+def test_a_move_that_hangs_keeps_no_address_for_ever(pair):
+    pair.moves_hang, pair.hosts["a"].health = True, Health.CUT_OFF
+    assert seen(pair, MOVE_SECONDS) == [("a", "b"), ("", "b"), ("b", "b")]
+
+
+def test_a_drain_that_is_called_off_midway_goes_there_and_back(pair):
+    node = pair.hosts["a"].node
+    node.set_drained(True)
+    while pair.holders("a"):
+        pair.run(0.002)
+    node.set_drained(False)
+    assert seen(pair, 1) == [("", "b"), ("b", "b"), ("", "b"), ("a", "b")]
 
 
 @pytest.mark.parametrize(("lost", "survivor"), ["ab", "ba"])

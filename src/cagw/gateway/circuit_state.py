@@ -1,7 +1,6 @@
 """A client's circuit as plain data: all that another process needs, besides the socket."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Header
@@ -12,7 +11,8 @@ from cagw.gateway.subscription import Interest
 _ANSWERED = (Command.READ, Command.READ_NOTIFY, Command.WRITE_NOTIFY)
 
 
-class ChannelState(NamedTuple):
+@dataclass(slots=True)
+class ChannelState:
     name: bytes
     cid: int
     rights: int

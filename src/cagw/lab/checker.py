@@ -6,7 +6,7 @@ from dataclasses import replace
 from cagw.lab.simulation import USUAL_DELAY, Decide, Simulation
 from cagw.rmt import machine
 from cagw.rmt.heartbeat import Path
-from cagw.rmt.machine import SERVING, Decision, Health, Own, Partner, State
+from cagw.rmt.machine import SERVING, Decision, Health, Own, Partner, State, rank_of
 from cagw.rmt.node import Timing
 
 FAULTS_PER_SCHEDULE = 8
@@ -14,6 +14,7 @@ FAULTS_PER_SCHEDULE = 8
 TIMING = Timing(startup=0.5)
 SETTLING_SECONDS = 1.0
 _STEADY_SECONDS = 0.4
+_MOVE_STEPS = 4
 
 
 def _never_yields(own: Own, partner: Partner | None) -> Decision:
@@ -52,6 +53,7 @@ def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
         pair.run(pair.choices.choice([0.02, 0.3, 0.3, 0.8]) * pair.choices.uniform(0.1, 1.5))
     pair.cut.clear()
     pair.loss, pair.delay = dict.fromkeys(Path, 0.0), dict.fromkeys(Path, USUAL_DELAY)
+    pair.moves_fail = pair.moves_hang = False
     for name in "ab":
         if name not in pair.hosts:
             pair.boot(name)
@@ -66,8 +68,8 @@ def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
     if pair.serving() != serving or history != {name: len(it) for name, it in pair.history.items()}:
         return "the states still change after the faults have ended"
     # One that can serve may be holding on because the role has been flapping.
-    best = max(host.health for host in pair.hosts.values())
-    if pair.hosts[serving.pop()].health < min(best, Health.DEGRADED):
+    ranks = {name: rank_of(host.health, host.node.drain) for name, host in pair.hosts.items()}
+    if ranks[serving.pop()] < min(max(ranks.values()), Health.DEGRADED):
         return "the master is worse off than the slave"
     return _check_addresses(pair) if seed % 2 else None
 
@@ -75,6 +77,9 @@ def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
 def _check_addresses(pair: Simulation) -> str | None:
     able = [name for name, host in pair.hosts.items() if host.health > Health.DOWN]
     for home in "ab":
+        # It may be on its way back to a node that has recovered.
+        for _ in range(_MOVE_STEPS):
+            pair.run(0 if pair.holders(home) else TIMING.heartbeat)
         if (holders := pair.holders(home)) not in (able or [""]):
             return f"the address of {home} is on {holders or 'no node'} after the faults ended"
     return None
@@ -84,7 +89,7 @@ def _inject(pair: Simulation) -> None:
     choices = pair.choices
     name, path = choices.choice("ab"), choices.choice(list(Path))
     host = pair.hosts.get(name)
-    match choices.randrange(10):
+    match choices.randrange(12):
         case 0:
             pair.boot(name)
         case 1 if host:
@@ -105,6 +110,10 @@ def _inject(pair: Simulation) -> None:
             pair.delay[path] = choices.choice([USUAL_DELAY, 0.1, 0.6])
         case 8:
             pair.cut.clear()
+        case 9 if host and not host.frozen:
+            host.node.set_drained(choices.random() < 0.7)
+        case 10:
+            pair.moves_fail, pair.moves_hang = choices.random() < 0.5, choices.random() < 0.5
         case _ if host and not host.frozen:
             pair.command_failover(name)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from cagw.rmt import machine
 from cagw.rmt.heartbeat import Heartbeat, Path
 from cagw.rmt.machine import Decision, Health, Own, Partner, State
+from cagw.rmt.move import Progress, Stage
 from cagw.rmt.node import Checkup, Node, Timing
 from cagw.rmt.partner_watch import PartnerWatch
 
@@ -32,6 +33,8 @@ class Host:
     serves_until: float = 0.0
     wake_at: float = 0.0
     addresses: tuple[str, ...] = ()
+    # What its worker has done of each move.
+    progress: dict[int, Progress] = field(default_factory=dict)
 
 
 class Simulation:
@@ -52,6 +55,7 @@ class Simulation:
         self.cut: set[tuple[str, Path]] = set()
         self.loss = dict.fromkeys(Path, 0.0)
         self.delay = dict.fromkeys(Path, USUAL_DELAY)
+        self.moves_fail = self.moves_hang = False
         self.history: dict[str, list[State]] = {name: [] for name in PARTNER}
         # The longest that both have served while they could hear each other.
         self.longest_overlap = 0.0
@@ -135,9 +139,16 @@ class Simulation:
         node, now, choices = host.node, self.now + host.offset, self.choices
         node.wake(now)
         is_running = self.now < host.serves_until
-        step = node.step(Checkup(host.health, is_running, addresses=host.addresses), now)
+        step = node.step(
+            Checkup(host.health, is_running, addresses=host.addresses, moves=host.progress), now
+        )
         if step.order:
             host.addresses = step.order.addresses
+            host.progress = {
+                move.number: Progress(move.stage, "it is told to fail", self.moves_fail)
+                for move in step.order.moves
+                if move.stage is not Stage.HANDED and not self.moves_hang
+            }
         self.history[host.name] += [change.new for change in step.transitions]
         for beat in step.heartbeats:
             if (host.name, beat.path) not in self.cut and choices.random() >= self.loss[beat.path]:

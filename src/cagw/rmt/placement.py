@@ -23,6 +23,8 @@ RETURN_SECONDS = 5.0
 RETRY_SECONDS = 5.0
 # A node that loses both networks this soon after it lost its partner is the one that was cut off.
 _SAME_EVENT_SECONDS = 5.0
+# A fault that reaches both nodes within this time moves nothing.
+_SHARED_FAULT_SECONDS = 0.5
 
 
 class Placement:
@@ -36,7 +38,7 @@ class Placement:
         # It rises when the neighbours may have learned the partner's hardware address instead.
         self.epoch = 0
         self._own, self._partner = own, partner
-        self._heard_at = self._connected_at = -math.inf
+        self._heard_at = self._connected_at = self._as_well_off_at = -math.inf
         self._partner_unable_at = -math.inf
         self._is_contested = False
         self._last_move = 0
@@ -135,15 +137,17 @@ class Placement:
             self._connected_at = now
         if partner is None or partner.state is State.INITIAL or _is_ailing(partner, own):
             self._partner_unable_at = now
+        if partner is None or partner.rank <= own.rank:
+            self._as_well_off_at = now
         if not _works(own):
             return []
         # The circuits are here already. If the address should not be, they can go back with it.
         wanted = [name for name in (heard.handed if heard else ()) if name not in self.held]
-        if self._is_able(own, partner):
+        if self._is_able(own, partner, now):
             wanted += [self._own, *[self._partner] * self._stands_in(own, partner, now)]
         return wanted
 
-    def _is_able(self, own: Own, partner: Partner | None) -> bool:
+    def _is_able(self, own: Own, partner: Partner | None, now: float) -> bool:
         if own.drain is Drain.FORCED:
             return False
         if partner is None:
@@ -151,7 +155,10 @@ class Placement:
             return own.health > Health.ISOLATED or is_later or self._holds_on(own)
         if partner.rank <= own.rank or (own.health > Health.CUT_OFF and not _can_take(partner)):
             return True
-        return self._holds_on(own) or (own.patient and not own.drain and self._own in self.held)
+        is_patient = own.patient or (
+            own.health is Health.DEGRADED and now < self._as_well_off_at + _SHARED_FAULT_SECONDS
+        )
+        return self._holds_on(own) or (is_patient and not own.drain and self._own in self.held)
 
     def _holds_on(self, own: Own) -> bool:
         has_claim = self._own in self.held or own.health > Health.CUT_OFF
