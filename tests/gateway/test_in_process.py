@@ -7,9 +7,9 @@ import pytest
 import trio
 
 from cagw.ca.environment import Environment
-from cagw.gateway.circuit_state import state_of
 from cagw.gateway.deadlines import Deadlines
 from cagw.gateway.options import Options
+from cagw.gateway.pair.circuit_state import state_of
 from cagw.gateway.settings import settle
 from cagw.gateway.worker import serve
 from rig import client as ca

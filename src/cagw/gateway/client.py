@@ -24,7 +24,7 @@ from cagw.policy.pvlist import Rule
 
 if TYPE_CHECKING:
     from cagw.gateway.clients import Clients
-    from cagw.gateway.remnant import Remnant
+    from cagw.gateway.pair.remnant import Remnant
 
 log = logging.getLogger(__name__)
 

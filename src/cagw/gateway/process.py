@@ -119,7 +119,10 @@ def _raise_descriptor_limit() -> None:
 def _change_user(user: str | None, group: str | None, settings: Settings) -> None:
     if user is None and group is None:
         return
-    for module in (*_LAZY_MODULES, *(["cagw.gateway.membership"] if settings.supervision else [])):
+    for module in (
+        *_LAZY_MODULES,
+        *(["cagw.gateway.pair.membership"] if settings.supervision else []),
+    ):
         importlib.import_module(module)
     try:
         uid = None if user is None else int(user) if user.isdecimal() else pwd.getpwnam(user).pw_uid

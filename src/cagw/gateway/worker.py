@@ -37,7 +37,7 @@ from cagw.policy.engine import Policy
 from cagw.rmt.lease import Lease
 
 if TYPE_CHECKING:
-    from cagw.gateway.membership import Membership
+    from cagw.gateway.pair.membership import Membership
 
 log = logging.getLogger(__name__)
 
@@ -171,7 +171,7 @@ class Worker:
 
     def _join_pair(self, supervision: Supervision, lease: Lease) -> "Membership":
         # Imported here so that a gateway on its own does not wait for pydantic to load.
-        from cagw.gateway.membership import Membership
+        from cagw.gateway.pair.membership import Membership
 
         announce = partial(self._beacons.announce, True)
         return Membership(supervision, lease, self._keeper, announce, self._add_pvs, self.clients)

@@ -9,10 +9,10 @@ from typing import NoReturn
 
 import trio
 
-from cagw.gateway.journal import Circuit, Entry, entries
 from cagw.gateway.options import Service
-from cagw.gateway.partner_link import Link
-from cagw.gateway.partner_port import BROKEN, calling, connect
+from cagw.gateway.pair.journal import Circuit, Entry, entries
+from cagw.gateway.pair.partner_link import Link
+from cagw.gateway.pair.partner_port import BROKEN, calling, connect
 
 log = logging.getLogger(__name__)
 

@@ -9,11 +9,12 @@ from dataclasses import replace
 
 import trio
 
-from cagw.gateway.circuit_state import state_of
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
-from cagw.gateway.driver_link import DriverError, DriverLink
-from cagw.gateway.move_link import (
+from cagw.gateway.options import Service
+from cagw.gateway.pair.circuit_state import state_of
+from cagw.gateway.pair.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.move_link import (
     MOVE,
     Adopted,
     Conversation,
@@ -25,10 +26,9 @@ from cagw.gateway.move_link import (
     Withdrawn,
     conversing,
 )
-from cagw.gateway.options import Service
-from cagw.gateway.partner_port import BROKEN, PATIENCE, calling, connect, described
-from cagw.gateway.polling import until
-from cagw.gateway.remnant import Remnant
+from cagw.gateway.pair.partner_port import BROKEN, PATIENCE, calling, connect, described
+from cagw.gateway.pair.polling import until
+from cagw.gateway.pair.remnant import Remnant
 from cagw.logs import quoted
 from cagw.rmt.local import MAX_SOCKETS
 from cagw.rmt.move import Move, Progress, Stage

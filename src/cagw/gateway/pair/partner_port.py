@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from cagw.errors import UserError
 from cagw.gateway.listeners import IP_FREEBIND
 from cagw.gateway.options import Service
-from cagw.gateway.partner_link import BrokenLinkError, Link
+from cagw.gateway.pair.partner_link import BrokenLinkError, Link
 
 log = logging.getLogger(__name__)
 

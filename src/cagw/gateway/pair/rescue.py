@@ -9,18 +9,18 @@ from time import monotonic
 
 import trio
 
-from cagw.gateway.arrival import Arrival
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
-from cagw.gateway.departure import Departure
-from cagw.gateway.driver_link import DriverError, DriverLink
-from cagw.gateway.journal import Circuit, Entry, Journal
-from cagw.gateway.journal_link import JOURNAL, JournalReceiver, JournalSender
-from cagw.gateway.move_link import MOVE, Offer, conversing
 from cagw.gateway.options import Service
-from cagw.gateway.partner_link import BrokenLinkError, Link
-from cagw.gateway.partner_port import PartnerPort
-from cagw.gateway.polling import until
+from cagw.gateway.pair.arrival import Arrival
+from cagw.gateway.pair.departure import Departure
+from cagw.gateway.pair.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.journal import Circuit, Entry, Journal
+from cagw.gateway.pair.journal_link import JOURNAL, JournalReceiver, JournalSender
+from cagw.gateway.pair.move_link import MOVE, Offer, conversing
+from cagw.gateway.pair.partner_link import BrokenLinkError, Link
+from cagw.gateway.pair.partner_port import PartnerPort
+from cagw.gateway.pair.polling import until
 from cagw.rmt.lease import Lease
 from cagw.rmt.move import Move, Progress, Stage
 

@@ -12,8 +12,8 @@ from cagw.ca.dbr import Scalar
 from cagw.errors import UserError
 from cagw.gateway.clients import Clients
 from cagw.gateway.options import Supervision
+from cagw.gateway.pair.rescue import Rescue
 from cagw.gateway.policy_keeper import PolicyKeeper
-from cagw.gateway.rescue import Rescue
 from cagw.gateway.status_server import StatusPv
 from cagw.rmt.follower import Follower
 from cagw.rmt.heartbeat import Path

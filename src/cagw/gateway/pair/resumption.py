@@ -10,10 +10,10 @@ from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header
 from cagw.gateway.channel import Channel
-from cagw.gateway.circuit_state import ChannelState, CircuitState
 from cagw.gateway.clients import Clients
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.opening import Opening
+from cagw.gateway.pair.circuit_state import ChannelState, CircuitState
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import Request
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from functools import partial
 
 from cagw.ca.wire import Command
-from cagw.gateway.circuit_state import CircuitState
 from cagw.gateway.client import ClientCircuit
-from cagw.gateway.move_link import Cleared, Note, Reply, Reset, Withdrawn
+from cagw.gateway.pair.circuit_state import CircuitState
+from cagw.gateway.pair.move_link import Cleared, Note, Reply, Reset, Withdrawn
 
 # The new node has its own view of rights.
 _FORWARDED = {

@@ -12,8 +12,8 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
-from cagw.gateway.driver_link import DriverError, DriverLink
-from cagw.gateway.move_link import (
+from cagw.gateway.pair.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.move_link import (
     Adopted,
     Cleared,
     Conversation,
@@ -26,10 +26,10 @@ from cagw.gateway.move_link import (
     Sent,
     Withdrawn,
 )
-from cagw.gateway.polling import until
+from cagw.gateway.pair.polling import until
+from cagw.gateway.pair.resumption import Resumption
 from cagw.gateway.pv import Pv
 from cagw.gateway.pv_table import PvTable
-from cagw.gateway.resumption import Resumption
 from cagw.rmt.tcp_state import TcpState
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ import trio.testing
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cagw.gateway.journal import Circuit, Entry, Journal, entries
-from cagw.gateway.partner_link import BrokenLinkError, Link
+from cagw.gateway.pair.journal import Circuit, Entry, Journal, entries
+from cagw.gateway.pair.partner_link import BrokenLinkError, Link
 
 ADDRESS, KEY = IPv4Address("192.0.2.21"), bytes(32)
 circuits = st.builds(

@@ -18,8 +18,8 @@ from typing import Annotated, Literal, NoReturn, TypeVar
 import trio
 from pydantic import Field, TypeAdapter
 
-from cagw.gateway.circuit_state import CircuitState
-from cagw.gateway.partner_link import BrokenLinkError, Link
+from cagw.gateway.pair.circuit_state import CircuitState
+from cagw.gateway.pair.partner_link import BrokenLinkError, Link
 from cagw.rmt.messages import Model
 from cagw.rmt.tcp_state import TcpState
 
