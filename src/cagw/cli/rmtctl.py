@@ -12,6 +12,7 @@ from cagw.cli.common import Parser, load_host, reporting
 from cagw.config import Host
 from cagw.errors import UserError
 from cagw.rmt import queries
+from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.messages import Event, Status
 from cagw.rmt.overview import verdict
 
@@ -103,6 +104,14 @@ def _as_line(event: Event) -> str:
     return f"{when}  {event.kind:8}  {event.text}"
 
 
+def _circuit_rows(counts: CircuitCounts) -> list[tuple[str, str]]:
+    why = f"; not the rest, because {counts.why_unprotected}" if counts.why_unprotected else ""
+    rows = [("circuits", f"{counts.protected} of {counts.open} protected{why}")]
+    if counts.resumed or counts.reset:
+        rows.append(("taken over", f"{counts.resumed} resumed, {sum(counts.reset.values())} reset"))
+    return rows + [("", f"{count} reset because {why}") for why, count in counts.reset.items()]
+
+
 def _as_text(status: Status) -> str:
     partner = status.partner
     minutes, seconds = divmod(int(status.seconds_in_state), 60)
@@ -121,6 +130,7 @@ def _as_text(status: Status) -> str:
         ("heartbeats", ", ".join(f"{path} {state}" for path, state in status.paths.items())),
         ("drivers", ", ".join(drivers)),
         *([("addresses", ", ".join(addresses))] if addresses else []),
+        *(_circuit_rows(status.circuits) if status.circuits else []),
         ("failovers", f"{status.failovers}{last}"),
         *([("ALARM", alarm) for alarm in status.alarms] or [("alarms", "none")]),
     ]

@@ -129,6 +129,7 @@ class Gateway(Table):
 class Pair(Table):
     key_file: PathText = Field(examples=['"pair.key"'])
     balance: Literal["alternate", "client", "pv", "off"] = "alternate"
+    protect_circuits: bool = True
     heartbeat_port: Port = 5164
     heartbeat_ms: int = Field(50, ge=5, le=10_000)
     silence_ms: int = Field(300, ge=20, le=60_000)

@@ -27,7 +27,7 @@ class AddressKeeper:
     def __init__(self, public: str, addresses: Mapping[str, str], lease: float) -> None:
         self.on_change: Callable[[], None] = lambda: None
         self.held: tuple[str, ...] = ()
-        self.warning = ""
+        self.warning = self.device = ""
         self._public = public
         self._addresses = addresses
         # The kernel counts whole seconds.
@@ -87,6 +87,7 @@ class AddressKeeper:
     def _set(self, wanted: Collection[str]) -> None:
         if (interface := interface_of(self._public)) is None:
             raise OSError(errno.EADDRNOTAVAIL, f"no interface has {self._public}")
+        self.device = interface.device
         index, lifetime = socket.if_nametoindex(interface.device), self._lifetime
         # Opened even with nothing to send, so that a missing privilege shows before it matters.
         # It is kept, because closing it takes 10 ms, for which a move would pause.

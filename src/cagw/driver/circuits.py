@@ -4,17 +4,19 @@ import logging
 import socket
 import struct
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
 import trio
 
 from cagw.ca.addresses import Address
-from cagw.driver import packets, resets, tcp_repair
+from cagw.driver import packets, probes, resets, tcp_repair
 from cagw.driver.addresses import AddressKeeper
+from cagw.driver.custody import Custody
 from cagw.rmt import local
 from cagw.rmt.local import Connection, LinkError
-from cagw.rmt.messages import Orphans, Outcome, Repair, Repaired
+from cagw.rmt.messages import Forget, Keep, Orphans, Outcome, Probe, Probed, Repair, Repaired
 from cagw.rmt.tcp_state import TcpState
 
 log = logging.getLogger(__name__)
@@ -57,31 +59,49 @@ class CircuitService:
                 connection.send(Outcome(ok=False, text=text))
 
     async def _obey(self, connection: Connection) -> None:
-        with ExitStack() as stack, trio.fail_after(_WAIT_SECONDS):
-            connection.check_peer(self._run_dir)
+        connection.check_peer(self._run_dir)
+        with trio.fail_after(_WAIT_SECONDS):
             message, sockets = await connection.receive_parcel()
+        if isinstance(message, Keep | Forget):
+            await Custody(self._keeper, self._port).run(connection, message, sockets)
+            return
+        with ExitStack() as stack, trio.fail_after(_WAIT_SECONDS):
             for sock in sockets:
                 stack.enter_context(sock)
-            if not isinstance(message, Orphans | Repair):
+            if not isinstance(message, Orphans | Repair | Probe):
                 raise LinkError("it named no circuits")
             server = Address(str(message.address), self._port)
             if not self._keeper.knows(server.host):
                 raise LinkError(f"{server.host} is no service address")
             if isinstance(message, Repair):
-                answer, made = await self._repair(message, server, sockets, stack)
-                connection.send_parcel(answer, made)
+                connection.send_parcel(*await self._repair(message, server, sockets, stack))
                 return
             await self._keeper.await_address(server.host)
+            if isinstance(message, Probe):
+                connection.send_parcel(await self._probe(message, server))
+                return
         connection.close()
         clients = [Address(str(host), port) for host, port in message.clients]
         await resets.reset(server, clients, self._keeper)
+
+    async def _probe(self, request: Probe, server: Address) -> Probed:
+        questions = request.questions
+        with packets.raw_socket() as raw:
+            prober = probes.Prober(server, raw)
+            for client, expected in request.resets:
+                prober.reset(client, expected)
+            has_rival = False
+            if any(each.sent_to is not None and each.clock is None for each in questions):
+                has_rival = await probes.has_rival(self._keeper.device, server.host)
+            answers = await prober.ask(questions, request.seconds)
+        return Probed(answers=[each and replace(each, has_rival=has_rival) for each in answers])
 
     async def _repair(
         self, request: Repair, server: Address, sockets: list[socket.socket], stack: ExitStack
     ) -> tuple[Repaired, list[socket.socket]]:
         if request.step == "check":
             return Repaired(errors=[why_no_repair()]), []
-        if request.step != "rebuild":
+        if request.step in ("capture", "release"):
             await self._keeper.await_address(server.host, is_held=request.step == "release")
         errors: list[str] = []
         states: list[TcpState] = []
@@ -95,6 +115,8 @@ class CircuitService:
                     raise OSError(0, f"it is no circuit of {server}")
                 elif request.step == "capture":
                     states.append(tcp_repair.capture(each))
+                elif request.step == "shield":
+                    tcp_repair.shield(each)
                 else:
                     tcp_repair.release(each)
                 errors.append("")

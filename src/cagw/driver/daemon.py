@@ -15,6 +15,7 @@ from cagw.config.schema import Table
 from cagw.driver.catalogue import firewall_of, make_driver
 from cagw.driver.crew import Crew
 from cagw.driver.slot import Slot
+from cagw.limits import raise_descriptor_limit
 from cagw.rmt import local, run_dir
 from cagw.rmt.follower import Follower
 from cagw.rmt.lease import Lease
@@ -68,6 +69,7 @@ class _Drivers:
         from cagw.driver.addresses import AddressKeeper
         from cagw.driver.circuits import CircuitService, why_no_repair
 
+        raise_descriptor_limit()
         host = self._host
         lease = host.config.pair.silence_ms / 1000
         self._keeper = keeper = AddressKeeper(host.own.public, host.service_addresses, lease)

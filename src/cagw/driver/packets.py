@@ -1,31 +1,41 @@
-"""The packets that the driver forges: a gratuitous ARP, and segments that make a client speak."""
+"""The packets that the driver forges, and the answers that it reads."""
 
 import contextlib
 import socket
 import struct
+from typing import NamedTuple
 
 from cagw.ca.addresses import Address
-from cagw.rmt.tcp_state import TcpState
+from cagw.rmt.tcp_state import TcpState, distance
 
-_ARP, _IPV4, _ETHERNET, _REQUEST = 0x0806, 0x0800, 1, 1
-_ACK = 0x10
+ARP = 0x0806
+_IPV4, _ETHERNET, _REQUEST = 0x0800, 1, 1
+FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
+_END, _PADDING, _SACK, _TIMESTAMPS = 0, 1, 5, 8
+_TCP_HEADER = struct.Struct("!HHIIBBH")
 
 
-def arp_socket() -> socket.socket:
-    """It only sends."""
-    return socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+def arp_socket(protocol: int = 0) -> socket.socket:
+    """By default it only sends."""
+    kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
+    return socket.socket(socket.AF_PACKET, kind, socket.htons(protocol))
 
 
 def announce(sock: socket.socket, device: str, address: str) -> None:
     sock.bind((device, 0))
-    _, _, _, kind, hardware = sock.getsockname()
-    if kind == _ETHERNET:
-        packed = socket.inet_aton(address)
-        head = struct.pack("!HHBBH", _ETHERNET, _IPV4, 6, 4, _REQUEST)
-        with contextlib.suppress(OSError):  # there is no carrier, which is reported elsewhere
-            sock.sendto(
-                head + hardware + packed + bytes(6) + packed, (device, _ARP, 0, 0, b"\xff" * 6)
-            )
+    ask_who_has(sock, address, address)
+
+
+def ask_who_has(sock: socket.socket, address: str, sender: str = "0.0.0.0") -> bool:
+    """False if the device has no ARP."""
+    device, _, _, kind, hardware = sock.getsockname()
+    if kind != _ETHERNET:
+        return False
+    head = struct.pack("!HHBBH", _ETHERNET, _IPV4, 6, 4, _REQUEST)
+    packet = head + hardware + socket.inet_aton(sender) + bytes(6) + socket.inet_aton(address)
+    with contextlib.suppress(OSError):  # there is no carrier, which is reported elsewhere
+        sock.sendto(packet, (device, ARP, 0, 0, b"\xff" * 6))
+    return True
 
 
 def raw_socket() -> socket.socket:
@@ -38,22 +48,71 @@ def stray_ack(server: Address, client: Address) -> bytes:
     A kernel that does not know the circuit answers that with exactly the reset that the client
     will accept. A circuit that is alive takes no harm.
     """
-    return _segment(server, client, 0, 0, 1024, b"")
+    return segment(server, client, 0, 0, 1024)
 
 
 def keepalive(server: Address, state: TcpState) -> bytes:
     """It repeats a byte that the client has, as Linux limits its answers to empty segments."""
     window = min(state.window.rcv_wnd >> state.receive_scale, 0xFFFF)
-    sequence = (state.send_from - 1) % 2**32
-    return _segment(server, Address(*state.client), sequence, state.receive_from, window, b"\0")
+    client = Address(*state.client)
+    return segment(server, client, state.send_from - 1, state.receive_from, window, with_byte=True)
 
 
-def _segment(
-    server: Address, client: Address, sequence: int, ack: int, window: int, zeros: bytes
+def segment(
+    server: Address,
+    client: Address,
+    sequence: int,
+    ack: int,
+    window: int,
+    *,
+    flags: int = ACK,
+    clocks: tuple[int, int] | None = None,
+    with_byte: bool = False,
 ) -> bytes:
     hosts = socket.inet_aton(server.host) + socket.inet_aton(client.host)
-    head = struct.pack("!HHIIBBH", server.port, client.port, sequence, ack, 5 << 4, _ACK, window)
-    total = sum(struct.unpack("!12H", hosts + head)) + socket.IPPROTO_TCP + 20 + len(zeros)
-    segment = head + struct.pack("!HH", -total % 0xFFFF, 0) + zeros
+    options = struct.pack("!4BII", _PADDING, _PADDING, _TIMESTAMPS, 10, *clocks) if clocks else b""
+    size = 20 + len(options)
+    numbers = sequence % 2**32, ack % 2**32
+    head = _TCP_HEADER.pack(server.port, client.port, *numbers, size << 2, flags, window)
+    words = hosts + head + options
+    total = (
+        sum(struct.unpack(f"!{len(words) // 2}H", words)) + socket.IPPROTO_TCP + size + with_byte
+    )
+    rest = struct.pack("!HH", -total % 0xFFFF, 0) + options + bytes(with_byte)
     # The kernel fills in the length, the id and the checksum.
-    return struct.pack("!BBHIBBH", 0x45, 0, 0, 0, 64, socket.IPPROTO_TCP, 0) + hosts + segment
+    ip_head = struct.pack("!BBHIBBH", 0x45, 0, 0, 0, 64, socket.IPPROTO_TCP, 0)
+    return ip_head + hosts + head + rest
+
+
+class Segment(NamedTuple):
+    client: tuple[str, int]
+    port: int
+    sequence: int
+    ack: int
+    flags: int
+    window: int
+    has_data: bool
+    # Its own timestamp, and the one of ours that it echoes.
+    clocks: tuple[int, int] | None
+    has_hole: bool
+
+
+def parse_segment(packet: bytes) -> Segment | None:
+    """`packet` has the IP header, and may be cut short after the TCP options."""
+    try:
+        start = (packet[0] & 0xF) * 4
+        source, port, sequence, ack, size, flags, window = _TCP_HEADER.unpack_from(packet, start)
+        end = start + (size >> 4) * 4
+        options, clocks, has_hole = packet[start + 20 : end], None, False
+        while options and options[0] != _END:
+            length = 1 if options[0] == _PADDING else max(options[1], 2)
+            if options[0] == _TIMESTAMPS:
+                clocks = struct.unpack("!II", options[2:length])
+            elif options[0] == _SACK:
+                blocks = struct.iter_unpack("!II", options[2:length])
+                has_hole = any(distance(ack, right) > 0 for _, right in blocks)
+            options = options[length:]
+    except (IndexError, struct.error):
+        return None
+    client, has_data = (socket.inet_ntoa(packet[12:16]), source), int.from_bytes(packet[2:4]) > end
+    return Segment(client, port, sequence, ack, flags, window, has_data, clocks, has_hole)

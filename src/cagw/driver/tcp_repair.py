@@ -9,6 +9,8 @@ import errno
 import fcntl
 import socket
 import struct
+from array import array
+from dataclasses import replace
 
 from cagw.rmt.tcp_state import TcpState, Window
 
@@ -19,7 +21,9 @@ _NO_QUEUE, _RECEIVE_QUEUE, _SEND_QUEUE = range(3)
 _OPTION_MSS, _OPTION_SCALE, _OPTION_SACK, _OPTION_TIMESTAMP = 2, 3, 4, 8
 _HAS_TIMESTAMPS, _HAS_SACK, _HAS_SCALE = 1, 2, 4
 _UNREAD, _UNACKNOWLEDGED, _UNSENT = 0x541B, 0x5411, 0x894B
-_SO_SNDBUFFORCE, _SO_BUF_LOCK = 32, 72
+_SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_BUF_LOCK = 26, 32, 72
+_OFF_WITHOUT_PROBE = 2**32 - 1
+_DROP_ALL = struct.pack("HBBI", 0x06, 0, 0, 0)
 _ESTABLISHED = 1
 _LARGEST_MSS, _LARGEST_SEGMENT = 32767, 2**19
 _READINGS = 3
@@ -51,7 +55,7 @@ def capture(sock: socket.socket) -> TcpState:
                     return captured
         raise OSError(errno.EBUSY, "its queues do not come to rest")
     except OSError:
-        _set(sock, _REPAIR, 0)
+        _leave_repair(sock)
         raise
 
 
@@ -74,6 +78,36 @@ def _read(
         unsent=output[queued - unsent :],
         unread=unread,
     )
+
+
+def inspect(sock: socket.socket) -> TcpState:
+    """Of a socket that goes on here. Its numbers are those of the next bytes to write and read."""
+    state, _, _, _, _, options, scales = sock.getsockopt(_TCP, socket.TCP_INFO, 7)
+    if state != _ESTABLISHED or _get(sock, _REPAIR):
+        raise OSError(errno.ENOTCONN, "it is closing or moving")
+    _set(sock, _REPAIR, 1)
+    try:
+        for _ in range(_READINGS):
+            unread = _counts(sock)[0]
+            found = _read(sock, options, scales if options & _HAS_SCALE else 0, 0, 0, 0)
+            if _counts(sock)[0] == unread:
+                return replace(found, receive_from=(found.receive_from - unread) % 2**32)
+        raise OSError(errno.EBUSY, "its queues do not come to rest")
+    finally:
+        _leave_repair(sock)
+
+
+def silence(sock: socket.socket) -> None:
+    """So that it closes without a word."""
+    _set(sock, _REPAIR, 1)
+
+
+def shield(listener: socket.socket) -> None:
+    """It then drops every segment. Its owner needs no privilege to undo that."""
+    check()
+    code = array("B", _DROP_ALL)
+    program = struct.pack("HP", 1, code.buffer_info()[0])
+    listener.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
 
 
 def rebuild(server: tuple[str, int], state: TcpState) -> socket.socket:
@@ -107,9 +141,16 @@ def rebuild(server: tuple[str, int], state: TcpState) -> socket.socket:
 
 
 def release(sock: socket.socket) -> None:
-    """It sends a probe, which the client answers. Call it once the address is here."""
+    """Call it once the address is here."""
     sock.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 0)
-    _set(sock, _REPAIR, 0)
+    _leave_repair(sock)
+
+
+def _leave_repair(sock: socket.socket) -> None:
+    try:
+        _set(sock, _REPAIR, _OFF_WITHOUT_PROBE)
+    except OSError:  # before Linux 4.18
+        _set(sock, _REPAIR, 0)
     # Leaving repair mode clears this, without which a restarted worker could not listen.
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
 

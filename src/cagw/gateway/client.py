@@ -25,6 +25,7 @@ from cagw.policy.pvlist import Rule
 if TYPE_CHECKING:
     from cagw.gateway.clients import Clients
     from cagw.gateway.pair.remnant import Remnant
+    from cagw.gateway.pair.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -69,8 +70,9 @@ class ClientCircuit(Stream):
         self._borrowed = self._unread = 0
         self._grace = _GRACE_BYTES
         self._read_sync: Header | None = None
-        # Its requests are not read while it is on its way from one node to the other.
-        self._is_suspended = False
+        self._holds: dict[str, bool] = {}
+        # Set while the partner may be able to resume it.
+        self.tracker: Tracker | None = None
         # Set once it has moved to the partner.
         self.remnant: Remnant | None = None
 
@@ -82,6 +84,8 @@ class ClientCircuit(Stream):
         if self.remnant:
             self.remnant.on_reply(head + payload)
             return
+        if self.tracker:
+            self.tracker.on_reply(head, payload)
         self.send_parts(head, payload)
         if self.congested:
             self._unread += len(head) + len(payload)
@@ -114,11 +118,20 @@ class ClientCircuit(Stream):
     def is_owed_answers(self) -> bool:
         return self._borrowed > 0
 
-    def set_suspended(self, suspended: bool) -> None:
-        self._is_suspended = suspended
-        if suspended:
-            self.stall()
-        else:
+    @property
+    def may_be_copied(self) -> bool:
+        """Not while it is held, or has input left that is no part of its stream."""
+        return not self._holds and self.consumed >= self.preloaded
+
+    def hold(self, reason: str, output: bool = True) -> None:
+        """Take no requests, and perhaps send nothing, until `release` is given the same reason."""
+        self._holds[reason] = output
+        self.stall()
+        self.set_frozen(any(self._holds.values()))
+
+    def release(self, reason: str) -> None:
+        if self._holds.pop(reason, None) is not None:
+            self.set_frozen(any(self._holds.values()))
             self.pump.soon(self._resume_if_clear)
 
     def set_events_on(self, events_on: bool) -> None:
@@ -127,18 +140,16 @@ class ClientCircuit(Stream):
 
     def reset(self, reason: str) -> None:
         """Unlike a close, it drops the requests that still wait."""
-        for channel in list(self.channels.values()):
-            for request in list(channel.requests):
-                request.finish()
+        for route in self.routes.values():
+            route.discard()
         if self.remnant:
             self.remnant.on_reset()
         elif not self.closed:
             self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
             self.close(reason)
 
-    def unparsed_input(self) -> bytes:
-        waiting = wire.pack_header(*self._read_sync._replace(size=0)) if self._read_sync else b""
-        return waiting + super().unparsed_input()
+    def waiting_sync(self) -> bytes:
+        return wire.pack_header(*self._read_sync._replace(size=0)) if self._read_sync else b""
 
     def route_to(self, ioc: Address) -> Route:
         return self.routes.get(ioc) or self.routes.setdefault(ioc, Route(self.pump))
@@ -173,6 +184,8 @@ class ClientCircuit(Stream):
         return True
 
     def on_message(self, header: Header, payload: Payload) -> None:
+        if self.tracker:
+            self.tracker.on_request(header, payload)
         match header.command:
             case Command.READ_NOTIFY | Command.READ:
                 checks.check_type(header)
@@ -229,6 +242,9 @@ class ClientCircuit(Stream):
     def start_tap(self, channel: Channel, number: int, interest: Interest) -> None:
         """It replaces any that has the same number."""
         self._drop_tap(channel, number)
+        forced, mask = self.clients.mask, interest.mask
+        if forced and mask & _VALUE_AND_ALARM and not (self.trusted or channel.pv.is_own):
+            interest = interest._replace(mask=mask & ~_VALUE_AND_ALARM | forced)
         # A refused subscription is recorded all the same, because its client will cancel it.
         tap = channel.taps[number] = Tap(channel, number, interest)
         self.subscription_count += 1
@@ -267,6 +283,8 @@ class ClientCircuit(Stream):
 
     def _put(self, header: Header, value: Payload) -> None:
         if (channel := self._channel(header)) and self._size(channel, header):
+            if self.tracker:
+                self.tracker.before_write(channel)
             if header.command == Command.WRITE:
                 channel.route.submit(Write(channel, header, len(value), value))
             else:
@@ -279,12 +297,6 @@ class ClientCircuit(Stream):
             return
         if self.subscription_count >= MAX_SUBSCRIPTIONS:
             raise ProtocolError(f"it has reached the limit of {MAX_SUBSCRIPTIONS} subscriptions")
-        if (
-            self.clients.mask
-            and mask & _VALUE_AND_ALARM
-            and not (self.trusted or channel.pv.is_own)
-        ):
-            mask = mask & ~_VALUE_AND_ALARM | self.clients.mask
         self.start_tap(channel, header.p2, Interest(header.dtype, header.elements, mask))
 
     def _unsubscribe(self, header: Header) -> None:
@@ -346,7 +358,7 @@ class ClientCircuit(Stream):
     def _resume_if_clear(self) -> None:
         if self.remnant:
             self.remnant.tidy()
-        if self._is_suspended:
+        if self._holds:
             return
         if self._read_sync is not None:
             if any(

@@ -72,11 +72,12 @@ class Clients:
         self.on_change(client, True)
         return client
 
+    def listener_on(self, host: str) -> Listener:
+        return next(each for each in self._listeners if each.address.host == host)
+
     def on_address(self, host: str) -> list[ClientCircuit]:
         """Including those that were waiting to be accepted."""
-        for listener in self._listeners:
-            if listener.address.host == host:
-                self._accept(listener, socket.SOMAXCONN)
+        self._accept(self.listener_on(host), socket.SOMAXCONN)
         return [client for client in self.circuits if client.server == host]
 
     def note_loss(self, client: ClientCircuit) -> None:

@@ -20,7 +20,7 @@ class Echo:
     def __init__(self, client: ClientCircuit, message: bytes, routes: Iterable[Route]) -> None:
         self._client = client
         self._message = message
-        unconfirmed = [route for route in routes if route.unconfirmed]
+        unconfirmed = [route for route in routes if route.unconfirmed or route.is_busy]
         self._awaited = len(unconfirmed) + 1
         client.borrow(REQUEST_BYTES + len(message))
         client.clients.echo_deadlines.set(self, self._answer)

@@ -38,6 +38,7 @@ class Service:
     port: int
     link_port: int
     silence: float
+    protect: bool
     key: bytes = field(repr=False)
 
 
@@ -120,6 +121,7 @@ def _service(host: "Host", port: int) -> Service | None:
         port=port,
         link_port=pair.heartbeat_port,
         silence=pair.silence_ms / 1000,
+        protect=pair.protect_circuits,
         key=host.read_key(),
     )
 

@@ -8,7 +8,6 @@ import importlib
 import logging
 import os
 import pwd
-import resource
 import signal
 import time
 from collections.abc import Callable
@@ -26,6 +25,7 @@ from cagw.gateway.policy_files import pin_present
 from cagw.gateway.server_mode import keep_running
 from cagw.gateway.settings import Settings
 from cagw.gateway.worker import Worker, serve
+from cagw.limits import raise_descriptor_limit
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ _LAZY_MODULES = ("encodings.idna", "encodings.unicode_escape", "encodings.utf_16
 
 
 def run_gateway(options: Options, settings: Settings) -> None:
-    _raise_descriptor_limit()
+    raise_descriptor_limit()
     _change_user(options.uid, options.gid, settings)
     if options.server:
         assert settings.files.log is not None
@@ -107,13 +107,6 @@ async def _serve_with_signals(
     with trio.open_signal_receiver(*handled) as signals:
         if await serve(settings, obey) is Action.QUIT_SERVER and server == os.getppid():
             os.kill(server, signal.SIGTERM)
-
-
-def _raise_descriptor_limit() -> None:
-    """The usual soft limit, 1024, is for programs that use select()."""
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(OSError, ValueError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 def _change_user(user: str | None, group: str | None, settings: Settings) -> None:

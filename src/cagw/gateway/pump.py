@@ -31,6 +31,8 @@ class Pump:
         self.meters = Meters()
         self.dirty: list[Flushable] = []
         self.buffer = memoryview(bytearray(_RECEIVE_BYTES))
+        # Called when all the output of a pass is known, and before any of it is sent.
+        self.before_flush: Callable[[list[Flushable]], None] | None = None
         self._epoll = select.epoll()
         self._watched: dict[int, tuple[socket.socket, Callable[[int], None]]] = {}
         self._soon: deque[Callable[[], None]] = deque()
@@ -74,6 +76,8 @@ class Pump:
                 _contain(self._soon.popleft())
             streams = self.dirty.copy()
             self.dirty.clear()
+            if self.before_flush and streams:
+                self.before_flush(streams)
             for stream in streams:
                 stream.flush()
 

@@ -91,6 +91,13 @@ class PvTable:
         waiting[waiter] = monotonic() + patience, pv
         pv.waiters[waiter] = None
 
+    def keep(self, name: bytes) -> None:
+        """Connect to a PV, or stay connected, although no client here has a channel to it."""
+        if (pv := self._by_name.get(name)) is None:
+            self._add(name)
+        elif pv.state is PvState.INACTIVE:
+            self.move(pv, PvState.INACTIVE)
+
     def on_found(self, search_id: int, server: Address, version: int) -> None:
         pv = self._by_search_id.get(search_id)
         if pv is None:

@@ -54,6 +54,15 @@ class Route:
         self.unconfirmed = True
         return lift
 
+    def discard(self) -> None:
+        """Drop the requests that still wait."""
+        for entry in self._queue:
+            if isinstance(entry, _Barrier):
+                entry.is_lifted = True
+            elif not (callable(entry) or entry.finished):
+                entry.finish()
+        self.wake()
+
     def submit(self, request: Request) -> None:
         self.unconfirmed = True
         self._submitted += request.is_ordered

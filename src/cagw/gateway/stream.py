@@ -25,6 +25,8 @@ class Stream(ABC):
         self.congested = False
         self.stalled = False
         self._frozen = False
+        # Positions in the two streams of bytes: taken from the kernel, and given to it.
+        self.received = self.written = self.preloaded = 0
         # Output of this pass. Whoever adds the first piece also adds the stream to `pump.dirty`.
         self.pending: list[Payload] = []
         self._backlog: deque[memoryview] = deque()
@@ -34,7 +36,7 @@ class Stream(ABC):
         self._events = select.EPOLLIN
         self._input = b""
         self._large: tuple[Header, bytearray] | None = None
-        self._large_filled = 0
+        self._large_filled = self._large_head = 0
         self._to_skip = 0
         pump.watch(sock, self._on_ready)
 
@@ -113,8 +115,21 @@ class Stream(ABC):
 
     def preload(self, unparsed_input: bytes, unsent_output: bytes) -> None:
         self._input = unparsed_input
+        self.received = self.preloaded = len(unparsed_input)
         if unsent_output:
             self._queue(unsent_output)
+
+    @property
+    def consumed(self) -> int:
+        """Where the last whole message ends, between passes."""
+        if self._large is None:
+            return self.received - len(self._input)
+        return self.received - self._large_head - self._large_filled
+
+    def produced(self) -> int:
+        """Where the output so far ends."""
+        self._seal()
+        return self.written + self._backlog_bytes
 
     def unparsed_input(self) -> bytes:
         if self._large is None:
@@ -148,6 +163,7 @@ class Stream(ABC):
         if not size:
             self.close(self._send_error or "it closed the connection")
             return
+        self.received += size
         self.on_input()
         if large is None:
             self._parse(self._input + buffer[:size])
@@ -187,7 +203,7 @@ class Stream(ABC):
                 position = end
             elif header.size > wire.SMALL_PAYLOAD:
                 # The rest is read straight into its final place.
-                payload = bytearray(header.size)
+                payload, self._large_head = bytearray(header.size), start - position
                 self._large, self._large_filled = (header, payload), len(data) - start
                 payload[: self._large_filled] = memoryview(data)[start:]
                 return len(data)
@@ -226,6 +242,7 @@ class Stream(ABC):
             self._send_error, sent = _describe(error), 0
             self._drop_output()
         self._backlog_bytes -= sent
+        self.written += sent
         while sent and sent >= len(backlog[0]):
             sent -= len(backlog.popleft())
         if sent:

@@ -86,6 +86,8 @@ class Worker:
         lease, self.unsupervised = Lease(), Unsupervised()
         role: Role = lease if settings.supervision else self.unsupervised
         self.clients = clients = Clients(table, settings, policy, role, ignored)
+        for listener in listeners:
+            clients.serve(listener)
         self._keeper = PolicyKeeper(settings.policy, clients, partial(self._beacons.announce, True))
         self.operations = Operations(settings.files, clients, self._keeper)
         self._rates = Rates(pump.meters)
@@ -114,7 +116,6 @@ class Worker:
         )
         self._repeater = Repeater(pump, settings.repeater_port, targets.hosts, self._on_beacon)
         for listener in listeners:
-            clients.serve(listener)
             if listener.udp:
                 self._add_beacons(listener)
 

@@ -99,6 +99,8 @@ def _everything(world: World) -> None:
     world.roles = {world.status(node)["state"].lower(): node for node in NODES}
     world.start_client("client")
     expectations.data_flows(world, None)
+    if world.service_addresses and world.setting("pair", "protect_circuits") is not False:
+        expectations.protected(world, None)
 
 
 @step("every processor of HOST is busy")
@@ -245,6 +247,11 @@ def _temperature(world: World, host: str, degrees: str) -> str:
     text = str(round(float(degrees) * 1000))
     world.remote(host).call("write", name=f"{SENSOR}/temp1_input", text=text)
     return host
+
+
+@step("up to TIME pass(?:es)?")
+def _random_pause(world: World, seconds: float) -> None:
+    time.sleep(random.uniform(0, seconds))
 
 
 @step("TIME pass(?:es)?")

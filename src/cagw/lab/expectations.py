@@ -207,6 +207,18 @@ def _sound(world: World) -> None:
                 raise StepError(f"{name}: {count} {what}")
 
 
+@step("every circuit is protected within TIME")
+def protected(world: World, seconds: float | None) -> None:
+    def obstacle() -> str | None:
+        for node in NODES:
+            counts = world.status(node).get("circuits")
+            if not counts or counts["protected"] < counts["open"]:
+                return f"not on {node}, because {counts and counts['why_unprotected']}"
+        return None
+
+    world.wait(obstacle, seconds)
+
+
 @step("every put succeeded")
 def _no_failed_put(world: World) -> None:
     if count := world.record.total("failed") + world.record.total("skipped"):

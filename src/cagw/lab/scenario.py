@@ -17,11 +17,11 @@ from cagw.lab.world import World
 from cagw.policy.source import decode
 
 MAX_VARIANTS = 100
-BUILT_IN = ("standard", "moves", "soak")
+BUILT_IN = ("standard", "moves", "crashes", "soak")
 
 _HOST = re.compile(r"host ([\w-]+) is on (.+)")
 _LINK = re.compile(r"([a-z][a-z0-9]{0,11}) as (\S+)")
-_PAUSE = re.compile(r"[\d.]+ ?m?s pass(es)?")
+_PAUSE = re.compile(r"(up to )?[\d.]+ ?m?s pass(es)?")
 _VARIANTS = re.compile(r"For (\w+) in (.+)")
 
 

@@ -86,6 +86,11 @@ class World:
         except KeyError:
             raise StepError(f"{host} has no address on {network}") from None
 
+    def setting(self, table: str, key: str) -> object:
+        """As the scenario has given it."""
+        given = [each.get(table, {}).get(key) for each in self.extra_configuration]
+        return next((value for value in reversed(given) if value is not None), None)
+
     def start_ioc(self, host: str) -> None:
         remote = self.remote(host)
         extra = load.database(self.load_size) if self.load_size else ""

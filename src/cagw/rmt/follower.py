@@ -11,6 +11,7 @@ import trio
 
 from cagw.errors import UserError
 from cagw.rmt import local
+from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.lease import Lease
 from cagw.rmt.local import Connection, LinkError
 from cagw.rmt.messages import Condition, Hello, Order, Outcome, Report, Status
@@ -39,6 +40,7 @@ class Follower:
         # The service addresses that this process has put on the host.
         self.addresses: Callable[[], tuple[str, ...]] = tuple
         self.moves: dict[int, Progress] = {}
+        self.circuits: Callable[[], CircuitCounts | None] = lambda: None
         self._stopping = False
         self._ordered = trio.Event()
         self._run_dir = run_dir
@@ -69,6 +71,7 @@ class Follower:
                     reload_error=self._reload_error,
                     addresses=self.addresses(),
                     moves=self.moves,
+                    circuits=self.circuits(),
                     stopping=self._stopping,
                 )
             )
@@ -122,6 +125,7 @@ class Follower:
         lease.addresses, lease.partner_addresses = order.addresses, order.partner_addresses
         lease.epoch, lease.moves, lease.stop_allowed = order.epoch, order.moves, order.may_stop
         lease.reach_partner = order.partner_reachable
+        lease.tenures, lease.covered = order.tenures, order.covered
         self._ordered.set()
         self._ordered = trio.Event()
         self._order, self._status = order.number, order.status or self._status

@@ -54,6 +54,9 @@ class Standing:
     handed: tuple[str, ...] = ()
     # Why those that should go have not.
     stuck: dict[str, str] = field(default_factory=dict)
+    # By its own clock: when it started, and when it last gained each address.
+    started: float = 0.0
+    gained: dict[str, float] = field(default_factory=dict)
     drain: Drain = Drain.NONE
     # How often each node has been drained or undrained. The higher count is the later.
     drains: dict[str, int] = field(default_factory=dict)

@@ -1,7 +1,7 @@
 """A role that lapses unless `rmtd` renews it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic
 
 from cagw.rmt.move import Move
@@ -21,6 +21,8 @@ class Lease:
     moves: tuple[Move, ...] = ()
     stop_allowed: bool = False
     reach_partner: bool = False
+    tenures: dict[str, float] = field(default_factory=dict)
+    covered: bool = False
 
     @property
     def held(self) -> tuple[str, ...]:

@@ -6,16 +6,17 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
+from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.heartbeat import Path
 from cagw.rmt.machine import State
 from cagw.rmt.move import Move, Progress
-from cagw.rmt.tcp_state import TcpState
+from cagw.rmt.tcp_state import Answer, Question, TcpState
 
 # How long `rmtd` waits for its drivers to reload.
 RELOAD_SECONDS = 30.0
 
 Port = Annotated[int, Field(ge=0, le=65535)]
-RepairStep = Literal["check", "capture", "rebuild", "release"]
+RepairStep = Literal["check", "capture", "rebuild", "release", "shield"]
 Command = Literal["status", "events", "failover", "reload", "pause", "resume", "drain", "undrain"]
 
 
@@ -66,6 +67,7 @@ class Status(Model):
     # For each node's service address, the nodes that claim it.
     addresses: dict[str, list[str]] = {}
     drained: bool = False
+    circuits: CircuitCounts | None = None
 
 
 class Event(Model):
@@ -101,6 +103,10 @@ class Order(Versioned):
     may_stop: bool = True
     # Clients can reach the partner, even if they are not to be sent there.
     partner_reachable: bool = False
+    # For each address, this changes when the partner may have had it.
+    tenures: dict[str, float] = {}
+    # The partner would take the addresses if this node were lost.
+    covered: bool = False
     # Sent when it has changed, and once a second.
     status: Status | None = None
 
@@ -117,6 +123,7 @@ class Report(Versioned):
     addresses: tuple[str, ...] = ()
     moves: dict[int, Progress] = {}
     stopping: bool = False
+    circuits: CircuitCounts | None = None
 
 
 class Orphans(Versioned):
@@ -134,6 +141,7 @@ class Repair(Versioned):
     capture   Wait until the address has gone, then silence the sockets and read their states.
     rebuild   Make silent sockets from these states.
     release   Wait until the address has come, then let the sockets of these states speak.
+    shield    Make this listener deaf, so that the kernel resets no circuit that it does not know.
     """
 
     kind: Literal["repair"] = "repair"
@@ -148,6 +156,40 @@ class Repaired(Versioned):
     errors: Sequence[str] = ()
     # Of those that were captured.
     states: Sequence[TcpState] = ()
+
+
+class Keep(Versioned):
+    """From the worker, with sockets attached, on a connection that lasts as long as it does.
+
+    The driver holds duplicates, so that they stay open if the worker dies. It answers with their
+    states, as `Repaired`.
+    """
+
+    kind: Literal["keep"] = "keep"
+    numbers: Sequence[int]
+    # The worker leaves them alone until then, on the monotonic clock.
+    until: float
+
+
+class Forget(Versioned):
+    kind: Literal["forget"] = "forget"
+    numbers: Sequence[int]
+
+
+class Probe(Versioned):
+    """From the worker: ask the clients of an address that has come here where they are."""
+
+    kind: Literal["probe"] = "probe"
+    address: IPv4Address
+    questions: Sequence[Question] = ()
+    seconds: float = 0.0
+    # Clients to reset, each with the sequence number that it expects.
+    resets: Sequence[tuple[tuple[str, int], int]] = ()
+
+
+class Probed(Versioned):
+    kind: Literal["probed"] = "probed"
+    answers: Sequence[Answer | None]
 
 
 class Query(Versioned):
@@ -180,6 +222,10 @@ Message = (
     | Orphans
     | Repair
     | Repaired
+    | Keep
+    | Forget
+    | Probe
+    | Probed
     | Query
     | Outcome
     | StatusReply

@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cagw.rmt import machine
+from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.damping import Damping
 from cagw.rmt.heartbeat import Heartbeat, Path, Standing
 from cagw.rmt.machine import SERVING, Decision, Drain, Health, Own, Partner, State
 from cagw.rmt.move import Move, Progress, Stage
 from cagw.rmt.partner_watch import PartnerWatch, Verdict
-from cagw.rmt.placement import Placement
+from cagw.rmt.placement import Placement, can_take
 from cagw.rmt.switch import SharedSwitch
+from cagw.rmt.tenure import Tenures
 
 _MAX_FAULT_CHARACTERS = 100
 # A partner that differs in these may not be listening where this node would send its clients.
@@ -59,6 +61,7 @@ class Checkup:
     moves: dict[int, Progress] | None = None
     # A daemon has been told to stop, and waits for the circuits to go.
     stopping: bool = False
+    circuits: CircuitCounts | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +80,8 @@ class Duties(NamedTuple):
     moves: tuple[Move, ...]
     may_stop: bool
     partner_reachable: bool
+    tenures: dict[str, float]
+    covered: bool
 
 
 @dataclass(slots=True)
@@ -114,6 +119,7 @@ class Node:
         self._pause = SharedSwitch()
         self._drains = {name: SharedSwitch() for name in (watch.node, watch.partner_name)}
         self._is_forced = False
+        self._tenures = Tenures(now)
         self._starting_until = now + max(timing.startup, timing.silence)
         self._awake_at = self._running_at = self._as_well_off_at = self._next_beat = now
         self._lapsed_at: float | None = None
@@ -173,6 +179,7 @@ class Node:
             self._lapsed_at = now
             if self.placement:
                 self.placement.let_go()
+                self._tenures.update((), None, now)
         return True
 
     def step(self, checkup: Checkup, now: float) -> Step:
@@ -198,6 +205,7 @@ class Node:
         is_sure = self._lapsed_at is None
         if self.placement and is_sure:
             self.placement.update(self._own(now), partner, heard, now, checkup.moves)
+        self._tenures.update(self.placement.held if self.placement else (), heard, now)
         standing = self._standing(now)
         order = Duties(
             is_sure and self.state in SERVING,
@@ -208,6 +216,8 @@ class Node:
             tuple(self.placement.moves.values()) if self.placement else (),
             self.may_stop,
             self._reaches_partner(now),
+            {name: self._tenures.current[name] for name in standing.addresses},
+            can_take(partner) and not self.paused and not (heard and heard.drain >= Drain.STOPPING),
         )
         step = Step(
             transitions,
@@ -333,6 +343,8 @@ class Node:
             tuple(sorted({*checkup.addresses, *crossing} - set(claimed))),
             placement.at(Stage.HANDED) if placement else (),
             dict(placement.failures) if placement else {},
+            self._tenures.started,
+            dict(self._tenures.gained),
             self.drain,
             self.drain_counts,
         )

@@ -89,6 +89,7 @@ def status_of(
         last_failover=node.last_failover,
         addresses=holders_of(node, now),
         drained=bool(node.drain),
+        circuits=node.checkup.circuits,
     )
 
 

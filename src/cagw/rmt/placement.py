@@ -73,7 +73,7 @@ class Placement:
         can_move = (
             progress is not None
             and _works(own)
-            and (own.drain is Drain.FORCED or (is_heard and _can_take(partner)))
+            and (own.drain is Drain.FORCED or (is_heard and can_take(partner)))
         )
         is_urgent = own.drain >= Drain.STOPPING or own.health <= Health.CUT_OFF
         taken = (*theirs, *(heard.releasing if heard else ()))
@@ -153,7 +153,7 @@ class Placement:
         if partner is None:
             is_later = self._connected_at > self._heard_at + _SAME_EVENT_SECONDS
             return own.health > Health.ISOLATED or is_later or self._holds_on(own)
-        if partner.rank <= own.rank or (own.health > Health.CUT_OFF and not _can_take(partner)):
+        if partner.rank <= own.rank or (own.health > Health.CUT_OFF and not can_take(partner)):
             return True
         is_patient = own.patient or (
             own.health is Health.DEGRADED and now < self._as_well_off_at + _SHARED_FAULT_SECONDS
@@ -178,7 +178,7 @@ def _works(own: Own) -> bool:
     return not own.leaving and own.state is not State.INITIAL and own.health > Health.DOWN
 
 
-def _can_take(partner: Partner | None) -> bool:
+def can_take(partner: Partner | None) -> bool:
     return (
         partner is not None
         and not partner.deaf

@@ -109,6 +109,8 @@ class Supervisor:
             moves=duties.moves,
             may_stop=duties.may_stop,
             partner_reachable=duties.partner_reachable,
+            tenures=duties.tenures,
+            covered=duties.covered,
             until=now + self.node.timing.lease,
             reloads=self.reloads,
             status=status,

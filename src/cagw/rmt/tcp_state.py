@@ -31,3 +31,43 @@ class TcpState:
     # These two are for the application to take back.
     unsent: bytes = b""
     unread: bytes = b""
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    """What the journal knows of a circuit, in sequence numbers. The defaults are for nothing."""
+
+    client: tuple[str, int]
+    sent_to: int | None = None
+    consumed_to: int = 0
+    receive_scale: int = 0
+    # A timestamp later than any of the old node's, if the circuit uses them.
+    clock: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """What a client's TCP says of itself."""
+
+    expects: int
+    sent_to: int
+    # Before scaling.
+    window: int
+    # It holds bytes beyond those that it expects next.
+    has_hole: bool = False
+    # The timestamp of ours that it has accepted, after which it refuses the old node's segments.
+    clock: int | None = None
+    # Another host still answers ARP for the address.
+    has_rival: bool = False
+    is_gone: bool = False
+
+
+def distance(start: int, end: int) -> int:
+    """From one sequence number, or timestamp, to another. They wrap."""
+    return (end - start + 2**31) % 2**32 - 2**31
+
+
+def window_for(question: Question, answer: Answer) -> int:
+    """Room for all that the client has sent and may send again."""
+    again = max(distance(question.consumed_to, answer.sent_to), 0)
+    return min(again + 0xFFFF, 0xFFFF << question.receive_scale)

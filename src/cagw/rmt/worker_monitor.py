@@ -38,6 +38,7 @@ class WorkerMonitor(ProcessMonitor):
     def add_to(self, checkup: Checkup, now: float) -> None:
         super().add_to(checkup, now)
         checkup.moves = self.report.moves if self.report else {}
+        checkup.circuits = self.report.circuits if self.report else None
 
     def order(self, order: Order, now: float) -> None:
         super().order(order, now)

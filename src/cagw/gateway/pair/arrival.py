@@ -1,18 +1,16 @@
 """The new node's part in a move: it connects upstream, then takes the circuits over."""
 
 import logging
-import socket
-import struct
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import trio
 
 from cagw.ca.addresses import Address
-from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
-from cagw.gateway.pair.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.driver_link import DriverLink
+from cagw.gateway.pair.landing import Landing, land
 from cagw.gateway.pair.move_link import (
     Adopted,
     Cleared,
@@ -30,17 +28,13 @@ from cagw.gateway.pair.polling import until
 from cagw.gateway.pair.resumption import Resumption
 from cagw.gateway.pv import Pv
 from cagw.gateway.pv_table import PvTable
-from cagw.rmt.tcp_state import TcpState
 
 log = logging.getLogger(__name__)
 
 # It waits for PVs for as long as more of them connect, up to the first of these.
 _CONNECTING_SECONDS, _STALLED_SECONDS = 20.0, 2.0
 _NAMES_PER_TURN = 1000
-_CLIENT_SECONDS, _POLL_SECONDS = 10.0, 0.002
-# Of Linux's `tcp_info`: the state, and how many segments have come in.
-_TCP_INFO = struct.Struct("B139xI")
-_CLOSED = 7
+_POLL_SECONDS = 0.01
 
 
 class Arrival:
@@ -51,8 +45,9 @@ class Arrival:
         self._driver = driver
         self._server = Address(driver.address, port)
         self._conversation = conversation
+        self._turn = trio.Lock()
         # By their numbers. None for one that could not be rebuilt.
-        self._circuits: list[_Arriving | None] = []
+        self._circuits: list[Landing | None] = []
 
     async def run(self, offer: Offer, background: trio.Nursery) -> None:
         """What it starts in the background goes on even if the old node is lost."""
@@ -71,12 +66,12 @@ class Arrival:
                     log.info("%s is coming: rebuilt %d circuits", address, count)
                     conversation.post(Adopted(count=count))
                 elif isinstance(note, Reply | Cleared | Reset):
-                    for arriving in filter(None, self._circuits[note.circuit :][:1]):
-                        arriving.when_restored(partial(_apply, arriving.resumption, note))
+                    for landing in filter(None, self._circuits[note.circuit :][:1]):
+                        landing.when_restored(partial(_apply, landing.resumption, note))
                 self._clients.pump.finish_pass()
         finally:
-            for arriving in filter(None, self._circuits):
-                arriving.when_restored(arriving.resumption.on_source_lost)
+            for landing in filter(None, self._circuits):
+                landing.when_restored(landing.resumption.on_source_lost)
             self._clients.pump.finish_pass()
 
     async def _adopt(self, crossing: Crossing, background: trio.Nursery) -> None:
@@ -90,33 +85,12 @@ class Arrival:
                 continue
             withdraw = partial(self._withdraw, len(self._circuits))
             resumption = Resumption(self._clients, sock, self._server, state, withdraw)
-            batch.append(_Arriving(resumption, tcp, bool(state.unparsed_input)))
+            batch.append(Landing(resumption, tcp, bool(state.unparsed_input)))
             self._circuits.append(batch[-1])
-        background.start_soon(self._bring_to_life, batch)
+        background.start_soon(land, batch, self._driver, self._turn)
 
     def _withdraw(self, circuit: int, sid: int, ioid: int) -> None:
         self._conversation.post(Withdrawn(circuit=circuit, sid=sid, ioid=ioid))
-
-    async def _bring_to_life(self, batch: "list[_Arriving]") -> None:
-        async with trio.open_nursery() as nursery:
-            for arriving in batch:
-                nursery.start_soon(arriving.settle)
-            alive = [each for each in batch if not each.client.closed]
-            sockets, states = [it.client.sock for it in alive], [it.tcp for it in alive]
-            try:
-                errors = await self._driver.release(sockets, states)
-                log.info("%s has come: resumed %d circuits", self._server.host, errors.count(""))
-            except DriverError as error:
-                log.warning("%s has not come: %s", self._server.host, error)
-                errors = [str(error)] * len(alive)
-            for arriving, failure in zip(alive, errors, strict=True):
-                if failure:
-                    arriving.client.reset(failure)
-                else:
-                    arriving.client.set_frozen(False)
-            for arriving in batch:
-                arriving.released.set()
-            self._clients.pump.finish_pass()
 
 
 def _apply(resumption: Resumption, note: Reply | Cleared | Reset) -> None:
@@ -126,48 +100,6 @@ def _apply(resumption: Resumption, note: Reply | Cleared | Reset) -> None:
         resumption.on_cleared(note.route)
     else:
         resumption.client.reset("its writes may have been lost on the way")
-
-
-@dataclass(slots=True)
-class _Arriving:
-    resumption: Resumption
-    tcp: TcpState
-    has_input: bool
-    released: trio.Event = field(default_factory=trio.Event)
-    # None once the circuit has been restored.
-    _backlog: list[Callable[[], None]] | None = field(default_factory=list)
-
-    @property
-    def client(self) -> ClientCircuit:
-        return self.resumption.client
-
-    def when_restored(self, step: Callable[[], None]) -> None:
-        if self._backlog is None:
-            step()
-        else:
-            self._backlog.append(step)
-
-    async def settle(self) -> None:
-        client = self.client
-        await self.resumption.restore()
-        backlog, self._backlog = self._backlog or [], None
-        for step in backlog:
-            step()
-        client.pump.finish_pass()
-        await self.released.wait()
-        # If this process was stalled, the client may have been reset and have written again since.
-        if self.has_input and not await until(
-            lambda: client.closed or _has_answered(client.sock), _CLIENT_SECONDS, _POLL_SECONDS
-        ):
-            client.reset("it does not answer after a move")
-        client.set_suspended(False)
-        client.pump.finish_pass()
-
-
-def _has_answered(sock: socket.socket) -> bool:
-    info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-    state, segments = _TCP_INFO.unpack(info)
-    return bool(state != _CLOSED and segments)
 
 
 async def _connect(table: PvTable, names: Sequence[bytes]) -> list[bytes]:
@@ -180,7 +112,7 @@ async def _connect(table: PvTable, names: Sequence[bytes]) -> list[bytes]:
     table.iocs.pump.finish_pass()
     with trio.move_on_after(_CONNECTING_SECONDS):
         while count := len(missing):
-            if not await until(lambda: len(missing) < count, _STALLED_SECONDS, 5 * _POLL_SECONDS):
+            if not await until(lambda: len(missing) < count, _STALLED_SECONDS, _POLL_SECONDS):
                 break
     return list(missing)
 

@@ -42,6 +42,7 @@ class CircuitState:
 
 
 def state_of(client: ClientCircuit) -> CircuitState:
+    """Without what is in its buffers."""
     sids = {channel.route: sid for sid, channel in client.channels.items()}
     return CircuitState(
         peer=client.peer,
@@ -55,8 +56,8 @@ def state_of(client: ClientCircuit) -> CircuitState:
         channels={sid: state_of_channel(channel) for sid, channel in client.channels.items()},
         opening=[(opening.cid, opening.name) for opening in client.opening],
         busy_routes=[(ioc, sids.get(it)) for ioc, it in client.routes.items() if it.is_busy],
-        unparsed_input=client.unparsed_input(),
-        unsent_output=client.unsent_output(),
+        unparsed_input=client.waiting_sync(),
+        unsent_output=b"",
     )
 
 

@@ -111,6 +111,8 @@ class Departure:
                 note = await conversation.receive()
                 if isinstance(note, Adopted):
                     self._is_adopted = True
+                    for remnant in self._remnants.values():
+                        remnant.on_adopted()
                     log.info("%s is going: the partner has %d circuits", self._address, note.count)
                     text = f"{note.count} of {self._total} circuits moved with it"
                     self._report(Progress(Stage.CROSSING, text))
@@ -165,16 +167,14 @@ class Departure:
 
     async def _send(self, batch: list[ClientCircuit], conversation: Conversation) -> None:
         for client in batch:
-            client.set_frozen(True)
-            client.set_suspended(True)
+            client.hold("moving")
         captured = await self._driver.capture([client.sock for client in batch])
         log.info("%s is going: captured %d circuits", self._address, len(batch))
         moving = []
         for client, tcp in zip(batch, captured, strict=True):
             if isinstance(tcp, str):  # what it sent before it left is still to be read
                 log.info("%s stays behind: %s", client, tcp)
-                client.set_frozen(False)
-                client.set_suspended(False)
+                client.release("moving")
             elif not client.closed:
                 moving.append((client, tcp, state_of(client)))
         conversation.post(
@@ -184,11 +184,13 @@ class Departure:
                         replace(tcp, unread=b"", unsent=b""),
                         replace(
                             state,
-                            unparsed_input=state.unparsed_input + tcp.unread,
-                            unsent_output=tcp.unsent + state.unsent_output,
+                            unparsed_input=state.unparsed_input
+                            + client.unparsed_input()
+                            + tcp.unread,
+                            unsent_output=tcp.unsent + client.unsent_output(),
                         ),
                     )
-                    for _, tcp, state in moving
+                    for client, tcp, state in moving
                 ]
             )
         )

@@ -1,15 +1,18 @@
 """What the worker asks of `rmt-driver`, which has the privileges."""
 
 import socket
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from ipaddress import IPv4Address
 from pathlib import Path
+from typing import TypeVar
 
 from cagw.rmt import local
 from cagw.rmt.local import LinkError
-from cagw.rmt.messages import Orphans, Outcome, Repair, Repaired, RepairStep
-from cagw.rmt.tcp_state import TcpState
+from cagw.rmt.messages import Message, Orphans, Outcome, Probe, Probed, Repair, Repaired, RepairStep
+from cagw.rmt.tcp_state import Answer, Question, TcpState
+
+_Reply = TypeVar("_Reply")
 
 
 class DriverError(Exception):
@@ -23,7 +26,8 @@ class DriverLink:
         self.address = address
         self._run_dir = run_dir
 
-    def reset(self, clients: list[tuple[IPv4Address, int]]) -> None:
+    def reset(self, peers: Iterable[tuple[str, int]]) -> None:
+        clients = [(IPv4Address(host), port) for host, port in peers]
         try:
             with local.connect(self._run_dir, local.DRIVER_SOCKET) as connection:
                 connection.send_parcel(Orphans(address=IPv4Address(self.address), clients=clients))
@@ -49,6 +53,20 @@ class DriverLink:
         bare = [replace(state, in_flight=b"") for state in states]
         return (await self._ask("release", sockets, bare))[0].errors
 
+    async def shield(self, listener: socket.socket) -> None:
+        if error := (await self._ask("shield", [listener]))[0].errors[0]:
+            raise DriverError(f"rmt-driver: {error}")
+
+    async def probe(
+        self,
+        questions: Sequence[Question],
+        seconds: float,
+        resets: Sequence[tuple[tuple[str, int], int]] = (),
+    ) -> Sequence[Answer | None]:
+        address = IPv4Address(self.address)
+        request = Probe(address=address, questions=questions, seconds=seconds, resets=resets)
+        return (await self._exchange(request, (), Probed))[0].answers
+
     async def _ask(
         self,
         step: RepairStep,
@@ -56,14 +74,20 @@ class DriverLink:
         states: Sequence[TcpState] = (),
     ) -> tuple[Repaired, list[socket.socket]]:
         request = Repair(step=step, address=IPv4Address(self.address), states=states)
+        answer, made = await self._exchange(request, sockets, Repaired)
+        if len(answer.errors) < len(sockets):
+            raise DriverError("rmt-driver: it has too many open files")
+        return answer, made
+
+    async def _exchange(
+        self, request: Message, sockets: Sequence[socket.socket], kind: type[_Reply]
+    ) -> tuple[_Reply, list[socket.socket]]:
         try:
             with local.connect(self._run_dir, local.DRIVER_SOCKET) as connection:
                 connection.send_parcel(request, sockets)
                 answer, made = await connection.receive_parcel()
         except (OSError, LinkError) as error:
             raise DriverError(f"rmt-driver: {error}") from None
-        if not isinstance(answer, Repaired):
+        if not isinstance(answer, kind):
             raise DriverError(f"rmt-driver: {answer.text if isinstance(answer, Outcome) else '?'}")
-        if len(answer.errors) < len(sockets):
-            raise DriverError("rmt-driver: it has too many open files")
         return answer, made

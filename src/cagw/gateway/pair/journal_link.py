@@ -1,38 +1,43 @@
-"""Sends this worker's journal to its partner, and receives the partner's."""
+"""Carries the journal. The receiver answers with how many frames it has, and what it covers."""
 
 import contextlib
 import logging
 import math
-from collections.abc import Callable
+import struct
+from collections.abc import Callable, Collection
 from time import monotonic
-from typing import NoReturn
+from typing import NoReturn, Protocol
 
 import trio
 
 from cagw.gateway.options import Service
-from cagw.gateway.pair.journal import Circuit, Entry, entries
+from cagw.gateway.pair import journal
+from cagw.gateway.pair.frame_socket import FrameSocket
+from cagw.gateway.pair.journal import Circuit, Journal, Op
 from cagw.gateway.pair.partner_link import Link
-from cagw.gateway.pair.partner_port import BROKEN, calling, connect
+from cagw.gateway.pair.partner_port import BROKEN, PATIENCE, calling, connect
+from cagw.gateway.pump import Pump
 
 log = logging.getLogger(__name__)
 
 JOURNAL = b"journal"
+# The receiver sleeps until this much has come, so a frame that wants an answer is padded.
+WAKE_BYTES = 1200
+PADDING = journal.record(Op.PADDING, 0, bytes(WAKE_BYTES))
 _TRY_PRIVATE_EVERY = 2.0
+_FRAMES = struct.Struct(">Q")
+
+
+class Writer(Protocol):
+    def on_link(self, link: FrameSocket | None) -> None: ...
+    def on_answer(self, frames: int, covered: Collection[str]) -> None: ...
 
 
 class JournalSender:
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: Service, pump: Pump, writer: Writer) -> None:
         self._service = service
-        self._open: set[Circuit] = set()
-        # What the partner has not been told. None while there is no link.
-        self._changes: dict[Circuit, bool] | None = None
-        self._changed = trio.Event()
-
-    def note(self, circuit: Circuit, is_open: bool) -> None:
-        (self._open.add if is_open else self._open.discard)(circuit)
-        if self._changes is not None:
-            self._changes[circuit] = is_open
-            self._changed.set()
+        self._pump = pump
+        self._writer = writer
 
     async def run(self) -> NoReturn:
         while True:
@@ -40,53 +45,87 @@ class JournalSender:
                 with contextlib.suppress(*BROKEN):
                     await self._use(path)
                     break
-            else:
-                await trio.sleep(self._service.silence / 3)
+            await trio.sleep(self._service.silence / 6)
 
     async def _use(self, path: int) -> None:
-        """Returns when a better path works again."""
+        """Returns when it breaks, or a better path works again."""
         service = self._service
-        async with calling(service, await connect(service, path, service.silence), JOURNAL) as link:
-            await link.send(Entry(fresh=True).model_dump_json().encode())
-            async with trio.open_nursery() as nursery:
+        stream = await connect(service, path, PATIENCE * service.silence / 3)
+        async with calling(service, stream, JOURNAL) as link, trio.open_nursery() as nursery:
+            frames = FrameSocket(self._pump, link, self._on_answers)
+            try:
                 if path:
-                    nursery.start_soon(self._await_private, nursery.cancel_scope)
-                with contextlib.suppress(*BROKEN):
-                    await self._tell(link)
-                await trio.sleep(service.silence / 10)
-                nursery.cancel_scope.cancel()
+                    nursery.start_soon(self._await_private, frames)
+                self._writer.on_link(frames)
+                self._pump.finish_pass()
+                await frames.ended.wait()
+            finally:
+                frames.close()
+                self._writer.on_link(None)
+            if frames.complaint:
+                log.warning("the partner's worker: %s", frames.complaint)
+            nursery.cancel_scope.cancel()
 
-    async def _tell(self, link: Link) -> NoReturn:
-        self._changes = dict.fromkeys(self._open, True)
-        try:
-            while True:
-                changes, self._changes, self._changed = self._changes, {}, trio.Event()
-                for entry in entries(changes):
-                    await link.send(entry.model_dump_json().encode())
-                with trio.move_on_after(self._service.silence / 3):
-                    await self._changed.wait()
-        finally:
-            self._changes = None
+    def _on_answers(self, answers: list[bytes]) -> None:
+        covered = answers[-1][_FRAMES.size :].decode().split()
+        self._writer.on_answer(_FRAMES.unpack_from(answers[-1])[0], covered)
 
-    async def _await_private(self, using_public: trio.CancelScope) -> None:
+    async def _await_private(self, public: FrameSocket) -> None:
         while True:
             await trio.sleep(_TRY_PRIVATE_EVERY)
             with contextlib.suppress(*BROKEN):
                 await (await connect(self._service, 0, self._service.silence)).aclose()
-                using_public.cancel()
+                public.close()
 
 
 class JournalReceiver:
-    def __init__(self, on_entry: Callable[[Entry], None]) -> None:
+    def __init__(
+        self, service: Service, pump: Pump, on_news: Callable[[Op, Circuit], None]
+    ) -> None:
+        self.journal = Journal()
+        # The addresses whose circuits this node is ready to resume.
+        self.covered: set[str] = set()
         self.heard_at = -math.inf
-        self._on_entry = on_entry
-        self._newest = trio.CancelScope()
+        self._patience = PATIENCE * service.silence
+        self._pump = pump
+        self._on_news = on_news
+        self._link: FrameSocket | None = None
+        self._frames = 0
+
+    def catch_up(self) -> None:
+        if self._link:
+            self._link.read()
 
     async def hear(self, link: Link, host: str) -> None:
         log.info("hearing of the partner's circuits from %s", host)
-        self._newest.cancel()
-        with trio.CancelScope() as self._newest:
-            while True:
-                entry = Entry.model_validate_json(await link.receive())
-                self.heard_at = monotonic()
-                self._on_entry(entry)
+        if self._link:
+            self._link.close()
+        self.journal.start_afresh(monotonic())
+        self._frames, self.heard_at = 0, monotonic()
+        frames = self._link = FrameSocket(self._pump, link, self._on_frames, WAKE_BYTES)
+        try:
+            while not frames.ended.is_set() and monotonic() < self.heard_at + self._patience:
+                heard_at = self.heard_at
+                with trio.move_on_after(self._patience / PATIENCE):
+                    await frames.ended.wait()
+                frames.read()
+                self._pump.finish_pass()
+                if self.heard_at > heard_at:
+                    self.journal.prune(self.heard_at)
+        finally:
+            frames.close()
+        if frames.complaint:
+            log.warning("the partner's worker at %s: %s", host, frames.complaint)
+
+    def _on_frames(self, frames: list[bytes]) -> None:
+        assert self._link is not None
+        now = self.heard_at = monotonic()
+        try:
+            news = [item for frame in frames for item in self.journal.apply(frame, now)]
+        except ValueError as error:
+            self._link.close(str(error))
+            return
+        self._frames += len(frames)
+        self._link.send(_FRAMES.pack(self._frames) + " ".join(self.covered).encode())
+        for item in news:
+            self._on_news(*item)

@@ -15,6 +15,7 @@ from cagw.gateway.options import Supervision
 from cagw.gateway.pair.rescue import Rescue
 from cagw.gateway.policy_keeper import PolicyKeeper
 from cagw.gateway.status_server import StatusPv
+from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.follower import Follower
 from cagw.rmt.heartbeat import Path
 from cagw.rmt.lease import Lease
@@ -60,7 +61,9 @@ class Membership:
         if rescue := self._rescue:
             known = StatusPv("Its partner's circuits", lambda: Scalar(rescue.partner_circuits()))
             add_pvs({"rmt:partnerCircuits": known})
-            self.follower.moves, rescue.on_progress = rescue.progress, self.follower.report
+            add_pvs(_circuit_pvs(rescue.counts))
+            self.follower.moves, self.follower.circuits = rescue.moves.progress, rescue.counts
+            rescue.moves.on_progress = self.follower.report
         self._show_drivers(supervision.drivers)
 
     async def run(self) -> None:
@@ -72,7 +75,7 @@ class Membership:
     async def leave(self) -> None:
         if self._rescue:
             await self.follower.await_drain()
-            await self._rescue.linger()
+            await self._rescue.moves.linger()
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         if self._lease.active != self._was_active:
@@ -143,6 +146,26 @@ class Membership:
             return read(status) if status else replace(unknown, severity=dbr.INVALID_ALARM)
 
         return StatusPv(description, value)
+
+
+def _circuit_pvs(counts: Callable[[], CircuitCounts]) -> dict[str, StatusPv]:
+    def unprotected() -> Scalar:
+        now = counts()
+        return Scalar(now.open - now.protected)
+
+    def reasons() -> Scalar:
+        resets = sorted(counts().reset.items(), key=lambda item: -item[1])
+        return Scalar("; ".join(f"{count}: {reason}" for reason, count in resets))
+
+    rows: list[tuple[str, str, Callable[[], Scalar]]] = [
+        ("protected", "Circuits its partner could resume", lambda: Scalar(counts().protected)),
+        ("unprotected", "Circuits its partner would reset", unprotected),
+        ("whyUnprotected", "Why it would", lambda: Scalar(counts().why_unprotected)),
+        ("resumed", "Its partner's circuits resumed", lambda: Scalar(counts().resumed)),
+        ("reset", "Its partner's circuits reset", lambda: Scalar(sum(counts().reset.values()))),
+        ("whyReset", "Why they were", reasons),
+    ]
+    return {f"rmt:circuits:{name}": StatusPv(text, read) for name, text, read in rows}
 
 
 def _driver(name: str, status: Status) -> Scalar:

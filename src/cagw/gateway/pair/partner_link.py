@@ -1,9 +1,10 @@
 """A signed stream of frames each way between the two workers.
 
-Each end opens with a random challenge. A frame is a length, a body, and an HMAC of the receiver's
+Each end opens with a random challenge. A frame is a length, a body, and a MAC of the receiver's
 challenge, the sender's name, the frame's number and the body, so none can be replayed or reordered.
 """
 
+import hashlib
 import hmac
 import math
 import secrets
@@ -14,7 +15,7 @@ import trio
 MAX_FIRST_BODY = 1024
 MAX_BODY = 2**30
 _CHALLENGE_BYTES = 16
-_SIGNATURE_BYTES = 32
+SIGNATURE_BYTES = 32
 _READ_BYTES = 2**18
 _MAGIC = b"CGL1"
 
@@ -23,10 +24,12 @@ class BrokenLinkError(Exception):
     pass
 
 
-class _Signer:
+class Signer:
     def __init__(self, key: bytes, sender: str, challenge: bytes) -> None:
         self.frames = 0
-        self._keyed = hmac.new(key, _MAGIC + sender.encode() + b"\0" + challenge, "sha256")
+        secret = hmac.digest(key, _MAGIC + sender.encode() + b"\0" + challenge, "sha256")
+        # Keyed BLAKE2 is a MAC in one pass, and a frame is signed in every pass of the pump.
+        self._keyed = hashlib.blake2b(key=secret, digest_size=SIGNATURE_BYTES)
 
     def sign(self, body: bytes) -> bytes:
         self.frames += 1
@@ -34,6 +37,9 @@ class _Signer:
         signature.update(self.frames.to_bytes(8))
         signature.update(body)
         return signature.digest()
+
+    def is_right(self, body: bytes, signature: bytes | bytearray) -> bool:
+        return hmac.compare_digest(signature, self.sign(body))
 
 
 class Link:
@@ -46,8 +52,8 @@ class Link:
     async def open(self, key: bytes, own: str, partner: str) -> None:
         challenge = secrets.token_bytes(_CHALLENGE_BYTES)
         await self._stream.send_all(challenge)
-        self._incoming = _Signer(key, partner, challenge)
-        self._outgoing = _Signer(key, own, await self._read(_CHALLENGE_BYTES))
+        self._incoming = Signer(key, partner, challenge)
+        self._outgoing = Signer(key, own, await self._read(_CHALLENGE_BYTES))
 
     async def send(self, *bodies: bytes) -> None:
         frames = [(len(body).to_bytes(4), body, self._outgoing.sign(body)) for body in bodies]
@@ -57,10 +63,18 @@ class Link:
         limit = MAX_BODY if self._incoming.frames else MAX_FIRST_BODY
         if (size := int.from_bytes(await self._read(4))) > limit:
             raise BrokenLinkError(f"a frame of {size} bytes is over the limit of {limit}")
-        body, signature = await self._read(size), await self._read(_SIGNATURE_BYTES)
-        if not hmac.compare_digest(signature, self._incoming.sign(body)):
+        body, signature = await self._read(size), await self._read(SIGNATURE_BYTES)
+        if not self._incoming.is_right(body, signature):
             raise BrokenLinkError("a frame has a bad signature; compare the key files")
         return body
+
+    def fileno(self) -> int:
+        assert isinstance(self._stream, trio.SocketStream)
+        return self._stream.socket.fileno()
+
+    def hand_over(self) -> tuple[Signer, Signer, bytearray]:
+        """To another reader and writer: the two signers, and what has been read ahead."""
+        return self._incoming, self._outgoing, self._input
 
     async def _read(self, size: int) -> bytes:
         while len(self._input) < size:

@@ -48,6 +48,11 @@ class Remnant:
         if message[:2] in _FORWARDED:
             self._post(Reply(circuit=self._number, message=message))
 
+    def on_adopted(self) -> None:
+        """The partner no longer looks at its journal for this circuit."""
+        if self._client.tracker:
+            self._client.tracker.open_gates()
+
     def on_reset(self) -> None:
         self._post(Reset(circuit=self._number))
 
@@ -71,8 +76,10 @@ class Remnant:
             self._on_finished(self._number)
 
     def abandon(self) -> None:
-        """Nobody is left to hear the answers. Writes that wait still go to the IOC."""
+        """The client is reset if any request still waits, so none may go to the IOC after all."""
         self._post = lambda note: None
+        self._client.reset("its move has failed")
+        self.on_adopted()
         for channel in list(self._client.channels.values()):
             channel.close()
 

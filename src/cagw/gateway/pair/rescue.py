@@ -1,168 +1,192 @@
-"""Sees to the circuits on a service address when that moves: they go along, or are reset."""
+"""Sees to the circuits on the service addresses, as those come and go."""
 
-import logging
-from collections.abc import Callable
-from functools import partial
-from ipaddress import IPv4Address
+from collections import Counter
 from pathlib import Path
 from time import monotonic
+from typing import NoReturn
 
 import trio
 
+from cagw.ca.addresses import Address
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
 from cagw.gateway.options import Service
-from cagw.gateway.pair.arrival import Arrival
-from cagw.gateway.pair.departure import Departure
-from cagw.gateway.pair.driver_link import DriverError, DriverLink
-from cagw.gateway.pair.journal import Circuit, Entry, Journal
+from cagw.gateway.pair.driver_link import DriverLink
+from cagw.gateway.pair.enrolment import Enrolment
+from cagw.gateway.pair.journal import Circuit, Op
 from cagw.gateway.pair.journal_link import JOURNAL, JournalReceiver, JournalSender
-from cagw.gateway.pair.move_link import MOVE, Offer, conversing
-from cagw.gateway.pair.partner_link import BrokenLinkError, Link
+from cagw.gateway.pair.move_link import MOVE
+from cagw.gateway.pair.moves import Moves
 from cagw.gateway.pair.partner_port import PartnerPort
-from cagw.gateway.pair.polling import until
+from cagw.gateway.pair.protection import Protector
+from cagw.gateway.pair.takeover import Takeover
+from cagw.gateway.pair.warmth import Warmth
+from cagw.interfaces import interfaces
+from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.lease import Lease
-from cagw.rmt.move import Move, Progress, Stage
 
-log = logging.getLogger(__name__)
-
-# Each past move lasts for as long as a put-callback that it left behind is open.
-MAX_PAST_MOVES = 100
-# How long a worker that is stopping waits for those.
-LINGER_SECONDS = 30.0
-_POLL_SECONDS = 0.05
+# In silences: how long a trouble lasts before it is an alarm, and how often things are looked at.
+_ALARM_AFTER = 5
+_TICK, _QUICK_TICK = 1 / 6, 1 / 30
 
 
 class Rescue:
     def __init__(self, service: Service, run_dir: Path, lease: Lease, clients: Clients) -> None:
-        self.progress: dict[int, Progress] = {}
-        self.on_progress: Callable[[], None] = lambda: None
+        pump, silence = clients.pump, service.silence
+        drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}
+        self.moves = Moves(service, clients, drivers, self._on_captured)
         self._service = service
         self._lease = lease
         self._clients = clients
-        self._drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}
-        self._journal = Journal()
-        self._sender = JournalSender(service)
-        self._receiver = JournalReceiver(self._on_entry)
-        self._port = PartnerPort(service, {JOURNAL: self._receiver.hear, MOVE: self._on_move})
+        self._homes = {address: name for name, address in service.addresses.items()}
+        self._protector = Protector(service, lease, pump)
+        self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
+        self._receiver = receiver = JournalReceiver(service, pump, self._on_news)
+        self._warmth = Warmth(clients, receiver.journal)
+        self._takeovers = {it: Takeover(clients, drivers[it], receiver, silence) for it in drivers}
+        self._port = PartnerPort(service, {JOURNAL: receiver.hear, MOVE: self.moves.on_call})
         self._held: set[str] = set()
         self._lost: set[str] = set()
-        self._partner_unfit_at = monotonic()
+        self._tenures: dict[str, float] = {}
+        # By address: circuits that the partner has taken, which must close without a word.
+        self._taken: dict[str, list[ClientCircuit]] = {}
+        # By home node: clients that the partner told of only after their address had come here.
+        self._late: dict[str, list[Address]] = {}
+        self._partner_unfit_at = self._untroubled_at = monotonic()
         self._nursery: trio.Nursery | None = None
-        self._ordered: dict[int, Departure] = {}
-        self._running: dict[Departure, None] = {}
         clients.on_change = self._on_client
 
     def partner_circuits(self) -> int:
-        return len(self._journal)
+        return len(self._receiver.journal)
+
+    def counts(self) -> CircuitCounts:
+        total, protected = len(self._protector.numbers), self._protector.count_protected()
+        why = self._obstacle() or "they are new, or their TCP lacks selective acknowledgement"
+        takeovers = self._takeovers.values()
+        return CircuitCounts(
+            total,
+            protected,
+            why if protected < total else "",
+            sum(each.resumed for each in takeovers),
+            dict(sum((each.resets for each in takeovers), Counter[str]())),
+        )
 
     async def run(self) -> None:
+        sender = JournalSender(self._service, self._clients.pump, self._protector)
         async with trio.open_nursery() as self._nursery:
-            self._nursery.start_soon(self._sender.run)
-            self._nursery.start_soon(self._port.run)
-
-    async def linger(self) -> None:
-        if not await until(lambda: not self._running, LINGER_SECONDS, _POLL_SECONDS):
-            log.warning("stopping with put-callbacks open; their clients get ECA_DISCONN")
+            for task in (self.moves.run, sender.run, self._port.run, self._tick):
+                self._nursery.start_soon(task)
+            if self._service.protect:
+                for task in (self._enrolment.run, self._warmth.run, self._stand_by):
+                    self._nursery.start_soon(task)
 
     def follow_lease(self) -> bool:
         """True if an address has come."""
-        held = set(self._lease.held)
-        lost = set(self._lease.partner_addresses) - held
+        lease = self._lease
+        if self._nursery is None:
+            return False
+        held = set(lease.held)
+        lost = set(lease.partner_addresses) - held
         gained, newly_lost = held - self._held, lost - self._lost
         self._held, self._lost = held, lost
-        self._follow_moves()
-        for name in gained:
-            self._reset_orphans(name)
         for name in newly_lost:
-            for circuit in self._clients.on_address(self._service.addresses[name]):
-                circuit.reset("its address has moved to the partner")
-        if not self._lease.partner_fit:
+            self._give_up(self._service.addresses[name])
+        for name in held:
+            tenure = lease.tenures.get(name, 0)
+            if self._tenures.setdefault(name, tenure) != tenure:
+                self._tenures[name] = tenure
+                self._disown(name)
+        self._protector.follow_lease()
+        self.moves.follow(lease.moves)
+        for name in gained:
+            self._takeovers[name].start(self._nursery)
+        if not lease.partner_fit:
             self._partner_unfit_at = monotonic()
+        self._clients.pump.finish_pass()
         return bool(gained)
 
     def warnings(self) -> tuple[str, ...]:
-        service = self._service
-        if monotonic() - max(self._receiver.heard_at, self._partner_unfit_at) < 5 * service.silence:
-            return ()
-        return (f"it does not hear of the partner's circuits; open TCP port {service.link_port}",)
+        service, now = self._service, monotonic()
+        patience, why = _ALARM_AFTER * service.silence, self._obstacle()
+        if not (why and service.protect and self._lease.covered and self._held):
+            self._untroubled_at = now
+        warnings = []
+        if now - max(self._receiver.heard_at, self._partner_unfit_at) > patience:
+            port = service.link_port
+            warnings.append(f"it does not hear of the partner's circuits; open TCP port {port}")
+        if now - self._untroubled_at > patience:
+            warnings.append(f"its circuits are unprotected, because {why}")
+        return tuple(warnings)
 
-    def _follow_moves(self) -> None:
-        moves = {move.number: move for move in self._lease.moves}
-        for number, departure in list(self._ordered.items()):
-            departure.follow(moves.get(number))
-            if number not in moves:
-                del self._ordered[number]
-                self.progress.pop(number, None)
-            elif departure not in self._running and moves[number].stage is Stage.CROSSING:
-                text = "its circuits are reset, because they could not be moved"
-                if self.progress.get(number, Progress(Stage.PREPARING)).stage is Stage.PREPARING:
-                    self.progress[number] = Progress(Stage.CROSSING, text, failed=True)
-        for move in moves.values():
-            if move.number not in self._ordered and self._nursery:
-                self._depart(move, self._nursery)
+    def _obstacle(self) -> str:
+        return self._protector.obstacle() or self._enrolment.complaint
 
-    def _depart(self, move: Move, nursery: trio.Nursery) -> None:
-        def report(progress: Progress) -> None:
-            if self._ordered.get(move.number) is departure:
-                self.progress[move.number] = progress
-                self.on_progress()
+    def _is_resting(self, address: str) -> bool:
+        name, lease = self._homes[address], self._lease
+        return name in lease.held and not any(move.home == name for move in lease.moves)
 
-        async def run() -> None:
-            try:
-                await departure.run()
-            finally:
-                del self._running[departure]
+    async def _tick(self) -> NoReturn:
+        while True:
+            self._protector.tick(monotonic())
+            for address in list(self._taken):
+                if self._homes[address] in self._held or address not in _own_addresses():
+                    self._bury(address)
+            while self._late:
+                name, clients = self._late.popitem()
+                self._takeovers[name].reset_strays(clients)
+            self._clients.pump.finish_pass()
+            part = _QUICK_TICK if self._protector.has_waiting_writes else _TICK
+            await trio.sleep(part * self._service.silence)
 
-        driver, on_captured = self._drivers[move.home], partial(self._on_captured, move.home)
-        departure = Departure(move, self._service, self._clients, driver, report, on_captured)
-        self._ordered[move.number], self._running[departure] = departure, None
-        if len(self._running) > MAX_PAST_MOVES:
-            next(iter(self._running)).give_up()
-        nursery.start_soon(run)
+    async def _stand_by(self) -> NoReturn:
+        while True:
+            for name, takeover in self._takeovers.items():
+                if name in self._lost:
+                    await takeover.prepare()
+                elif name in self._held:
+                    takeover.stay_open()
+            await trio.sleep(_TICK * self._service.silence)
 
-    async def _on_move(self, link: Link, host: str) -> None:
-        assert self._nursery is not None
-        async with conversing(link, self._service.silence) as conversation:
-            offer = await conversation.expect(Offer)
-            if (driver := self._drivers.get(offer.home)) is None:
-                raise BrokenLinkError(f"it offers the address of {offer.home!a}, which is no node")
-            arrival = Arrival(self._clients, driver, self._service.port, conversation)
-            try:
-                await arrival.run(offer, self._nursery)
-            except DriverError as error:
-                log.warning("cannot take the circuits on %s: %s", driver.address, error)
+    def _give_up(self, address: str) -> None:
+        """While the address is still on this host, a reset could end what the partner resumes."""
+        for client in self._clients.on_address(address):
+            client.hold("taken")
+            for route in client.routes.values():
+                route.discard()
+            self._taken.setdefault(address, []).append(client)
+
+    def _bury(self, address: str) -> None:
+        for client in self._taken.pop(address, ()):
+            client.reset("its address has moved to the partner")
+
+    def _disown(self, name: str) -> None:
+        """The partner may have had the address meanwhile, and gone on with these."""
+        address = self._service.addresses[name]
+        doubtful = [it for it in self._protector.numbers if it.server == address and it.tracker]
+        self._taken.setdefault(address, []).extend(doubtful)
+        peers = [client.peer for client in self._taken[address]]
+        self._bury(address)
+        self._takeovers[name].reset_strays(peers)
 
     def _on_captured(self, name: str, clients: list[ClientCircuit]) -> None:
         """If the address comes back before the partner has told of them, they are to be reset."""
-        self._journal.apply(Entry(closed=[_circuit_of(each) for each in clients]), monotonic())
+        circuits = [Circuit(client.server, client.peer) for client in clients]
+        self._receiver.journal.note_closed(circuits, monotonic())
         if name in self._held:
-            self._reset_orphans(name)
+            self._takeovers[name].reset_strays([client.peer for client in clients])
 
     def _on_client(self, client: ClientCircuit, is_open: bool) -> None:
-        if client.server in self._service.addresses.values():
-            self._sender.note(_circuit_of(client), is_open)
+        if client.server in self._homes:
+            self._protector.on_client(client, is_open)
+            self._enrolment.on_client(client, is_open)
 
-    def _on_entry(self, entry: Entry) -> None:
-        self._journal.apply(entry, monotonic())
-        if entry.opened:
-            for name in self._held:
-                self._reset_orphans(name)
-
-    def _reset_orphans(self, name: str) -> None:
-        driver = self._drivers[name]
-        if not (orphans := self._journal.take(IPv4Address(driver.address))):
-            return
-        alive = {each.peer for each in self._clients.circuits if each.server == driver.address}
-        clients = [(it.client, it.port) for it in orphans if (str(it.client), it.port) not in alive]
-        try:
-            if clients:
-                driver.reset(clients)
-        except DriverError as error:
-            log.error("cannot reset the circuits on %s: %s", driver.address, error)
-            self._journal.apply(Entry(closed=orphans), monotonic())
+    def _on_news(self, op: Op, circuit: Circuit) -> None:
+        name = self._homes.get(circuit.address)
+        if op is Op.SNAPSHOT:
+            self._warmth.hurry()
+        elif name in self._held:
+            self._late.setdefault(name, []).append(circuit.client)
 
 
-def _circuit_of(client: ClientCircuit) -> Circuit:
-    host, port = client.peer
-    return Circuit(IPv4Address(client.server), IPv4Address(host), port)
+def _own_addresses() -> set[str]:
+    return {interface.address for interface in interfaces()}

@@ -20,10 +20,11 @@ from cagw.gateway.requests import Request
 # For a PV that is not connected here. The client's requests wait meanwhile.
 _PV_PATIENCE = 2.0
 _CHANNELS_PER_TURN = 200
+SILENT, RESTORING = "silent", "restoring"
 
 
 class Resumption:
-    """The circuit is frozen and suspended until its owner says otherwise."""
+    """The circuit is held for SILENT and RESTORING, until its owner releases it."""
 
     def __init__(
         self,
@@ -41,23 +42,23 @@ class Resumption:
         self._by_cid: dict[int, Channel] = {}
         self._awaited = len(state.channels)
         self._all_known = trio.Event()
-        client.set_frozen(True)
-        client.set_suspended(True)
+        client.hold(SILENT)
+        client.hold(RESTORING, output=False)
         client.preload(state.unparsed_input, state.unsent_output)
         client.version, client.priority = state.version, state.priority
         client.user, client.host = state.user, state.host
         client.has_searched, client.last_sid = state.has_searched, state.last_sid
         client.set_events_on(state.events_on)
 
-    async def restore(self) -> None:
-        """Each subscription gets its current value."""
+    async def restore(self, turn: trio.Lock) -> None:
+        """Each subscription gets its current value. Circuits that share `turn` take turns."""
         client, state = self.client, self._state
-        for count, (sid, channel) in enumerate(state.channels.items(), 1):
-            _Returning(self, sid, channel).start()
-            if count % _CHANNELS_PER_TURN == 0:
+        channels = list(state.channels.items())
+        for start in range(0, len(channels), _CHANNELS_PER_TURN):
+            async with turn:
+                for sid, channel in channels[start : start + _CHANNELS_PER_TURN]:
+                    _Returning(self, sid, channel).start()
                 client.pump.finish_pass()
-                await trio.lowlevel.checkpoint()
-        client.pump.finish_pass()
         if self._awaited:
             await self._all_known.wait()
         if client.closed:

@@ -1,0 +1,165 @@
+"""Asks the clients of a lost node where they are in their streams, and shuts that node out.
+
+A client answers a segment that it does not expect with its own position. A second segment, at that
+position, gives it a timestamp from the future, so that it refuses whatever the old node may still
+send. Its answer to a third shows whether it took that, and is final. Linux takes it only if it
+acknowledges all that the old node did.
+"""
+
+import contextlib
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import trio
+
+from cagw.ca.addresses import Address
+from cagw.driver import packets
+from cagw.driver.packets import Segment
+from cagw.rmt.tcp_state import Answer, Question, distance, window_for
+
+_SO_RCVBUFFORCE = 33
+_BUFFER_BYTES = 8 * 2**20
+_HEADER_BYTES = 128
+_BURST = 25
+_LONG_AGO = 2**30
+_CLOCK_MARGIN = 10_000
+_STAMPINGS = 3
+_RIVAL_SECONDS = 0.02
+
+
+@dataclass(slots=True)
+class _Inquiry:
+    question: Question
+    answer: Answer | None = None
+    stamp: int | None = None
+    stampings: int = 0
+    is_final: bool = False
+
+
+class Prober:
+    def __init__(self, server: Address, raw: socket.socket) -> None:
+        self._server = server
+        self._raw = raw
+        self._inquiries: dict[tuple[str, int], _Inquiry] = {}
+        self._open = 0
+
+    def reset(self, client: tuple[str, int], expected: int) -> None:
+        self._send(client, expected, 0, 0, flags=packets.RST)
+
+    async def ask(self, questions: Sequence[Question], seconds: float) -> list[Answer | None]:
+        self._inquiries = {each.client: _Inquiry(each) for each in questions}
+        self._open = len(self._inquiries)
+        with _sniffer(self._server.host) as sniffer:
+            for count, question in enumerate(questions, 1):
+                self._open_inquiry(question)
+                if count % _BURST == 0:
+                    self._read(sniffer)
+                    await trio.lowlevel.checkpoint()
+            with trio.move_on_after(seconds):
+                while self._open:
+                    await trio.lowlevel.wait_readable(sniffer)
+                    self._read(sniffer)
+            self._read(sniffer)
+        found = [self._inquiries[each.client] for each in questions]
+        return [inquiry.answer if inquiry.is_final else None for inquiry in found]
+
+    def _open_inquiry(self, question: Question) -> None:
+        if question.sent_to is None:
+            self._send(question.client, 0, 0, 1024)
+            return
+        clocks = None if question.clock is None else (question.clock, 0)
+        where = question.consumed_to, max(0xFFFF >> question.receive_scale, 1)
+        # A stateful firewall lets the first through. Linux limits its answers only to the first.
+        self._send(question.client, question.sent_to - 1, *where, clocks=clocks)
+        self._send(question.client, question.sent_to - _LONG_AGO, *where, clocks=clocks, byte=True)
+
+    def _read(self, sniffer: socket.socket) -> None:
+        with contextlib.suppress(BlockingIOError):
+            for _ in range(10 * _BURST):
+                found = packets.parse_segment(sniffer.recv(_HEADER_BYTES))
+                if found and found.port == self._server.port:
+                    inquiry = self._inquiries.get(found.client)
+                    if inquiry and not inquiry.is_final:
+                        inquiry.is_final = self._hear(inquiry, found)
+                        self._open -= inquiry.is_final
+
+    def _hear(self, inquiry: _Inquiry, found: Segment) -> bool:
+        """True if that is its last word."""
+        if found.flags & (packets.RST | packets.SYN):
+            inquiry.answer = Answer(0, 0, 0, is_gone=True)
+            return True
+        if found.has_data or found.flags & packets.FIN or not found.flags & packets.ACK:
+            return False
+        earlier, question = inquiry.answer, inquiry.question
+        answer = inquiry.answer = Answer(found.ack, found.sequence, found.window, found.has_hole)
+        if earlier and distance(answer.sent_to, earlier.sent_to) > 0:
+            answer = inquiry.answer = replace(answer, sent_to=earlier.sent_to)
+        if question.clock is None or found.clocks is None:
+            return True
+        theirs, echoed = found.clocks
+        if echoed == inquiry.stamp:
+            inquiry.answer = replace(answer, clock=echoed)
+            return True
+        if inquiry.stampings == _STAMPINGS:
+            return True
+        if inquiry.stamp is None:
+            later = max(distance(echoed, question.clock), 0) + _CLOCK_MARGIN
+            inquiry.stamp = (echoed + later) % 2**32
+        inquiry.stampings += 1
+        where = question.consumed_to, window_for(question, answer) >> question.receive_scale
+        clocks = inquiry.stamp, theirs
+        self._send(question.client, answer.expects, *where, clocks=clocks)
+        self._send(question.client, answer.expects - 2, *where, clocks=clocks, byte=True)
+        return False
+
+    def _send(
+        self,
+        client: tuple[str, int],
+        sequence: int,
+        ack: int,
+        window: int,
+        flags: int = packets.ACK,
+        clocks: tuple[int, int] | None = None,
+        byte: bool = False,
+    ) -> None:
+        ends = self._server, Address(*client)
+        packet = packets.segment(
+            *ends, sequence, ack, window, flags=flags, clocks=clocks, with_byte=byte
+        )
+        with contextlib.suppress(OSError):
+            self._raw.sendto(packet, (client[0], 0))
+
+
+async def has_rival(device: str, address: str) -> bool:
+    """True if another host answers ARP for the address, or if that cannot be asked."""
+    sock = packets.arp_socket(packets.ARP)
+    try:
+        sock.bind((device, packets.ARP))
+        if not packets.ask_who_has(sock, address):
+            return True
+        own, wanted = sock.getsockname()[4], socket.inet_aton(address)
+        with trio.move_on_after(_RIVAL_SECONDS):
+            while True:
+                await trio.lowlevel.wait_readable(sock)
+                with contextlib.suppress(BlockingIOError):
+                    packet = sock.recv(_HEADER_BYTES)
+                    if packet[14:18] == wanted and packet[8:14] != own:
+                        return True
+        return False
+    finally:  # which takes 10 ms
+        trio.lowlevel.start_thread_soon(sock.close, lambda outcome: None)
+
+
+def _sniffer(address: str) -> socket.socket:
+    sock = socket.socket(type=socket.SOCK_RAW | socket.SOCK_NONBLOCK, proto=socket.IPPROTO_TCP)
+    try:
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
+        except PermissionError:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+        sock.bind((address, 0))
+    except OSError:
+        sock.close()
+        raise
+    return sock

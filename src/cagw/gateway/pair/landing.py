@@ -1,0 +1,88 @@
+"""Brings rebuilt circuits to life, whether they were moved or are resumed after a crash."""
+
+import logging
+import socket
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import trio
+
+from cagw.gateway.client import ClientCircuit
+from cagw.gateway.pair.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.polling import until
+from cagw.gateway.pair.resumption import RESTORING, SILENT, Resumption
+from cagw.rmt.tcp_state import TcpState
+
+log = logging.getLogger(__name__)
+
+_CLIENT_SECONDS, _POLL_SECONDS = 10.0, 0.002
+# Of Linux's `tcp_info`: the state, and how many segments have come in.
+_TCP_INFO = struct.Struct("B139xI")
+_CLOSED = 7
+
+
+@dataclass(slots=True)
+class Landing:
+    resumption: Resumption
+    tcp: TcpState
+    # Its unparsed input may have writes.
+    has_input: bool = False
+    released: trio.Event = field(default_factory=trio.Event)
+    # None once the circuit has been restored.
+    _backlog: list[Callable[[], None]] | None = field(default_factory=list)
+
+    @property
+    def client(self) -> ClientCircuit:
+        return self.resumption.client
+
+    def when_restored(self, step: Callable[[], None]) -> None:
+        if self._backlog is None:
+            step()
+        else:
+            self._backlog.append(step)
+
+    async def settle(self, turn: trio.Lock) -> None:
+        client = self.client
+        await self.resumption.restore(turn)
+        backlog, self._backlog = self._backlog or [], None
+        for step in backlog:
+            step()
+        client.pump.finish_pass()
+        await self.released.wait()
+        # If this process was stalled, the client may have been reset and have written again since.
+        if self.has_input and not await until(
+            lambda: client.closed or _has_answered(client.sock), _CLIENT_SECONDS, _POLL_SECONDS
+        ):
+            client.reset("it does not answer after a move")
+        client.release(RESTORING)
+        client.pump.finish_pass()
+
+
+def _has_answered(sock: socket.socket) -> bool:
+    info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+    state, segments = _TCP_INFO.unpack(info)
+    return bool(state != _CLOSED and segments)
+
+
+async def land(batch: list[Landing], driver: DriverLink, turn: trio.Lock) -> None:
+    async with trio.open_nursery() as nursery:
+        for landing in batch:
+            nursery.start_soon(landing.settle, turn)
+        alive = [each for each in batch if not each.client.closed]
+        sockets, states = [it.client.sock for it in alive], [it.tcp for it in alive]
+        try:
+            errors = await driver.release(sockets, states)
+            log.info("%s has come: resumed %d circuits", driver.address, errors.count(""))
+        except DriverError as error:
+            log.warning("%s has not come: %s", driver.address, error)
+            errors = [str(error)] * len(alive)
+        for landing, failure in zip(alive, errors, strict=True):
+            if failure:
+                landing.client.reset(failure)
+            else:
+                landing.client.release(SILENT)
+        for landing in batch:
+            landing.released.set()
+        if batch:
+            batch[0].client.pump.finish_pass()

@@ -1,0 +1,99 @@
+"""Runs the moves that `rmtd` orders, and those that the partner offers."""
+
+import logging
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import trio
+
+from cagw.gateway.client import ClientCircuit
+from cagw.gateway.clients import Clients
+from cagw.gateway.options import Service
+from cagw.gateway.pair.arrival import Arrival
+from cagw.gateway.pair.departure import Departure
+from cagw.gateway.pair.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.move_link import Offer, conversing
+from cagw.gateway.pair.partner_link import BrokenLinkError, Link
+from cagw.gateway.pair.polling import until
+from cagw.rmt.move import Move, Progress, Stage
+
+log = logging.getLogger(__name__)
+
+# Each past move lasts for as long as a put-callback that it left behind is open.
+MAX_PAST_MOVES = 100
+# How long a worker that is stopping waits for those.
+LINGER_SECONDS = 30.0
+_POLL_SECONDS = 0.05
+
+
+class Moves:
+    def __init__(
+        self,
+        service: Service,
+        clients: Clients,
+        drivers: Mapping[str, DriverLink],
+        on_captured: Callable[[str, list[ClientCircuit]], None],
+    ) -> None:
+        self.progress: dict[int, Progress] = {}
+        self.on_progress: Callable[[], None] = lambda: None
+        self._service = service
+        self._clients = clients
+        self._drivers = drivers
+        self._on_captured = on_captured
+        self._nursery: trio.Nursery | None = None
+        self._ordered: dict[int, Departure] = {}
+        self._running: dict[Departure, None] = {}
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as self._nursery:
+            await trio.sleep_forever()
+
+    async def linger(self) -> None:
+        if not await until(lambda: not self._running, LINGER_SECONDS, _POLL_SECONDS):
+            log.warning("stopping with put-callbacks open; their clients get ECA_DISCONN")
+
+    def follow(self, ordered: tuple[Move, ...]) -> None:
+        moves = {move.number: move for move in ordered}
+        for number, departure in list(self._ordered.items()):
+            departure.follow(moves.get(number))
+            if number not in moves:
+                del self._ordered[number]
+                self.progress.pop(number, None)
+            elif departure not in self._running and moves[number].stage is Stage.CROSSING:
+                text = "its circuits are reset, because they could not be moved"
+                if self.progress.get(number, Progress(Stage.PREPARING)).stage is Stage.PREPARING:
+                    self.progress[number] = Progress(Stage.CROSSING, text, failed=True)
+        for move in moves.values():
+            if move.number not in self._ordered and self._nursery:
+                self._depart(move, self._nursery)
+
+    def _depart(self, move: Move, nursery: trio.Nursery) -> None:
+        def report(progress: Progress) -> None:
+            if self._ordered.get(move.number) is departure:
+                self.progress[move.number] = progress
+                self.on_progress()
+
+        async def run() -> None:
+            try:
+                await departure.run()
+            finally:
+                del self._running[departure]
+
+        driver, on_captured = self._drivers[move.home], partial(self._on_captured, move.home)
+        departure = Departure(move, self._service, self._clients, driver, report, on_captured)
+        self._ordered[move.number], self._running[departure] = departure, None
+        if len(self._running) > MAX_PAST_MOVES:
+            next(iter(self._running)).give_up()
+        nursery.start_soon(run)
+
+    async def on_call(self, link: Link, host: str) -> None:
+        assert self._nursery is not None
+        async with conversing(link, self._service.silence) as conversation:
+            offer = await conversation.expect(Offer)
+            if (driver := self._drivers.get(offer.home)) is None:
+                raise BrokenLinkError(f"it offers the address of {offer.home!a}, which is no node")
+            arrival = Arrival(self._clients, driver, self._service.port, conversation)
+            try:
+                await arrival.run(offer, self._nursery)
+            except DriverError as error:
+                log.warning("cannot take the circuits on %s: %s", driver.address, error)

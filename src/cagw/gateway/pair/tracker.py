@@ -1,0 +1,121 @@
+"""Journals one circuit, and holds each write back until the partner cannot repeat it.
+
+That is when the partner has its place in the journal. Failing that, it is when the client has
+output that the journal does not know, because the partner then cannot resume the circuit.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import math
+import struct
+from collections import deque
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from cagw.ca import wire
+from cagw.ca.wire import Command, Header, Payload
+from cagw.gateway.pair import journal
+from cagw.gateway.pair.journal import Op
+
+if TYPE_CHECKING:
+    from cagw.gateway.channel import Channel
+    from cagw.gateway.client import ClientCircuit
+    from cagw.gateway.pair.protection import Protector
+    from cagw.gateway.route import Route
+
+_UNACKNOWLEDGED, _UNSENT = 0x5411, 0x894B
+_COUNT = struct.Struct("I")
+_WRITES = (Command.WRITE, Command.WRITE_NOTIFY)
+_READ_REPLIES = (Command.READ.to_bytes(2), Command.READ_NOTIFY.to_bytes(2))
+_SEARCH_REPLIES = (Command.SEARCH.to_bytes(2), Command.NOT_FOUND.to_bytes(2))
+
+
+class Tracker:
+    def __init__(self, protector: Protector, client: ClientCircuit, number: int) -> None:
+        self.client = client
+        self.number = number
+        self.is_journalled = False
+        self.exposed_at = math.inf
+        # Where the output ends: in the last frame, and in one that the partner is known to have.
+        self.end = self.sure_end = 0
+        # The frame that has its snapshot.
+        self.since = 0
+        # Each holds a route back until the partner has a frame.
+        self.gates: deque[tuple[int, Callable[[], None]]] = deque()
+        self._protector = protector
+        self._gated: dict[Route, int] = {}
+        self._to_settle: set[Route] = set()
+        self._settling = 0
+
+    def on_request(self, header: Header, payload: Payload) -> None:
+        if self.is_journalled:
+            if header.command in _WRITES:
+                header, payload = header._replace(size=0), b""
+            # No answer will show that these have reached the IOC.
+            if header.command in (Command.WRITE, Command.CLEAR_CHANNEL):
+                channel = self.client.channels.get(header.p1)
+                if channel and (header.command == Command.WRITE or channel.requests):
+                    self._to_settle.add(channel.route)
+            self._protector.add(self, Op.REQUEST, wire.pack_header(*header) + payload)
+
+    def on_reply(self, head: bytes, payload: Payload) -> None:
+        if self.is_journalled and head[:2] not in _SEARCH_REPLIES:
+            message = head[:24] if head[:2] in _READ_REPLIES else head + payload
+            self._protector.add(self, Op.REPLY, message)
+
+    def before_write(self, channel: Channel) -> None:
+        route, protector = channel.route, self._protector
+        if not self.is_journalled:
+            if protector.drop_if_clear(self):
+                return
+            self.show_client(channel)
+        if self._gated.get(route) != protector.frame or not self.gates:
+            self._gated[route] = protector.frame
+            self.gates.append((protector.frame, route.bar()))
+            protector.on_gate(self)
+
+    def begin(self, frame: int, end: int) -> None:
+        """Its snapshot is in that frame. Whatever waits now waits for that."""
+        self.is_journalled, self.exposed_at, self.since, self.end = True, math.inf, frame, end
+        self.sure_end = 0
+        self.gates = deque((frame, lift) for _, lift in self.gates)
+        self._to_settle.update(route for route in self.client.routes.values() if route.is_busy)
+
+    def close_frame(self) -> bytes:
+        """The record that places its requests and replies."""
+        for route in self._to_settle:
+            self._settling += 1
+            route.confirm(self._on_confirmed)
+        self._to_settle.clear()
+        return journal.mark(self.number, self.client.consumed, self.end)
+
+    def open_gates(self, up_to: float = math.inf) -> None:
+        while self.gates and self.gates[0][0] <= up_to:
+            self.gates.popleft()[1]()
+
+    def show_client(self, channel: Channel | None = None) -> None:
+        """Send something harmless, unless there is already output beyond the journal."""
+        client = self.client
+        channel = channel or next(iter(client.channels.values()), None)
+        if channel and not client.closed and client.produced() <= self.end:
+            channel.send_rights()
+
+    def is_clear(self) -> bool:
+        """The partner can no longer resume it."""
+        return self.client.written - self._queued(_UNACKNOWLEDGED) > self.end
+
+    def is_far_behind(self) -> bool:
+        """It can reach the journal's end only by segments that acknowledge all of its input."""
+        return self.client.written - self._queued(_UNSENT) < self.sure_end
+
+    def _queued(self, request: int) -> int:
+        return int(_COUNT.unpack(fcntl.ioctl(self.client.sock, request, bytes(4)))[0])
+
+    def _on_confirmed(self) -> None:
+        self.client.pump.soon(self._settle)
+
+    def _settle(self) -> None:
+        self._settling -= 1
+        if self.is_journalled and not (self._settling or self._to_settle):
+            self._protector.add(self, Op.SETTLED)
