@@ -1,4 +1,4 @@
-"""Service addresses, with clients on the nodes' subnet and behind a router."""
+"""Service addresses without protection, with clients on the nodes' subnet and behind a router."""
 
 import signal
 import socket
@@ -19,7 +19,7 @@ ASKING = {"EPICS_CA_ADDR_LIST": "198.51.100.11:5064 198.51.100.12:5064"}
 
 @pytest.fixture
 def unstarted(site, network):
-    return FloatingPair(site, network, DATABASE)
+    return FloatingPair(site, network, DATABASE, pair="protect_circuits = false")
 
 
 @pytest.fixture

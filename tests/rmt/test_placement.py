@@ -153,3 +153,29 @@ def test_nothing_is_taken_during_a_pause(pair):
     pair.hosts["a"].node.set_paused(True)
     del pair.hosts["b"]
     assert seen(pair, 1) == [("a", "")]
+
+
+@pytest.mark.parametrize(("seconds", "is_taken"), [(0.26, False), (1, True)])
+def test_a_node_knows_whether_its_partner_had_its_address_while_it_was_stalled(
+    pair, seconds, is_taken
+):
+    host = pair.hosts["a"]
+    before = host.tenures["a"]
+    pair.hosts["b"].node.set_paused(not is_taken)
+    host.frozen = True
+    pair.run(seconds)
+    host.frozen = False
+    pair.run(10)
+    assert (host.tenures["a"] != before) == is_taken
+
+
+def test_a_partition_ends_a_tenure_and_a_restart_of_the_partner_does_not(pair):
+    before = pair.hosts["a"].tenures["a"]
+    pair.boot("b")
+    pair.run(10)
+    assert pair.hosts["a"].tenures["a"] == before
+    pair.silence("a", "b")
+    pair.run(1)
+    pair.cut.clear()
+    pair.run(1)
+    assert pair.hosts["a"].tenures["a"] != before

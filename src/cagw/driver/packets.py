@@ -70,7 +70,8 @@ def segment(
     with_byte: bool = False,
 ) -> bytes:
     hosts = socket.inet_aton(server.host) + socket.inet_aton(client.host)
-    options = struct.pack("!4BII", _PADDING, _PADDING, _TIMESTAMPS, 10, *clocks) if clocks else b""
+    # Longer than usual, as Linux takes the timestamp of a usual ACK without a look at its number.
+    options = struct.pack("!8BII", *[_PADDING] * 6, _TIMESTAMPS, 10, *clocks) if clocks else b""
     size = 20 + len(options)
     numbers = sequence % 2**32, ack % 2**32
     head = _TCP_HEADER.pack(server.port, client.port, *numbers, size << 2, flags, window)

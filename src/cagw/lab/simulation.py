@@ -33,6 +33,7 @@ class Host:
     serves_until: float = 0.0
     wake_at: float = 0.0
     addresses: tuple[str, ...] = ()
+    tenures: dict[str, float] = field(default_factory=dict)
     # What its worker has done of each move.
     progress: dict[int, Progress] = field(default_factory=dict)
 
@@ -143,7 +144,7 @@ class Simulation:
             Checkup(host.health, is_running, addresses=host.addresses, moves=host.progress), now
         )
         if step.order:
-            host.addresses = step.order.addresses
+            host.addresses, host.tenures = step.order.addresses, step.order.tenures
             host.progress = {
                 move.number: Progress(move.stage, "it is told to fail", self.moves_fail)
                 for move in step.order.moves

@@ -62,12 +62,13 @@ class Enrolment:
                 with local.connect(self._run_dir, local.DRIVER_SOCKET) as self._connection:
                     self._connection.send_parcel(Forget(numbers=[]))
                     self.complaint = ""
+                    # A new driver has none of the sockets.
+                    self._protector.expose()
+                    self._pump.finish_pass()
                     await self._converse(self._connection)
             except (OSError, LinkError):
                 self.complaint, self._connection = "rmt-driver does not answer", None
-                self._protector.expose()
                 self._to_forget.clear()
-                self._pump.finish_pass()
             await trio.sleep(self._patience)
 
     async def _converse(self, connection: Connection) -> NoReturn:

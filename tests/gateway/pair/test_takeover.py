@@ -1,0 +1,256 @@
+"""Circuits that outlive their node, byte by byte. The lab's scenarios have them under load."""
+
+import socket
+
+import pytest
+
+from rig import client as ca
+from rig.floating import FloatingPair
+from rig.pair import DAEMONS
+from rig.processes import wait_until
+from rig.records import DATABASE
+
+DISCONN = 192
+
+
+@pytest.fixture
+def pair(site, network):
+    return FloatingPair(site, network, DATABASE).start().whole()
+
+
+def protected(pair, count=1, node="a"):
+    pair.await_status(node, lambda it: it.circuits and it.circuits.protected == count)
+
+
+def outcome(pair, node="b"):
+    counts = pair.await_status(node, lambda it: it.circuits.resumed or it.circuits.reset).circuits
+    return counts.resumed, counts.reset
+
+
+def settle(client, channel):
+    """After this the partner knows of all that the client has sent."""
+    assert client.put(channel, 0) == ca.NORMAL
+
+
+def freeze(pair, node, daemons=DAEMONS):
+    for daemon in daemons:
+        pair.processes[node, daemon].freeze()
+
+
+def thaw(pair, node, daemons=DAEMONS):
+    for daemon in daemons:
+        pair.processes[node, daemon].thaw()
+
+
+def sysctl(pair, host, name, value):
+    with pair.network.inside(host), open(f"/proc/sys/net/ipv4/{name}", "w") as file:  # noqa: PTH123
+        file.write(str(value))
+
+
+FAULTS = {
+    "power": lambda pair: pair.cut_power("a"),
+    "cables": lambda pair: pair.network.unplug("a", "public", "plant"),
+    "frozen": lambda pair: freeze(pair, "a"),
+    **{each: lambda pair, each=each: pair.processes["a", each].kill() for each in DAEMONS},
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_circuit_goes_on_with_its_subscriptions_and_its_open_put_callback_fails(pair, fault):
+    client, direct = pair.connect(), pair.direct()
+    x, y = client.open("x"), client.open("y")
+    watch = client.subscribe(x)
+    protected(pair)
+    late = client.subscribe(client.open("ao"))
+    put = client.start_put(client.open("endless.A"), 1)
+    assert [client.answer(each).number for each in (watch, late)] == [0, 3.25]
+    settle(client, y)
+    FAULTS[fault](pair)
+    assert outcome(pair) == (1, {})
+    assert (client.answer(put).p1, client.answer(late).number) == (DISCONN, 3.25)
+    direct.put(direct.open("x"), 1)
+    assert client.numbers_until(watch, 1) == [0, 1]
+    assert client.put(y, 5) == ca.NORMAL
+    assert "taken over  1 resumed, 0 reset" in pair.order("b", "status")
+
+
+def test_what_the_client_sent_to_a_dead_node_is_executed_once(pair):
+    client = pair.connect()
+    total = client.open("sum:in")
+    protected(pair)
+    client.write(total, 1)
+    settle(client, total), settle(client, total)
+    pair.cut_power("a")
+    client.write(total, 10)
+    assert client.get("sum") == 11
+
+
+def test_a_read_that_the_ioc_had_not_answered_is_answered(pair):
+    client = pair.connect()
+    ao = client.open("ao")
+    protected(pair)
+    pair.network.iptables("ioc", "-I INPUT -p tcp -s 203.0.113.11 -j DROP")
+    read = client.request(ca.READ_NOTIFY, ao)
+    settle(client, client.open("a:commandFlag"))
+    pair.cut_power("a")
+    assert client.answer(read).number == 3.25
+
+
+def test_a_write_that_the_ioc_had_not_confirmed_resets_the_circuit(pair):
+    client = pair.connect()
+    x, flag = client.open("x"), client.open("a:commandFlag")
+    protected(pair)
+    pair.network.iptables("ioc", "-I INPUT -p tcp -s 203.0.113.11 -j DROP")
+    client.write(x, 1)
+    settle(client, flag)
+    pair.cut_power("a")
+    assert client.is_closed_by_peer()
+    assert outcome(pair) == (0, {"a write may not have reached its IOC": 1})
+    pair.await_pv("b", "rmt:circuits:reset", 1)
+
+
+@pytest.mark.parametrize("timestamps", [1, 0])
+def test_a_write_that_only_the_dead_nodes_kernel_had_resets_the_circuit(pair, timestamps):
+    sysctl(pair, "far", "tcp_timestamps", timestamps)
+    client = pair.connect()
+    x = client.open("x")
+    protected(pair)
+    freeze(pair, "a", ["cagw"])
+    client.write(x, 1)
+    wait_until(lambda: pair.network.run("far", "ss -tnH").split()[2] == "0")
+    pair.cut_power("a")
+    assert client.is_closed_by_peer()
+    counts = pair.await_status("b", lambda status: status.circuits.reset).circuits
+    assert (counts.resumed, counts.reset) == (0, {"requests were lost with the node": 1})
+    assert pair.direct().get("x") == 0
+    # With timestamps a Linux client shows it at once. Otherwise the partner waits for the write.
+    assert ("resetting its circuit" in pair.processes["b", "cagw"].log) == (not timestamps)
+
+
+def test_a_client_that_has_half_an_array_is_reset(pair):
+    client = pair.connect(receive_buffer=8192)
+    image = client.open("image")
+    protected(pair)
+    client.request(ca.READ_NOTIFY, image, count=250_000)
+    client.sock.recv(1, socket.MSG_PEEK)
+    pair.cut_power("a")
+    assert outcome(pair) == (0, {"the client had part of a message, or more than the journal": 1})
+    assert client.is_closed_by_peer()
+
+
+@pytest.mark.parametrize(("fault", "resumed"), [("power", 1), ("frozen", 0)])
+def test_a_client_without_timestamps_goes_on_only_if_the_old_node_has_gone(pair, fault, resumed):
+    for name in ("tcp_timestamps", "tcp_window_scaling"):
+        sysctl(pair, "near", name, 0)
+    client = pair.connect("near")
+    ao = client.open("ao")
+    protected(pair)
+    FAULTS[fault](pair)
+    assert outcome(pair)[0] == resumed
+    assert client.read(ao).number == 3.25 if resumed else client.is_closed_by_peer()
+
+
+def test_a_circuit_goes_on_through_a_stateful_firewall_with_nat(pair):
+    pair.network.iptables("router", "-A FORWARD -m conntrack --ctstate INVALID -j DROP")
+    pair.network.iptables("router", "-t nat -A POSTROUTING -o public -j MASQUERADE")
+    client = pair.connect()
+    watch = client.subscribe(client.open("counter"))
+    protected(pair)
+    pair.cut_power("a")
+    assert outcome(pair) == (1, {})
+    now = pair.direct().get("counter")
+    wait_until(lambda: client.answer(watch).number > now)
+
+
+def test_a_slow_partner_holds_no_write_up_and_protection_returns_with_it(pair):
+    client = pair.connect()
+    total = client.open("sum:in")
+    protected(pair)
+    freeze(pair, "b", ["cagw"])
+    assert client.put(total, 1) == ca.NORMAL
+    counts = pair.await_status("a", lambda it: not it.circuits.protected).circuits
+    assert (counts.open, "the partner" in counts.why_unprotected) == (1, True)
+    thaw(pair, "b", ["cagw"])
+    protected(pair)
+    pair.cut_power("a")
+    assert (client.put(total, 1), client.get("sum")) == (ca.NORMAL, 2)
+
+
+def test_a_journal_that_the_node_went_on_without_resumes_nothing(pair):
+    client = pair.connect()
+    total = client.open("sum:in")
+    protected(pair)
+    for host in ("203.0.113.11", "198.51.100.11"):
+        pair.network.iptables("b", f"-I INPUT -p tcp -s {host} -j DROP")
+    client.write(total, 1)
+    direct = pair.direct()
+    wait_until(lambda: direct.get("sum") == 1)
+    pair.await_alarm("a", "its circuits are unprotected, because")
+    pair.cut_power("a")
+    assert (client.is_closed_by_peer(), outcome(pair)[0], direct.get("sum")) == (True, 0, 1)
+
+
+def test_a_node_that_thaws_says_nothing_on_a_circuit_that_it_lost_and_gets_it_back(pair):
+    client = pair.connect("near")
+    watch = client.subscribe(client.open("counter"))
+    protected(pair)
+    freeze(pair, "a")
+    assert outcome(pair) == (1, {})
+    thaw(pair, "a")
+    pair.await_places("a", a=["a"], b=["b"])
+    protected(pair)
+    pair.cut_power("a")
+    pair.await_status("b", lambda status: status.circuits.resumed == 2)
+    now = pair.direct().get("counter")
+    seen = [client.answer(watch).number]
+    while seen[-1] <= now:
+        seen.append(client.answer(watch).number)
+    assert seen == sorted(seen)
+
+
+def test_when_both_workers_die_their_clients_are_reset_as_soon_as_one_is_back(pair):
+    client = pair.connect()
+    client.open("x")
+    protected(pair)
+    freeze(pair, "b", ["cagw"])
+    for node in "ab":
+        pair.processes[node, "cagw"].kill()
+    pair.start("a", ["cagw"])
+    assert client.is_closed_by_peer()
+
+
+def test_while_paused_nothing_is_protected_so_a_dead_worker_closes_its_circuits(pair):
+    client = pair.connect()
+    client.open("x")
+    protected(pair)
+    pair.order("a", "pause")
+    protected(pair, 0)
+    assert "because the partner would not take over" in pair.order("a", "status")
+    pair.processes["a", "cagw"].kill()
+    assert client.is_closed_by_peer()
+
+
+def test_a_protected_circuit_that_the_worker_closes_is_closed(pair):
+    client = pair.connect()
+    protected(pair)
+    client.send(999)
+    assert client.is_closed_by_peer()
+
+
+def test_rights_are_the_survivors(site, network):
+    pair = FloatingPair(site, network, DATABASE, gateway='access = "access"')
+    (site.folder / "access").write_text("ASG(DEFAULT) { RULE(1, WRITE) }")
+    client = pair.start().whole().connect()
+    x = client.open("x")
+    (site.folder / "access").write_text("ASG(DEFAULT) { RULE(1, READ) }")
+    pair.order("b", "reload")
+    protected(pair)
+    pair.cut_power("a")
+    assert client.expect(ca.ACCESS_RIGHTS)[3:5] == (x.cid, 1)
+    assert client.put(x, 1) == 376
+
+
+def test_the_partner_stays_connected_to_the_pvs_that_it_may_need(site, network):
+    pair = FloatingPair(site, network, DATABASE, gateway="inactive_timeout = 3").start().whole()
+    pair.connect().open("x")
+    wait_until(lambda: [name for name, _ in pair.ioc.channels()] == ["x", "x"])
