@@ -73,7 +73,7 @@ def test_results_show_what_passed_and_what_failed_where(site, namespaces, form):
     elif form == "tap":
         assert re.findall(r"^(?:not )?ok \d", done.stdout, re.MULTILINE) == ["ok 1", "not ok 2"]
     else:
-        assert re.search(r"a command of one's own +1/1( +\d+){4}\n", done.stdout)
+        assert re.search(r"a command of one's own +1/1( +\d+){4} +0\n", done.stdout)
     texts = [each.text for each in ElementTree.parse(site.folder / "t.svg").iter()]
     assert {"an expectation that is <wrong> (FAILED)", "SLAVE", "the master loses power"} <= set(
         texts

@@ -26,6 +26,8 @@ examples:
   cagw lab --only "power loss" -n 20      those with that in their title, 20 times each
   cagw lab mine.steps --hosts site.toml   your own, on your own hosts
   cagw lab moves                          drains, restarts, and nodes lost during a move
+  cagw lab crashes -n 20                  power cuts under load, and the same with keepalived
+  cagw lab costs                          what protection costs, in CPU and in delay
   cagw lab soak                           30 minutes of load and heartbeat loss
   cagw lab simulate                       the state machine under 100,000 schedules of faults
 """

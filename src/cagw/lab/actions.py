@@ -42,7 +42,7 @@ def _sensor(world: World, degrees: str) -> None:
 
 
 @step("the service addresses are ([0-9.]+) and ([0-9.]+)")
-def _service(world: World, *addresses: str) -> None:
+def service_addresses(world: World, *addresses: str) -> None:
     world.service_addresses = dict(zip(NODES, addresses, strict=True))
     nodes = {node: {"service": address} for node, address in world.service_addresses.items()}
     world.extra_configuration.append({"nodes": nodes})
@@ -58,9 +58,12 @@ def _client(world: World, host: str) -> None:
     world.start_client(world.resolve(host))
 
 
-@step("the IOC has NUMBER more PVs, which change at 10 Hz")
-def _load_size(world: World, count: str) -> None:
-    world.load_size = int(float(count))
+@step("the IOC has NUMBER more PVs, which change at (10|1) Hz")
+def _load_size(world: World, count: str, rate: str) -> None:
+    world.load_size, world.load_scan = (
+        int(float(count)),
+        ".1 second" if rate == "10" else "1 second",
+    )
 
 
 @step("HOST monitors NUMBER of those with (libca|caproto)(?: on NUMBER circuits)?(, and writes)?")
@@ -84,7 +87,7 @@ def _router(world: World, host: str) -> None:
 
 
 @step("both nodes start at once")
-def _nodes(world: World) -> str:
+def start_nodes(world: World) -> str:
     world.configure()
     for node in NODES:
         world.start_daemons(node)
@@ -94,7 +97,7 @@ def _nodes(world: World) -> str:
 @step("the pair serves a client")
 def _everything(world: World) -> None:
     world.start_ioc("ioc")
-    _nodes(world)
+    start_nodes(world)
     expectations.is_whole(world, None)
     world.roles = {world.status(node)["state"].lower(): node for node in NODES}
     world.start_client("client")
@@ -204,7 +207,7 @@ def _freeze(world: World, host: str, verb: str) -> str:
 
 
 @step("HOST loses power")
-def _power_loss(world: World, host: str) -> str:
+def power_loss(world: World, host: str) -> str:
     # Frozen first, which is instant, and unplugged before it dies, so that it closes no circuit.
     remote = world.remote(host)
     world.signal(host, None, signal.SIGSTOP)

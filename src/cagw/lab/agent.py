@@ -119,6 +119,11 @@ class Agent:
             if number == signal.SIGKILL:
                 self._processes.pop(name).wait()
 
+    def do_cpu(self, name: str) -> float:
+        """The seconds that its threads have run."""
+        tasks = Path(f"/proc/{self._processes[name].pid}/task").glob("*/schedstat")
+        return sum(int(each.read_text().split()[0]) for each in tasks) / 1e9
+
     def do_has_ended(self, name: str) -> bool:
         """If so, it may be started again."""
         if name in self._processes and self._processes[name].poll() is not None:

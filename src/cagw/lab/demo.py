@@ -1,4 +1,4 @@
-"""Shows a pair at work: live values, a failover, and a node that is killed."""
+"""Shows a pair at work: live values, a failover, a node that is killed, and a power loss."""
 
 import logging
 import os
@@ -16,6 +16,7 @@ from caproto.threading.client import Context
 
 from cagw.errors import UserError
 from cagw.lab.loopback import ADDRESSES, LoopbackPair
+from cagw.lab.power_demo import show_power_loss
 from cagw.rmt import queries
 from cagw.rmt.machine import State
 
@@ -182,6 +183,8 @@ def run_demo(stay: bool) -> None:
         demo = _Demo(pair)
         try:
             demo.run()
+            _say("With service addresses a circuit outlives its node. This runs in namespaces.")
+            show_power_loss()
             if stay:
                 demo.stay()
             _say("Done. With --stay, the pair stays up for your own clients.")

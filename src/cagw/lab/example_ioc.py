@@ -1,6 +1,10 @@
-"""The demo's IOC. It serves on loopback, on the port in EPICS_CA_SERVER_PORT."""
+"""The demo's IOC.
+
+It serves on the address given, or on loopback, at the port in EPICS_CA_SERVER_PORT.
+"""
 
 import math
+import sys
 import time
 from typing import Any
 
@@ -36,4 +40,4 @@ async def _simulate(async_lib: Any) -> None:
 
 
 if __name__ == "__main__":
-    run(DATABASE, interfaces=["127.0.0.1"], startup_hook=_simulate)
+    run(DATABASE, interfaces=sys.argv[1:] or ["127.0.0.1"], startup_hook=_simulate)

@@ -190,6 +190,25 @@ def _loads_run(world: World, seconds: float) -> None:
     world.wait(obstacle, seconds)
 
 
+@step("every PV of the loads has a value again within TIME")
+def _heard_again(world: World, seconds: float) -> None:
+    """The time that it took is a figure of the run. The loads tell every 0.1 s."""
+    record, fault = world.record, world.settled_at
+
+    def obstacle() -> str | float:
+        times = []
+        for name in world.loads:
+            tallies = list(record.tallies.get(name, ()))
+            oldest = ((at, at - it.silence) for at, it in tallies if it.silence is not None)
+            if (time := next((at for at, seen in oldest if seen > fault), None)) is None:
+                return f"{name} has silent PVs"
+            times.append(time)
+        record.figures["until the last PV had a value, s"] = max(times) - world.acted_at
+        return max(times)
+
+    world.wait(obstacle if world.loads else lambda: "there is no load", seconds)
+
+
 @step("no value was corrupt or went backwards, and no write was repeated or lost in silence")
 def _sound(world: World) -> None:
     if not world.record.tallies:

@@ -29,15 +29,15 @@ _TICK, _TICKS_PER_LINE, _TICKS_PER_IMAGE = 0.01, 10, 50
 _DOUBLE = struct.Struct("d")
 
 
-def database(count: int) -> str:
-    counter = 'record(calc, "load:{}") {{ field(SCAN, ".1 second") field(CALC, "VAL+1") }}'
+def database(count: int, scan: str) -> str:
+    counter = 'record(calc, "load:{}") {{ field(SCAN, "{}") field(CALC, "VAL+1") }}'
     own = (
         'record(calc, "load:puts{0}") {{ field(CALC, "C:=C+(A<=B);D:=D+(A>B+1);B:=A;A") }}\n'
         'record(calcout, "load:slow{0}") {{ field(CALC, "A") field(ODLY, "0.3") }}\n'
         'record(waveform, "load:image{0}") {{ field(FTVL, "UCHAR") field(NELM, "{1}") }}'
     )
     writers = [own.format(number, IMAGE_BYTES) for number in range(WRITERS)]
-    return "\n".join([*map(counter.format, range(count)), *writers])
+    return "\n".join([*(counter.format(number, scan) for number in range(count)), *writers])
 
 
 @dataclass(slots=True)
@@ -51,6 +51,7 @@ class Tally:
     disconnects: int = 0
     # Circuits, as the client asked for them, that have lost a channel.
     broken: int = 0
+    updates: int = 0
     backwards: int = 0
     images: int = 0
     corrupt: int = 0
@@ -61,6 +62,8 @@ class Tally:
     skipped: int = 0
     completed: int = 0
     failed: int = 0
+    # Of the last numbered put-callback.
+    round_trip: float = 0.0
 
 
 class _Client:
@@ -94,6 +97,7 @@ class _Client:
         now, (value,), tally = monotonic(), _DOUBLE.unpack(data), self.tally
         if self._seen[index] and now - self._seen[index] > tally.gap:
             tally.gap = now - self._seen[index]
+        tally.updates += 1
         tally.backwards += value < self._values[index]
         self._seen[index], self._values[index] = now, value
 
@@ -114,7 +118,7 @@ class _Writer:
 
     def tick(self, count: int) -> None:
         ca, tally = self._ca, self._tally
-        on_done = None if count % 10 else self._on_done
+        on_done = None if count % 10 else partial(self._on_numbered_done, monotonic())
         tally.sent += ca.put(self._puts, dbr.DOUBLE, _DOUBLE.pack(tally.sent + 1), on_done)
         if self._slow_since != tally.disconnects:
             self._slow_since = tally.disconnects
@@ -138,6 +142,10 @@ class _Writer:
 
     def _on_done(self, is_ok: bool) -> None:
         self._tally.failed += not is_ok
+
+    def _on_numbered_done(self, sent_at: float, is_ok: bool) -> None:
+        self._on_done(is_ok)
+        self._tally.round_trip = monotonic() - sent_at
 
     def _on_slow_done(self, is_ok: bool) -> None:
         self._on_done(is_ok)

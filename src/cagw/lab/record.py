@@ -41,6 +41,7 @@ class Record:
         self.updates = defaultdict[int, list[float]](list)
         self.disconnects: list[float] = []
         self.tallies: dict[str, list[tuple[float, Tally]]] = {}
+        self.figures: dict[str, float] = {}
         self.halted: list[str] = []
         self.heard_client_at = 0.0
         self.last_lines = deque[str](maxlen=_KEPT_LINES)

@@ -26,12 +26,13 @@ def as_table(results: Sequence[Result]) -> str:
         return f"{title:{width}} {passed:>7}" + "".join(f"{each:>9}" for each in times)
 
     lines = [
-        f"{'':{width + 8}}{'searches, ms':>18}{'data gap, ms':>18}",
-        row("Scenario", "passed", "median", "worst", "median", "worst"),
+        f"{'':{width + 8}}{'searches, ms':>18}{'data gap, ms':>18}{'circuits':>9}",
+        row("Scenario", "passed", "median", "worst", "median", "worst", "broken"),
     ]
     for result in results:
         passed = f"{len(result.runs) - len(result.failures)}/{len(result.runs)}"
-        lines.append(row(result.title, passed, *_times(result)))
+        lines.append(row(result.title, passed, *_times(result), str(result.broken)))
+        lines += [f"  {name}: {value:.3g}" for name, value in result.figures.items()]
     if any(result.gaps and result.gaps[1].is_open for result in results):
         lines.append("> marks data that had not come back by the end of the run.")
     for result in results:
@@ -54,6 +55,8 @@ def _summary(result: Result) -> dict[str, object]:
         "passed": not result.failures,
         "searches": {"median": rounded(searches[0]), "worst": rounded(searches[1])},
         "gap": {"median": of_gap(gaps[0]), "worst": of_gap(gaps[1])},
+        "broken": result.broken,
+        "figures": result.figures,
         "runs": [
             {
                 "failure": run.failure,

@@ -42,6 +42,19 @@ class Result:
         return (gaps[len(gaps) // 2], gaps[-1]) if gaps else None
 
     @property
+    def figures(self) -> dict[str, float]:
+        """The medians of what its steps measured."""
+        measured = [run.record.figures for run in self.runs]
+        names = {name: None for each in measured for name in each}
+        return {it: statistics.median(each[it] for each in measured if it in each) for it in names}
+
+    @property
+    def broken(self) -> int:
+        """How many of the clients' circuits lost a channel, in all runs."""
+        records = [run.record for run in self.runs]
+        return sum(each.total("broken") + bool(each.disconnects) for each in records)
+
+    @property
     def worst(self) -> Run:
         return max(self.runs, key=lambda run: (bool(run.failure), run.record.answered_after or 0))
 

@@ -10,14 +10,14 @@ from importlib import resources
 
 from cagw.errors import UserError
 from cagw.host_names import is_numeric
-from cagw.lab import actions  # noqa: F401  (it fills the vocabulary)
+from cagw.lab import actions, keepalived, measures  # noqa: F401  (they fill the vocabulary)
 from cagw.lab.hosts import STANDARD, Layout
 from cagw.lab.vocabulary import SENTENCES, understand
 from cagw.lab.world import World
 from cagw.policy.source import decode
 
 MAX_VARIANTS = 100
-BUILT_IN = ("standard", "moves", "crashes", "soak")
+BUILT_IN = ("standard", "moves", "crashes", "costs", "soak")
 
 _HOST = re.compile(r"host ([\w-]+) is on (.+)")
 _LINK = re.compile(r"([a-z][a-z0-9]{0,11}) as (\S+)")

@@ -36,7 +36,7 @@ _DATABASE = "\n".join(
         *(f'record(calc, "{pv}") {{ field(INPA, "lab:tick CP") field(CALC, "A") }}' for pv in PVS),
     ]
 )
-_VARIABLES = {
+VARIABLES = {
     "EPICS_CA_AUTO_ADDR_LIST": "NO",
     "EPICS_CA_SERVER_PORT": str(PORT),
     "EPICS_CA_REPEATER_PORT": str(REPEATER_PORT),
@@ -57,7 +57,8 @@ class World:
         self.extra_configuration: list[dict[str, Any]] = []
         self.has_sensor = False
         self.service_addresses: dict[str, str] = {}
-        self.load_size = 0
+        self.search_address: str | None = None
+        self.load_size, self.load_scan = 0, ""
         # For each load's process, whether it writes.
         self.loads: dict[str, bool] = {}
         self.halt_at: str | None = None
@@ -93,14 +94,14 @@ class World:
 
     def start_ioc(self, host: str) -> None:
         remote = self.remote(host)
-        extra = load.database(self.load_size) if self.load_size else ""
+        extra = load.database(self.load_size, self.load_scan) if self.load_size else ""
         remote.call("write", name="lab.db", text=f"{_DATABASE}\n{extra}")
         variables = {"EPICS_CAS_INTF_ADDR_LIST": self.address(host, "plant")}
-        self._start(remote, "ioc", ["cagw.lab.real_ioc", "lab.db"], variables)
+        self.start_module(host, "ioc", ["cagw.lab.real_ioc", "lab.db"], variables)
 
     def start_client(self, host: str) -> None:
         arguments = ["cagw.lab.probe", self.address(host, "public"), *PVS]
-        self._start(self.remote(host), "client", arguments, self._searching(host))
+        self.start_module(host, "client", arguments, self.searching(host))
 
     def start_load(self, host: str, library: str, circuits: int, count: int, writes: bool) -> None:
         writers = sum(self.loads.values())
@@ -113,9 +114,11 @@ class World:
         name = f"load {len(self.loads) + 1}"
         self.loads[name] = writes
         arguments = ["cagw.lab.load", library, str(circuits), str(count), *[str(writers)] * writes]
-        self._start(self.remote(host), name, arguments, self._searching(self.resolve(host)))
+        self.start_module(host, name, arguments, self.searching(self.resolve(host)))
 
-    def _searching(self, host: str) -> dict[str, str]:
+    def searching(self, host: str) -> dict[str, str]:
+        if self.search_address:
+            return {"EPICS_CA_ADDR_LIST": f"{self.search_address}:{PORT}"}
         broadcasts = {self.hosts.broadcasts.get((each, "public")) for each in (host, *NODES)}
         targets = [self.address(node, "public") for node in NODES]
         if len(broadcasts) == 1 and (broadcast := broadcasts.pop()):
@@ -133,7 +136,7 @@ class World:
             wrapper = _WITH_SENSOR if self.has_sensor and daemon == "rmt-driver" else []
             if self.halt_at and daemon == "cagw":
                 arguments = ["cagw.lab.tripwire", self.halt_at, *arguments]
-            self._start(self.remote(node), daemon, arguments, {}, wrapper)
+            self.start_module(node, daemon, arguments, {}, wrapper)
 
     def signal(self, host: str, processes: list[str] | None, number: signal.Signals) -> None:
         remote = self.remote(host)
@@ -172,16 +175,17 @@ class World:
                 raise StepError(found)
             time.sleep(_POLL_SECONDS)
 
-    def _start(
+    def start_module(
         self,
-        remote: Remote,
+        host: str,
         name: str,
         arguments: list[str],
-        variables: dict[str, str],
+        variables: dict[str, str] | None = None,
         wrapper: Iterable[str] = (),
     ) -> None:
+        remote = self.remote(host)
         command = [*wrapper, remote.python, "-m", *arguments]
-        remote.call("start", name=name, arguments=command, variables=_VARIABLES | variables)
+        remote.call("start", name=name, arguments=command, variables=VARIABLES | (variables or {}))
 
     def _configuration(self) -> str:
         stretch, timing, ioc = self.patience * 1000, Timing(), self.address("ioc", "plant")

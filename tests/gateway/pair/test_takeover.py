@@ -146,6 +146,8 @@ def test_a_client_without_timestamps_goes_on_only_if_the_old_node_has_gone(pair,
     ao = client.open("ao")
     protected(pair)
     FAULTS[fault](pair)
+    if fault == "frozen":  # its kernel would keep the address only a little longer than the silence
+        pair.network.ip("a", "address replace 198.51.100.21/32 dev public")
     assert outcome(pair)[0] == resumed
     assert client.read(ao).number == 3.25 if resumed else client.is_closed_by_peer()
 

@@ -1,0 +1,86 @@
+"""The demo's last part: a host loses power, and a client's circuit goes on at the other.
+
+Run as a module, this is the client.
+"""
+
+import shutil
+import struct
+import sys
+import time
+from collections import deque
+from contextlib import closing
+
+from cagw.ca import dbr
+from cagw.errors import UserError
+from cagw.lab import actions, expectations
+from cagw.lab.caproto_client import Caproto
+from cagw.lab.hosts import STANDARD, Namespaces
+from cagw.lab.remote import Remote, StepError
+from cagw.lab.world import NODES, World
+
+_PV = "demo:counter"
+_DISCONNECTED = "disconnected"
+_LINES, _LINE_SECONDS = 3, 0.5
+
+
+def show_power_loss() -> None:
+    """It needs user namespaces, and says so where there are none."""
+    for tool in ("ip", "unshare", "nsenter"):
+        if not (shutil.which(tool) or shutil.which(tool, path="/usr/sbin:/sbin")):
+            print(f"  Skipped: it needs the command {tool}.")
+            return
+    with closing(Namespaces(STANDARD)) as hosts:
+        world, seen = World(hosts, patience=1), deque[tuple[float, str]]()
+
+        def on_line(remote: Remote, process: str, line: str, at: float) -> None:
+            if process == "screen":
+                seen.append((at, line))
+            else:
+                world.record.on_line(remote, process, line, at)
+
+        try:
+            hosts.open(on_line)
+        except (UserError, StepError):
+            print("  Skipped: this host does not let its users make network namespaces.")
+            return
+        try:
+            _run(world, seen)
+        except StepError as error:
+            raise UserError(f"demo: {error}") from None
+
+
+def _run(world: World, seen: deque[tuple[float, str]]) -> None:
+    actions.service_addresses(world, "198.18.1.21", "198.18.1.22")
+    world.extra_configuration.append({"pair": {"balance": "off"}, "driver": {"firewall": "off"}})
+    world.start_module("ioc", "ioc", ["cagw.lab.example_ioc", world.address("ioc", "plant")])
+    actions.start_nodes(world)
+    expectations.is_whole(world, None)
+    world.start_module("client", "screen", [__name__], world.searching("client"))
+    world.wait(lambda: None if seen else "the client has no value", None)
+    expectations.protected(world, None)
+    master, slave = sorted(NODES, key=lambda node: world.status(node)["state"])
+    _show(seen)
+    print(f"  {master}, which serves the client, loses power.", flush=True)
+    actions.power_loss(world, master)
+    cut_at = time.monotonic()
+    world.wait(lambda: None if seen and seen[-1][0] > cut_at + 0.1 else "no value comes", None)
+    disconnects = _show(seen)
+    resumed = world.status(slave)["circuits"]["resumed"]
+    print(f"  {slave} has resumed {resumed} circuit. Disconnects: {disconnects}.", flush=True)
+
+
+def _show(seen: deque[tuple[float, str]]) -> int:
+    """Returns how many disconnects there were."""
+    disconnects = 0
+    for _ in range(_LINES):
+        time.sleep(_LINE_SECONDS)
+        words = [seen.popleft()[1] for _ in range(len(seen))]
+        disconnects += words.count(_DISCONNECTED)
+        print(f"  {_PV} {' '.join(words)}", flush=True)
+    return disconnects
+
+
+if __name__ == "__main__":
+    client = Caproto(lambda priority: print(_DISCONNECTED))
+    client.monitor(client.open(_PV), dbr.DOUBLE, lambda it: print(f"{struct.unpack('d', it)[0]:g}"))
+    sys.stdin.read()
