@@ -12,7 +12,7 @@ import struct
 from array import array
 from dataclasses import replace
 
-from cagw.rmt.tcp_state import TcpState, Window
+from cagw.rmt.tcp_state import CLOSING, TcpState, Window
 
 _TCP = socket.IPPROTO_TCP
 _REPAIR, _REPAIR_QUEUE, _QUEUE_SEQ, _REPAIR_OPTIONS = 19, 20, 21, 22
@@ -43,7 +43,7 @@ def capture(sock: socket.socket) -> TcpState:
     """The socket is left in repair mode, unless this fails."""
     state, _, _, _, _, options, scales = sock.getsockopt(_TCP, socket.TCP_INFO, 7)
     if state != _ESTABLISHED:
-        raise OSError(errno.ENOTCONN, "the client is closing it")
+        raise OSError(errno.ENOTCONN, CLOSING)
     _set(sock, _REPAIR, 1)
     try:
         # A packet that was already inside the kernel may arrive between two of the readings.

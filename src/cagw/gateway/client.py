@@ -70,6 +70,8 @@ class ClientCircuit(Stream):
         self._borrowed = self._unread = 0
         self._grace = _GRACE_BYTES
         self._read_sync: Header | None = None
+        # So much of its first input is open requests that the gateway has asked again for it.
+        self.repeated_input = 0
         self._holds: dict[str, bool] = {}
         # Set while the partner may be able to resume it.
         self.tracker: Tracker | None = None
@@ -121,7 +123,10 @@ class ClientCircuit(Stream):
     @property
     def may_be_copied(self) -> bool:
         """Not while it is held, or has input left that is no part of its stream."""
-        return not self._holds and self.consumed >= self.preloaded
+        return not self._holds and self.consumed >= self.repeated_input
+
+    def is_held_for(self, reason: str) -> bool:
+        return reason in self._holds
 
     def hold(self, reason: str, output: bool = True) -> None:
         """Take no requests, and perhaps send nothing, until `release` is given the same reason."""

@@ -26,7 +26,7 @@ class Stream(ABC):
         self.stalled = False
         self._frozen = False
         # Positions in the two streams of bytes: taken from the kernel, and given to it.
-        self.received = self.written = self.preloaded = 0
+        self.received = self.written = 0
         # Output of this pass. Whoever adds the first piece also adds the stream to `pump.dirty`.
         self.pending: list[Payload] = []
         self._backlog: deque[memoryview] = deque()
@@ -115,7 +115,7 @@ class Stream(ABC):
 
     def preload(self, unparsed_input: bytes, unsent_output: bytes) -> None:
         self._input = unparsed_input
-        self.received = self.preloaded = len(unparsed_input)
+        self.received = len(unparsed_input)
         if unsent_output:
             self._queue(unsent_output)
 

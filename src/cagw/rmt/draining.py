@@ -6,7 +6,7 @@ import trio
 
 from cagw.rmt.machine import SERVING, Drain, State, refuse_drain
 from cagw.rmt.messages import Outcome
-from cagw.rmt.move import MOVE_SECONDS
+from cagw.rmt.move import MOVE_SECONDS, Stage
 from cagw.rmt.overview import holders_of
 from cagw.rmt.placement import RETURN_SECONDS
 from cagw.rmt.supervisor import Supervisor
@@ -19,7 +19,7 @@ async def drain(supervisor: Supervisor, force: bool) -> Outcome:
     node, watch, placement = supervisor.node, supervisor.node.watch, supervisor.node.placement
 
     def obstacle() -> str | None:
-        if force:
+        if force or (placement and placement.at(Stage.CROSSING, Stage.HANDED)):
             return None
         heard, failures = watch.standing(monotonic()), placement.failures if placement else {}
         if refusal := refuse_drain(watch.partner(monotonic())):
@@ -35,7 +35,8 @@ async def drain(supervisor: Supervisor, force: bool) -> Outcome:
     if refusal := obstacle():
         return Outcome(ok=False, text=f"drain refused: {refusal}; --force drains all the same")
     supervisor.events.add("operator", "drain by force" if force else "drain")
-    supervisor.last_move = ""
+    if not node.drain:
+        supervisor.last_move = ""
     node.set_drained(True, force)
     supervisor.step()
     with trio.move_on_after(DRAIN_SECONDS):
@@ -48,7 +49,9 @@ async def drain(supervisor: Supervisor, force: bool) -> Outcome:
     if placement is None:
         detail = "it gets no new clients, and keeps its circuits as there are no service addresses"
     else:
-        detail = supervisor.last_move or "it had no service address"
+        detail = supervisor.last_move or "it has no service address"
+    if placement and supervisor.last_move and placement.losses and not force:
+        return Outcome(ok=False, text=f"{watch.node} is drained, but clients were lost; {detail}")
     return Outcome(ok=True, text=f"{watch.node} is drained; {detail}")
 
 
@@ -68,12 +71,18 @@ async def undrain(supervisor: Supervisor) -> Outcome:
         return holders == [watch.node] and node.state is not State.INITIAL
 
     supervisor.events.add("operator", "undrain")
+    was_away = not is_done()
     node.set_drained(False)
     supervisor.step()
     told = node.drain_counts
     with trio.move_on_after(DRAIN_SECONDS):
         await supervisor.until(lambda: is_done() or obstacle() is not None)
     if is_done():
+        heard = watch.standing(monotonic())
+        if loss := was_away and heard and heard.losses.get(watch.node):
+            return Outcome(
+                ok=False, text=f"{watch.node} is in service, but clients were lost; {loss}"
+            )
         return Outcome(ok=True, text=f"{watch.node} is in service")
     why = obstacle() or "it took too long"
     return Outcome(ok=False, text=f"{watch.node} is undrained, but its address is not back: {why}")

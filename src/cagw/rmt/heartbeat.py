@@ -54,6 +54,8 @@ class Standing:
     handed: tuple[str, ...] = ()
     # Why those that should go have not.
     stuck: dict[str, str] = field(default_factory=dict)
+    # For those whose last move cost circuits, what happened.
+    losses: dict[str, str] = field(default_factory=dict)
     # By its own clock: when it started, and when it last gained each address.
     started: float = 0.0
     gained: dict[str, float] = field(default_factory=dict)

@@ -47,10 +47,16 @@ class Drain(IntEnum):
     FORCED = 3  # it does not serve even if its partner cannot
 
 
+_HIGHEST_RANKS = {
+    Drain.NONE: Health.FIT,
+    Drain.ORDERED: Health.CUT_OFF + 2,
+    Drain.STOPPING: Health.CUT_OFF + 1,
+    Drain.FORCED: Health.DOWN + 1,
+}
+
+
 def rank_of(health: Health, drain: Drain) -> int:
-    if drain is Drain.NONE:
-        return health
-    return min(health, Health.DOWN + 1 if drain is Drain.FORCED else Health.CUT_OFF + 1)
+    return min(health, _HIGHEST_RANKS[drain])
 
 
 @dataclass(frozen=True, slots=True)

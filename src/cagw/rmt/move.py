@@ -29,4 +29,5 @@ class Progress:
 
     stage: Stage
     text: str = ""
+    # Of preparing, the move cannot go ahead. Of crossing, circuits were lost by accident.
     failed: bool = False

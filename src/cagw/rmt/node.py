@@ -109,7 +109,8 @@ class Node:
         self.reason = "rmtd has started"
         self.since = now
         self.checkup = Checkup(Health.DOWN, running=False)
-        self.stopping = self.leaving = False
+        self.stopping = self.leaving = self.may_stop = False
+        self._staying_at = now
         self.failovers = 0
         self.last_failover = ""
         self.damping = Damping()
@@ -144,11 +145,6 @@ class Node:
     @property
     def drain_counts(self) -> dict[str, int]:
         return {name: switch.count for name, switch in self._drains.items()}
-
-    @property
-    def may_stop(self) -> bool:
-        """Whatever circuits could be moved have been."""
-        return not self.placement or (self.drain >= Drain.STOPPING and not self.placement.moves)
 
     def next_step(self, now: float) -> float:
         silent_at = self.watch.silent_at
@@ -206,6 +202,7 @@ class Node:
         if self.placement and is_sure:
             self.placement.update(self._own(now), partner, heard, now, checkup.moves)
         self._tenures.update(self.placement.held if self.placement else (), heard, now)
+        self.may_stop = self._is_ready_to_stop(partner, heard, now)
         standing = self._standing(now)
         order = Duties(
             is_sure and self.state in SERVING,
@@ -255,7 +252,7 @@ class Node:
 
     def set_drained(self, drained: bool, by_force: bool = False) -> None:
         self._drains[self.watch.node].set(drained)
-        self._is_forced = by_force
+        self._is_forced = drained and (by_force or self._is_forced)
         if self.placement:
             self.placement.retry_now()
 
@@ -276,6 +273,23 @@ class Node:
         heard, own = self.watch.standing(now), self.checkup.digests
         theirs = heard.digests if heard else {}
         return [part for part in own if theirs.get(part, own[part]) != own[part]]
+
+    def _is_ready_to_stop(
+        self, partner: Partner | None, heard: Standing | None, now: float
+    ) -> bool:
+        """Whatever circuits could be moved have been, and none are on their way here."""
+        if self.placement is None:
+            return True
+        if self.drain < Drain.STOPPING:
+            self._staying_at = now
+            return False
+        if self.placement.moves:
+            return False
+        if heard is None or not can_take(partner) or self.checkup.health is Health.DOWN:
+            return True
+        # Until the partner knows of the stop, it may begin a move.
+        knows = self.watch.acknowledged > self._staying_at
+        return knows and not (heard.releasing or heard.handed)
 
     def _come_to_rest(self, partner: Partner | None, now: float) -> list[Transition]:
         transitions: list[Transition] = []
@@ -343,6 +357,7 @@ class Node:
             tuple(sorted({*checkup.addresses, *crossing} - set(claimed))),
             placement.at(Stage.HANDED) if placement else (),
             dict(placement.failures) if placement else {},
+            dict(placement.losses) if placement else {},
             self._tenures.started,
             dict(self._tenures.gained),
             self.drain,

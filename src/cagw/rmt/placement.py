@@ -33,6 +33,8 @@ class Placement:
         self.moves: dict[str, Move] = {}
         # Why an address that should go is still here.
         self.failures: dict[str, str] = {}
+        # For those whose last move cost circuits, what happened.
+        self.losses: dict[str, str] = {}
         # What became of each move, for the caller to take.
         self.news: list[str] = []
         # It rises when the neighbours may have learned the partner's hardware address instead.
@@ -84,6 +86,7 @@ class Placement:
                 self.moves.pop(name, None)
                 self.failures.pop(name, None)
                 if name in wanted and name not in (contested if name in self.held else taken):
+                    self.losses.pop(name, None)
                     held.append(name)
             elif self._advance(name, is_urgent, progress or {}, now):
                 held.append(name)
@@ -115,6 +118,7 @@ class Placement:
             del self.moves[name]
         elif move.stage is Stage.CROSSING:
             self.news.append(f"the service address of {name} has gone: {done.text}")
+            self.losses.update({name: done.text} if done.failed else {})
             self._enter(replace(move, stage=Stage.HANDED), now)
         elif done.failed and not is_urgent:
             del self.moves[name]

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+# Why a socket cannot be captured, when that is no loss.
+CLOSING = "the client is closing it"
+
 
 class Window(NamedTuple):
     """Linux's `tcp_repair_window`."""

@@ -1,9 +1,11 @@
 """Drains, byte by byte. The lab's scenarios have them under load, and with nodes lost midway."""
 
+import resource
 import signal
 import socket
 import sys
 
+import psutil
 import pytest
 
 from rig import client as ca
@@ -216,6 +218,58 @@ def test_more_circuits_than_one_message_to_the_driver_holds_all_move(pair):
     assert "300 of 300 circuits moved" in pair.order("a", "drain")
     assert {client.get("ao") for client in clients} == {3.25}
     wait_until(lambda: circuits_on(pair, "a") == 0)
+
+
+def test_a_node_that_stops_hands_its_circuits_even_to_a_drained_partner(pair):
+    client = pair.connect()
+    ao = client.open("ao")
+    pair.order("b", "drain")
+    pair.processes["a", "cagw"].signal(signal.SIGTERM)
+    pair.await_places("b", a=["b"], b=["b"])
+    assert client.read(ao).number == 3.25
+
+
+def test_a_partner_that_is_stopped_during_a_move_sends_the_circuits_back(site, pair):
+    client = pair.connect()
+    ao = client.open("ao")
+    site.start("rmtctl", [command("rmtctl"), "--config", pair.path, "--node", "a", "drain"])
+    pair.processes["a", "cagw"].wait_for("is going: offering")
+    driver = pair.processes["b", "rmt-driver"]
+    driver.signal(signal.SIGTERM)
+    assert driver.popen.wait(30) == 0
+    pair.await_places("a", a=["a"], b=["a"])
+    assert client.read(ao).number == 3.25
+
+
+def test_a_partner_that_is_short_of_descriptors_says_so_before_anything_moves(pair):
+    clients, worker = [pair.connect() for _ in range(40)], pair.processes["b", "cagw"].popen.pid
+    limit = psutil.Process(worker).num_fds() + 15
+    resource.prlimit(worker, resource.RLIMIT_NOFILE, (limit, limit))
+    assert "short of descriptors" in pair.rmtctl("a", "drain").stderr
+    assert {client.get("ao") for client in clients} == {3.25}
+
+
+def test_a_cached_value_does_not_take_a_client_back_in_time(site, network):
+    pair = FloatingPair(site, network, DATABASE, gateway="cache = true").start().whole()
+    client, other = pair.connect(), pair.connect(server=SERVICE["b"])
+    deadband, same = client.open("deadband"), other.open("deadband")
+    assert (other.read(same).number, client.put(deadband, 5)) == (0, ca.NORMAL)
+    pair.order("a", "drain")
+    assert client.read(deadband).number == 5
+
+
+def test_a_quiet_client_with_half_a_request_outlasts_a_loss_of_packets(pair):
+    client = pair.connect()
+    read = ca.pack(ca.READ_NOTIFY, ca.DOUBLE, 1, client.open("ao").sid, 7)
+    client.sock.sendall(read[:8])
+    wait_until(lambda: pair.network.run("far", "ss -tnH").split()[2] == "0")
+    pair.network.iptables("far", "-I INPUT -p tcp -j DROP")
+    pair.order("a", "drain")
+    pair.processes["b", "cagw"].wait_for("has come")
+    pair.network.iptables("far", "-D INPUT 1")
+    wait_until(lambda: pair.status("b").circuits.protected == 1)
+    client.sock.sendall(read[8:])
+    assert client.answer(7).number == 3.25
 
 
 def test_without_service_addresses_a_drain_only_turns_new_clients_away(site, ioc):

@@ -28,11 +28,13 @@ from cagw.gateway.pair.polling import until
 from cagw.gateway.pair.resumption import Resumption
 from cagw.gateway.pv import Pv
 from cagw.gateway.pv_table import PvTable
+from cagw.limits import spare_descriptors
 
 log = logging.getLogger(__name__)
 
 # It waits for PVs for as long as more of them connect, up to the first of these.
 _CONNECTING_SECONDS, _STALLED_SECONDS = 20.0, 2.0
+_RESERVE = 8
 _NAMES_PER_TURN = 1000
 _POLL_SECONDS = 0.01
 
@@ -56,7 +58,10 @@ class Arrival:
         missing = [] if no_repair else await _connect(self._clients.table, offer.names)
         log.info("%s is coming: connected upstream", address)
         example = missing[0] if missing else b""
-        conversation.post(Ready(no_repair=no_repair, missing=len(missing), example=example))
+        has_room = spare_descriptors() > offer.circuits + _RESERVE
+        conversation.post(
+            Ready(no_repair=no_repair, has_room=has_room, missing=len(missing), example=example)
+        )
         try:
             while not isinstance(note := await conversation.receive(), Finished):
                 if isinstance(note, Crossing):

@@ -29,13 +29,16 @@ from cagw.gateway.pair.move_link import (
 from cagw.gateway.pair.partner_port import BROKEN, PATIENCE, calling, connect, described
 from cagw.gateway.pair.polling import until
 from cagw.gateway.pair.remnant import Remnant
+from cagw.gateway.pair.resumption import RESTORING
 from cagw.logs import quoted
 from cagw.rmt.local import MAX_SOCKETS
 from cagw.rmt.move import Move, Progress, Stage
+from cagw.rmt.tcp_state import CLOSING
 
 log = logging.getLogger(__name__)
 
 _CLOSING_SECONDS, _POLL_SECONDS = 1.0, 0.01
+_SETTLING_SECONDS = 5.0
 _TIDY_AFTER_SECONDS = 0.2
 
 
@@ -66,7 +69,7 @@ class Departure:
         self._crossing = trio.Event()
         self._is_prepared = self._is_sent = self._is_adopted = False
         self._remnants: dict[int, Remnant] = {}
-        self._total = self._sent = 0
+        self._total = self._sent = self._lost = 0
 
     def follow(self, move: Move | None) -> None:
         """None when `rmtd` has called it off, or has seen it through."""
@@ -115,7 +118,8 @@ class Departure:
                         remnant.on_adopted()
                     log.info("%s is going: the partner has %d circuits", self._address, note.count)
                     text = f"{note.count} of {self._total} circuits moved with it"
-                    self._report(Progress(Stage.CROSSING, text))
+                    is_short = note.count < self._sent + self._lost
+                    self._report(Progress(Stage.CROSSING, text, failed=is_short))
                     nursery.start_soon(self._finish, conversation)
                 elif isinstance(note, Withdrawn) and note.circuit in self._remnants:
                     self._remnants[note.circuit].withdraw(note)
@@ -128,22 +132,31 @@ class Departure:
         return await connect(service, 1, PATIENCE * service.silence)
 
     async def _prepare(self, conversation: Conversation) -> None:
-        pvs = set()
-        for client in self._clients.on_address(self._address):
+        # The address may have only just come.
+        await until(self._has_settled, _SETTLING_SECONDS, _POLL_SECONDS)
+        pvs, circuits = set(), self._clients.on_address(self._address)
+        for client in circuits:
             pvs.update([channel.pv for channel in client.channels.values()])
             await trio.lowlevel.checkpoint()
         names = [pv.name for pv in pvs if not pv.is_own]
         log.info("%s is going: offering %d PVs", self._address, len(names))
-        conversation.post(Offer(home=self._move.home, names=names))
+        conversation.post(Offer(home=self._move.home, names=names, circuits=len(circuits)))
         ready = await conversation.expect(Ready)
         if ready.no_repair:
             raise _CannotMoveError(f"the partner says: {ready.no_repair}", is_lasting=True)
+        if not (ready.has_room or self._move.is_urgent):
+            raise _CannotMoveError("the partner's worker is short of descriptors; raise its limit")
         if ready.missing and not self._move.is_urgent:
             text = f"the partner cannot reach {ready.missing} PVs, such as {quoted(ready.example)}"
             raise _CannotMoveError(text)
         log.info("%s is going: the partner is ready", self._address)
         self._is_prepared = True
         self._report(Progress(Stage.PREPARING))
+
+    def _has_settled(self) -> bool:
+        return not any(
+            each.is_held_for(RESTORING) for each in self._clients.on_address(self._address)
+        )
 
     async def _cross(self, conversation: Conversation) -> None:
         await self._crossing.wait()
@@ -167,6 +180,11 @@ class Departure:
 
     async def _send(self, batch: list[ClientCircuit], conversation: Conversation) -> None:
         for client in batch:
+            if client.is_held_for(RESTORING):
+                self._lost += 1
+                client.reset("its address moves again before it has been restored")
+        batch = [client for client in batch if not client.closed]
+        for client in batch:
             client.hold("moving")
         captured = await self._driver.capture([client.sock for client in batch])
         log.info("%s is going: captured %d circuits", self._address, len(batch))
@@ -174,6 +192,7 @@ class Departure:
         for client, tcp in zip(batch, captured, strict=True):
             if isinstance(tcp, str):  # what it sent before it left is still to be read
                 log.info("%s stays behind: %s", client, tcp)
+                self._lost += tcp != CLOSING
                 client.release("moving")
             elif not client.closed:
                 moving.append((client, tcp, state_of(client)))
@@ -196,6 +215,7 @@ class Departure:
         )
         for client, _, state in moving:
             remnant = Remnant(client, state, self._sent, conversation.post, self._on_finished)
+            remnant.confirm_routes(self._move.is_urgent)
             self._remnants[self._sent] = remnant
             self._sent += 1
 
@@ -225,7 +245,7 @@ class Departure:
             text = f"{len(circuits)} circuits were closed, because {failure}"
             self._report(Progress(Stage.PREPARING))
         await self._crossing.wait()
-        self._report(Progress(Stage.CROSSING, text, failed=True))
+        self._report(Progress(Stage.CROSSING, text, failed=self._is_prepared))
 
     async def _close_cleanly(self, circuits: list[ClientCircuit]) -> None:
         """Each is still read, so that the writes which are on their way reach the IOC."""

@@ -20,6 +20,7 @@ _CLIENT_SECONDS, _POLL_SECONDS = 10.0, 0.002
 # Of Linux's `tcp_info`: the state, and how many segments have come in.
 _TCP_INFO = struct.Struct("B139xI")
 _CLOSED = 7
+_KEEPALIVE_TIMES = (socket.TCP_KEEPINTVL, socket.TCP_KEEPIDLE)
 
 
 @dataclass(slots=True)
@@ -51,12 +52,26 @@ class Landing:
         client.pump.finish_pass()
         await self.released.wait()
         # If this process was stalled, the client may have been reset and have written again since.
-        if self.has_input and not await until(
-            lambda: client.closed or _has_answered(client.sock), _CLIENT_SECONDS, _POLL_SECONDS
-        ):
+        if self.has_input and not await _hears_from(client):
             client.reset("it does not answer after a move")
         client.release(RESTORING)
         client.pump.finish_pass()
+
+
+async def _hears_from(client: ClientCircuit) -> bool:
+    def is_known() -> bool:
+        return client.closed or _has_answered(client.sock)
+
+    if await until(is_known, _CLIENT_SECONDS / 100, _POLL_SECONDS):
+        return True
+    # The driver's probe may have been lost, so the kernel sends more.
+    usual = {it: client.sock.getsockopt(socket.IPPROTO_TCP, it) for it in _KEEPALIVE_TIMES}
+    for option in usual:
+        client.sock.setsockopt(socket.IPPROTO_TCP, option, 1)
+    is_heard = await until(is_known, _CLIENT_SECONDS, 10 * _POLL_SECONDS)
+    for option, seconds in () if client.closed else usual.items():
+        client.sock.setsockopt(socket.IPPROTO_TCP, option, seconds)
+    return is_heard
 
 
 def _has_answered(sock: socket.socket) -> bool:

@@ -30,11 +30,13 @@ class Offer(Model):
     kind: Literal["offer"] = "offer"
     home: str
     names: Sequence[bytes]
+    circuits: int
 
 
 class Ready(Model):
     kind: Literal["ready"] = "ready"
     no_repair: str = ""
+    has_room: bool = True
     # Of the PVs that it could not connect.
     missing: int = 0
     example: bytes = b""

@@ -41,8 +41,11 @@ class Remnant:
         client.drop_socket()
         client.clients.circuits.discard(client)
         client.clients.on_change(client, False)
+
+    def confirm_routes(self, is_urgent: bool) -> None:
         for index, route in list(self._busy.items()):
-            route.confirm(partial(client.pump.soon, partial(self._on_cleared, index)), True)
+            on_confirmed = partial(self._client.pump.soon, partial(self._on_cleared, index))
+            route.confirm(on_confirmed, is_urgent)
 
     def on_reply(self, message: bytes) -> None:
         if message[:2] in _FORWARDED:

@@ -140,6 +140,7 @@ class _Returning:
             self.on_timeout()
             return
         channel = client.attach(state.cid, self.sid, state.name, rule, pv)
+        pv.on_write()  # the client may have seen a later value than this node has cached
         if channel.rights != state.rights:
             channel.send_rights()
         for number, interest in state.subscriptions.items():

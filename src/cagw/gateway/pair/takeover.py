@@ -157,6 +157,7 @@ class Takeover:
             assert case.shadow is not None
             state, server = case.shadow.state_at(verdict.position), self._listener.address
             resumption = Resumption(self._clients, sock, server, state, lambda sid, ioid: None)
+            resumption.client.repeated_input = len(state.unparsed_input)
             batch.append(Landing(resumption, tcp))
             self.resumed += 1
             if verdict.awaits_input:
@@ -165,7 +166,7 @@ class Takeover:
 
     async def _await_input(self, client: ClientCircuit) -> None:
         def has_come() -> bool:
-            if client.closed or client.received > client.preloaded:
+            if client.closed or client.received > client.repeated_input:
                 return True
             with contextlib.suppress(OSError):
                 return client.sock.recv(1, socket.MSG_PEEK) is not None
