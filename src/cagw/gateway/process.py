@@ -66,6 +66,8 @@ def _run_once(
         logs.leave_terminal()
         # Otherwise every full collection walks through all that was imported.
         gc.freeze()
+        # Channels come by the thousand and stay, and little else outlives a pass.
+        gc.set_threshold(20_000, 20, 20)
         on_ready()
 
     try:

@@ -176,7 +176,9 @@ def _loads_run(world: World, seconds: float) -> None:
     def obstacle() -> str | None:
         for name, writes in world.loads.items():
             at, tally = tallies[name][-1] if name in tallies else (0.0, Tally())
-            if tally.silence is None or at - tally.silence < since:
+            if tally.silence is None:
+                return f"{name} has PVs that never had a value"
+            if at - tally.silence < since:
                 return f"{name} has silent PVs"
             old = before[name]
             if writes and tally.arrived <= old.sent:

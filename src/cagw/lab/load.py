@@ -1,15 +1,18 @@
 """A client that checks all that it gets, and the records that it needs.
 
-Arguments: libca or caproto, how many circuits, how many PVs on each, and the number of its own
-records if it is to write. It prints a `Tally` ten times a second.
+Arguments: libca or caproto, how many circuits, how many PVs on each, the number of the first PV,
+how many the IOC has, and the number of its own records if it is to write.
+It prints a `Tally` ten times a second.
 
 One that writes sends 100 numbered puts a second, every tenth with a callback, to a record that
 counts any that come out of turn. It keeps a slow put-callback open, and twice a second writes a
 2 MB image, which it also monitors.
 """
 
+import contextlib
 import itertools
 import json
+import os
 import random
 import struct
 import sys
@@ -17,6 +20,7 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
 from time import monotonic
 
 from cagw.ca import dbr
@@ -67,7 +71,7 @@ class Tally:
 
 
 class _Client:
-    def __init__(self, library: str, circuits: int, count: int) -> None:
+    def __init__(self, library: str, circuits: int, count: int, first: int, size: int) -> None:
         self.tally = Tally()
         self._broken: set[int] = set()
         self._seen = [0.0] * (circuits * count)
@@ -75,10 +79,8 @@ class _Client:
         if library == "caproto":
             from cagw.lab.caproto_client import Caproto
         self.ca = (Caproto if library == "caproto" else Libca)(self._on_disconnect)
-        for index, (priority, number) in enumerate(
-            itertools.product(range(circuits), range(count))
-        ):
-            channel = self.ca.open(f"load:{number}", priority)
+        for index in range(circuits * count):
+            channel = self.ca.open(f"load:{(first + index) % size}", index // count)
             self.ca.monitor(channel, dbr.DOUBLE, partial(self._on_value, index))
         self.ca.flush()
 
@@ -157,8 +159,14 @@ def _setter(tally: Tally, name: str) -> Callable[[bytes], None]:
     return lambda data: setattr(tally, name, round(_DOUBLE.unpack(data)[0]))
 
 
-def main(library: str, circuits: str, count: str, own: str | None = None) -> None:
-    client = _Client(library, int(circuits), int(count))
+def main(
+    library: str, circuits: str, count: str, first: str, size: str, own: str | None = None
+) -> None:
+    # It stands for other hosts, which would take no processor from the nodes.
+    os.nice(10)
+    with contextlib.suppress(OSError):
+        Path("/proc/self/autogroup").write_text("10")
+    client = _Client(library, *map(int, (circuits, count, first, size)))
     writer = _Writer(client, own) if own else None
     for tick in itertools.count(1):
         time.sleep(_TICK if writer else _TICK * _TICKS_PER_LINE)

@@ -66,6 +66,7 @@ class World:
         self.victim: str | None = None
         # When the last action began, and when it had been done.
         self.acted_at = self.settled_at = monotonic()
+        self._monitored = 0
         self._key = secrets.token_hex(32)
 
     def remote(self, host: str) -> Remote:
@@ -113,7 +114,9 @@ class World:
             )
         name = f"load {len(self.loads) + 1}"
         self.loads[name] = writes
-        arguments = ["cagw.lab.load", library, str(circuits), str(count), *[str(writers)] * writes]
+        numbers = [circuits, count, self._monitored, self.load_size, *[writers] * writes]
+        arguments = ["cagw.lab.load", library, *map(str, numbers)]
+        self._monitored += circuits * count
         self.start_module(host, name, arguments, self.searching(self.resolve(host)))
 
     def searching(self, host: str) -> dict[str, str]:

@@ -109,7 +109,9 @@ class Follower:
         while True:
             remaining = self._lease.until - monotonic()
             with trio.move_on_after(remaining if remaining > 0 else math.inf):
-                message = await connection.receive()
+                await connection.wait_readable()
+            # A process that has been busy has a queue of orders, of which only the last stands.
+            while message := connection.receive_now():
                 if not isinstance(message, Order):
                     raise LinkError(message.text if isinstance(message, Outcome) else "no order")
                 if self._connection is None:

@@ -74,6 +74,13 @@ class Connection:
     async def receive(self) -> Message:
         return _parse((await self._receive(0))[0])
 
+    async def wait_readable(self) -> None:
+        await trio.lowlevel.wait_readable(self._sock)
+
+    def receive_now(self) -> Message | None:
+        received = self._take(0)
+        return received and _parse(received[0])
+
     async def receive_parcel(self) -> tuple[Message, list[socket.socket]]:
         data, descriptors = await self._receive(1 + MAX_SOCKETS)
         sockets: list[socket.socket] = []
@@ -91,20 +98,24 @@ class Connection:
 
     async def _receive(self, most: int) -> tuple[bytes, list[int]]:
         while True:
-            await trio.lowlevel.wait_readable(self._sock)
-            descriptors = array("i")
-            room = socket.CMSG_LEN(most * descriptors.itemsize) if most else 0
-            try:
-                data, extras, _, _ = self._sock.recvmsg(MAX_MESSAGE, room, socket.MSG_CMSG_CLOEXEC)
-            except BlockingIOError:
-                continue
-            except OSError:
-                data = b""
-            if not data:
-                raise LinkError("it closed the connection")
-            for _, _, packed in extras:
-                descriptors.frombytes(packed)
-            return data, list(descriptors)
+            await self.wait_readable()
+            if received := self._take(most):
+                return received
+
+    def _take(self, most: int) -> tuple[bytes, list[int]] | None:
+        descriptors = array("i")
+        room = socket.CMSG_LEN(most * descriptors.itemsize) if most else 0
+        try:
+            data, extras, _, _ = self._sock.recvmsg(MAX_MESSAGE, room, socket.MSG_CMSG_CLOEXEC)
+        except BlockingIOError:
+            return None
+        except OSError:
+            data = b""
+        if not data:
+            raise LinkError("it closed the connection")
+        for _, _, packed in extras:
+            descriptors.frombytes(packed)
+        return data, list(descriptors)
 
 
 def _parse(data: bytes) -> Message:
