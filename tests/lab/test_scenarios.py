@@ -51,13 +51,29 @@ def test_a_built_in_scenario_passes(namespaces, scenario):
 
 MOVES = ("4 drains", "every daemon", 'master loses power during a move, at "coming: rebuilt')
 MOVES += ('slave loses power during a move, at "going: captured',)
+UNDER_LOAD = [("moves", words) for words in MOVES] + [
+    ("crashes", "puts and images"),
+    ("costs", "writes, protect_circuits = true"),
+]
 
 
-@pytest.mark.parametrize("words", MOVES)
-def test_a_scenario_with_moves_passes(namespaces, words):
-    (scenario,) = [each for each in built_in("moves") if words in each.title]
+@pytest.mark.parametrize(("file", "words"), UNDER_LOAD)
+def test_a_scenario_under_load_passes(namespaces, file, words):
+    (scenario,) = [each for each in built_in(file) if words in each.title]
     run = run_once(scenario, Namespaces, PATIENCE, lambda step: None)
     assert run.failure is None, "\n".join(run.record.last_lines)
+
+
+def test_keepalived_moves_its_address_and_leaves_the_connected_ones_waiting(namespaces, needs):
+    needs("keepalived")
+    text = """Scenario: s
+        Given plain gateways serve a client on 198.18.1.21, which keepalived moves
+        When a loses power
+        Then b runs: until ip -o address | grep -F 198.18.1.21/; do sleep 0.1; done
+        And 1 s passes
+        And the client was never disconnected"""
+    run = run_once(parse_scenarios(text.encode(), "f")[0], Namespaces, PATIENCE, lambda step: None)
+    assert (run.failure, run.gap.is_open) == (None, True)
 
 
 @pytest.mark.parametrize("form", ["table", "tap", "json"])

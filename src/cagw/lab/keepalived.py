@@ -3,6 +3,7 @@
 import shlex
 
 from cagw.lab import expectations
+from cagw.lab.remote import StepError
 from cagw.lab.vocabulary import step
 from cagw.lab.world import NODES, PORT, VARIABLES, World
 
@@ -13,6 +14,7 @@ global_defs {{
 }}
 vrrp_instance gateway {{
     interface {device}
+    state {state}
     virtual_router_id 51
     priority {priority}
     advert_int 0.09
@@ -25,6 +27,7 @@ vrrp_instance gateway {{
     }}
 }}
 """
+_IS_INSTALLED = "command -v keepalived || ! echo install keepalived >&2"
 _KEEPALIVED = (
     "exec keepalived --dont-fork --log-console --no-syslog --vrrp --use-file $PWD/keepalived.conf "
     "--pid $PWD/keepalived.pid --vrrp_pid $PWD/vrrp.pid"
@@ -40,9 +43,10 @@ def _keepalived(world: World, address: str) -> None:
     world.start_ioc("ioc")
     for node, partner, priority in ((*NODES, 200), (*NODES[::-1], 100)):
         remote = world.remote(node)
-        remote.call("run", arguments=["sh", "-c", "command -v keepalived"])
+        remote.call("run", arguments=["sh", "-c", _IS_INSTALLED])
         text = _CONFIGURATION.format(
             device=world.hosts.devices[node, "public"],
+            state="MASTER" if node == NODES[0] else "BACKUP",
             priority=priority,
             own=world.address(node, "public"),
             partner=world.address(partner, "public"),
@@ -53,6 +57,15 @@ def _keepalived(world: World, address: str) -> None:
         gateway = _GATEWAY.format(address=address, python=python, port=PORT, ioc=ioc)
         for name, command in (("keepalived", _KEEPALIVED), ("cagw", gateway)):
             remote.call("start", name=name, arguments=["sh", "-c", command], variables=VARIABLES)
+        world.wait(lambda: _obstacle(world, address), None)
     world.roles, world.search_address = dict(zip(("master", "slave"), NODES, strict=True)), address
     world.start_client("client")
     expectations.data_flows(world, None)
+
+
+def _obstacle(world: World, address: str) -> str | None:
+    try:
+        world.remote(NODES[0]).call("interface", address=address)
+    except StepError as error:
+        return str(error)
+    return None

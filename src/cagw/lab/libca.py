@@ -1,6 +1,7 @@
 """As much of libca as the lab's clients use. Callbacks come in libca's own threads."""
 
 import ctypes
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +40,7 @@ class Libca:
         self._library.ca_context_create(1)
         self._monitors: list[OnValue] = []
         self._puts: dict[int, Callable[[bool], None]] = {}
-        self._last_put = 0
+        self._last_put, thread = 0, threading.local()
         self._priorities: dict[int | None, int] = {}
 
         def on_connection(change: _Connection) -> None:
@@ -47,6 +48,9 @@ class Libca:
                 on_disconnect(self._priorities[change.channel])
 
         def on_event(event: _Event) -> None:
+            if not hasattr(thread, "is_known"):
+                # Otherwise Python makes a state for the thread at each call, which is slow.
+                thread.is_known = ctypes.pythonapi.PyGILState_Ensure()
             if event.status == wire.Eca.NORMAL:
                 size = event.count * _VALUE_BYTES[event.dtype]
                 self._monitors[event.user](ctypes.string_at(event.data, size))
