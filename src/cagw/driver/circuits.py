@@ -40,14 +40,7 @@ class CircuitService:
         self._port = port
 
     async def serve(self, listener: socket.socket) -> NoReturn:
-        async with trio.open_nursery() as nursery:
-            while True:
-                connection = await local.accept(listener)
-                if len(nursery.child_tasks) < _MAX_TASKS:
-                    nursery.start_soon(self._converse, connection)
-                else:
-                    connection.close()
-        raise AssertionError
+        await local.serve(listener, self._converse, _MAX_TASKS)
 
     async def _converse(self, connection: Connection) -> None:
         with connection:

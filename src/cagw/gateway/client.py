@@ -1,4 +1,4 @@
-"""A client's circuit: checks each request, and meters what goes back."""
+"""A client's circuit: checks each request, and keeps its channels."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.channel import Channel
 from cagw.gateway.echo import Echo
 from cagw.gateway.guard import Permit
+from cagw.gateway.metering import MeteredStream
 from cagw.gateway.opening import Opening
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import PutCallback, Read, Subscribe, Write
 from cagw.gateway.route import Route
-from cagw.gateway.stream import Stream
 from cagw.gateway.subscription import Interest, Tap
 from cagw.logs import quoted
 from cagw.policy.pvlist import Rule
@@ -31,17 +31,13 @@ log = logging.getLogger(__name__)
 
 MAX_CHANNELS = 500_000
 MAX_SUBSCRIPTIONS = 1_000_000
-# Open requests, and replies that the client has not taken. Above this its requests are not read.
-MAX_DEBT = 32 * 2**20
-# Small events still let through to a congested client, which may only be busy with one array.
-_GRACE_BYTES = 2**20
 _MAX_IDENTITY = 511
 _MAX_PRIORITY = 99
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 
 
-class ClientCircuit(Stream):
+class ClientCircuit(MeteredStream):
     def __init__(
         self, clients: Clients, sock: socket.socket, peer: Address, port: int, server: str = ""
     ) -> None:
@@ -54,7 +50,6 @@ class ClientCircuit(Stream):
         self.version = wire.MINOR_VERSION
         self.priority = 0
         self.user = self.host = b""
-        self.events_on = True
         self.has_searched = False
         # The gateway's own client, which the policy does not bind.
         self.trusted = False
@@ -63,16 +58,10 @@ class ClientCircuit(Stream):
         self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
         self.subscription_count = 0
-        # While events do not flow, the newest of each subscription is held.
-        self.flowing = True
-        self.held: dict[Tap, tuple[bytes, Payload]] = {}
         self.routes: dict[Address, Route] = {}
-        self._borrowed = self._unread = 0
-        self._grace = _GRACE_BYTES
         self._read_sync: Header | None = None
         # So much of its first input is open requests that the gateway has asked again for it.
         self.repeated_input = 0
-        self._holds: dict[str, bool] = {}
         # Set while the partner may be able to resume it.
         self.tracker: Tracker | None = None
         # Set once it has moved to the partner.
@@ -88,60 +77,12 @@ class ClientCircuit(Stream):
             return
         if self.tracker:
             self.tracker.on_reply(head, payload)
-        self.send_parts(head, payload)
-        if self.congested:
-            self._unread += len(head) + len(payload)
-            self._stall_if_in_debt()
-
-    def post_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
-        if self.flowing:
-            self.send_parts(head, payload)
-        elif (
-            self.events_on
-            and len(payload) <= min(wire.SMALL_PAYLOAD, self._grace)
-            and tap not in self.held
-        ):
-            self._grace -= len(head) + len(payload)
-            self.send_parts(head, payload)
-        else:
-            self.pump.meters.superseded += tap in self.held
-            self.held[tap] = head, payload
-
-    def borrow(self, size: int) -> None:
-        self._borrowed += size
-        self._stall_if_in_debt()
-
-    def repay(self, size: int) -> None:
-        self._borrowed -= size
-        if self.stalled:
-            self.pump.soon(self._resume_if_clear)
-
-    @property
-    def is_owed_answers(self) -> bool:
-        return self._borrowed > 0
+        self.send_owed(head, payload)
 
     @property
     def may_be_copied(self) -> bool:
         """Not while it is held, or has input left that is no part of its stream."""
         return not self._holds and self.consumed >= self.repeated_input
-
-    def is_held_for(self, reason: str) -> bool:
-        return reason in self._holds
-
-    def hold(self, reason: str, output: bool = True) -> None:
-        """Take no requests, and perhaps send nothing, until `release` is given the same reason."""
-        self._holds[reason] = output
-        self.stall()
-        self.set_frozen(any(self._holds.values()))
-
-    def release(self, reason: str) -> None:
-        if self._holds.pop(reason, None) is not None:
-            self.set_frozen(any(self._holds.values()))
-            self.pump.soon(self._resume_if_clear)
-
-    def set_events_on(self, events_on: bool) -> None:
-        self.events_on = events_on
-        self._update_flow()
 
     def reset(self, reason: str) -> None:
         """Unlike a close, it drops the requests that still wait."""
@@ -158,12 +99,6 @@ class ClientCircuit(Stream):
 
     def route_to(self, ioc: Address) -> Route:
         return self.routes.get(ioc) or self.routes.setdefault(ioc, Route(self.pump))
-
-    def on_congestion(self) -> None:
-        if not self.congested:
-            self._unread, self._grace = 0, _GRACE_BYTES
-            self.pump.soon(self._resume_if_clear)
-        self._update_flow()
 
     def on_closed(self, reason: str, at_fault: bool) -> None:
         if at_fault:
@@ -349,17 +284,6 @@ class ClientCircuit(Stream):
         else:
             self.host = name
 
-    def _update_flow(self) -> None:
-        self.flowing = self.events_on and not self.congested
-        if self.flowing and self.held:
-            for head, payload in self.held.values():
-                self.send_parts(head, payload)
-            self.held.clear()
-
-    def _stall_if_in_debt(self) -> None:
-        if self._borrowed + self._unread > MAX_DEBT:
-            self.stall()
-
     def _resume_if_clear(self) -> None:
         if self.remnant:
             self.remnant.tidy()
@@ -374,5 +298,4 @@ class ClientCircuit(Stream):
                 return
             self.reply(wire.pack_header(*self._read_sync._replace(size=0)))
             self._read_sync = None
-        if self._borrowed + self._unread <= MAX_DEBT:
-            self.resume()
+        super()._resume_if_clear()

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from cagw.lab.simulation import USUAL_DELAY, Decide, Simulation
 from cagw.rmt import machine
+from cagw.rmt.exchange import Timing
 from cagw.rmt.heartbeat import Path
 from cagw.rmt.machine import SERVING, Decision, Health, Own, Partner, State, rank_of
-from cagw.rmt.node import Timing
 
 FAULTS_PER_SCHEDULE = 8
 # The wait at start-up is shortened, as nothing happens in most of it.

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from cagw.rmt import machine
+from cagw.rmt.exchange import Checkup, Timing
 from cagw.rmt.heartbeat import Heartbeat, Path
 from cagw.rmt.machine import Decision, Health, Own, Partner, State
 from cagw.rmt.move import Progress, Stage
-from cagw.rmt.node import Checkup, Node, Timing
+from cagw.rmt.node import Node
 from cagw.rmt.partner_watch import PartnerWatch
 
 PARTNER = {"a": "b", "b": "a"}

@@ -13,7 +13,7 @@ from cagw.lab.hosts import Hosts
 from cagw.lab.loopback import DAEMONS
 from cagw.lab.record import Record
 from cagw.lab.remote import Remote, StepError
-from cagw.rmt.node import Timing
+from cagw.rmt.exchange import Timing
 
 NODES = ("a", "b")
 PVS = [f"lab:counter{number}" for number in range(10)]

@@ -39,14 +39,7 @@ class Control:
         self._wiring = wiring
 
     async def serve(self, listener: socket.socket) -> NoReturn:
-        async with trio.open_nursery() as nursery:
-            while True:
-                connection = await local.accept(listener)
-                if len(nursery.child_tasks) < MAX_CONNECTIONS:
-                    nursery.start_soon(self._converse, connection)
-                else:
-                    connection.close()
-        raise AssertionError
+        await local.serve(listener, self._converse, MAX_CONNECTIONS)
 
     async def _converse(self, connection: Connection) -> None:
         with connection:

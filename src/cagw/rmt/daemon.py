@@ -15,8 +15,9 @@ from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.rmt import local, run_dir
 from cagw.rmt.control import Control
+from cagw.rmt.exchange import Timing
 from cagw.rmt.heartbeat import Path
-from cagw.rmt.node import Node, Timing
+from cagw.rmt.node import Node
 from cagw.rmt.partner_watch import PartnerWatch
 from cagw.rmt.paths import PathSocket
 from cagw.rmt.supervisor import Supervisor

@@ -4,9 +4,10 @@ import os
 import socket
 import struct
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NoReturn
 
 import trio
 from pydantic import ValidationError
@@ -138,13 +139,22 @@ def connect(run_dir: Path, name: str = SOCKET_NAME) -> Connection:
     return connection
 
 
-async def accept(listener: socket.socket) -> Connection:
-    while True:
-        await trio.lowlevel.wait_readable(listener)
-        try:
-            return Connection(listener.accept()[0])
-        except OSError:
-            await trio.sleep(0.1)
+async def serve(
+    listener: socket.socket, converse: Callable[[Connection], Awaitable[None]], most: int
+) -> NoReturn:
+    async with trio.open_nursery() as nursery:
+        while True:
+            await trio.lowlevel.wait_readable(listener)
+            try:
+                connection = Connection(listener.accept()[0])
+            except OSError:
+                await trio.sleep(0.1)
+                continue
+            if len(nursery.child_tasks) < most:
+                nursery.start_soon(converse, connection)
+            else:
+                connection.close()
+    raise AssertionError
 
 
 @contextmanager

@@ -4,10 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping
 
+from cagw.rmt.exchange import Checkup
 from cagw.rmt.local import Connection
 from cagw.rmt.machine import Health
 from cagw.rmt.messages import Condition, Order, Report
-from cagw.rmt.node import Checkup
 
 WELL = Condition()
 

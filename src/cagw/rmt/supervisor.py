@@ -9,11 +9,12 @@ from typing import NoReturn
 import trio
 
 from cagw.rmt.events import Events
+from cagw.rmt.exchange import Duties
 from cagw.rmt.heartbeat import Path, seal, unseal
 from cagw.rmt.machine import State
 from cagw.rmt.messages import Condition, Order, Status
 from cagw.rmt.monitors import Monitor, check_up
-from cagw.rmt.node import Duties, Node
+from cagw.rmt.node import Node
 from cagw.rmt.overview import alarms_of, status_of
 from cagw.rmt.paths import PathSocket
 

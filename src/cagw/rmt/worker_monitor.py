@@ -10,9 +10,9 @@ import trio
 from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command
+from cagw.rmt.exchange import Checkup
 from cagw.rmt.messages import Condition, Order
 from cagw.rmt.monitors import ProcessMonitor
-from cagw.rmt.node import Checkup
 
 # A loopback address that no site's -signore lists.
 _SOURCE = ("127.255.255.254", 0)

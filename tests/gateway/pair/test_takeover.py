@@ -178,6 +178,17 @@ def test_a_slow_partner_holds_no_write_up_and_protection_returns_with_it(pair):
     assert (client.put(total, 1), client.get("sum")) == (ca.NORMAL, 2)
 
 
+@pytest.mark.parametrize("then", ["clears the channel", "closes"])
+def test_a_slow_partner_costs_no_write_of_a_client_that_leaves(pair, then):
+    client, direct = pair.connect(), pair.direct()
+    x = client.open("x")
+    protected(pair)
+    freeze(pair, "b", ["cagw"])
+    client.write(x, 1)
+    client.clear(x) if then == "clears the channel" else client.close()
+    wait_until(lambda: direct.get("x") == 1)
+
+
 def test_a_journal_that_the_node_went_on_without_resumes_nothing(pair):
     client = pair.connect()
     total = client.open("sum:in")
@@ -232,11 +243,14 @@ def test_while_paused_nothing_is_protected_so_a_dead_worker_closes_its_circuits(
     assert client.is_closed_by_peer()
 
 
-def test_a_protected_circuit_that_the_worker_closes_is_closed(pair):
+def test_a_protected_circuit_that_sends_a_bad_request_is_closed_and_costs_no_other(pair):
     client = pair.connect()
+    x = client.open("x")
     protected(pair)
-    client.send(999)
+    client.request(ca.EVENT_ADD, x)
     assert client.is_closed_by_peer()
+    pair.await_pv("b", "rmt:partnerCircuits", 0)
+    assert "journal cannot be read" not in pair.processes["b", "cagw"].log
 
 
 def test_rights_are_the_survivors(site, network):

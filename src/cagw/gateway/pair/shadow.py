@@ -13,6 +13,7 @@ from cagw.rmt.tcp_state import TcpState
 
 # These can be asked again, so their replies need not be kept.
 _READS = (Command.READ, Command.READ_NOTIFY)
+_MASK_BYTES = 16
 _SYNCS = (Command.ECHO, Command.READ_SYNC)
 
 
@@ -54,6 +55,7 @@ class Shadow:
         self._unplaced: list[tuple[bool, bytes]] = []
 
     def on_request(self, message: bytes) -> None:
+        """It has not been checked. If it is bad, the circuit is about to be closed."""
         header, payload = _split(message)
         channel = self.channels.get(header.p1)
         match header.command:
@@ -62,14 +64,14 @@ class Shadow:
             case Command.READ | Command.READ_NOTIFY | Command.WRITE_NOTIFY if channel:
                 channel.requests.append(header)
                 self._index(header)
-            case Command.EVENT_ADD if channel:
+            case Command.EVENT_ADD if channel and len(payload) >= _MASK_BYTES:
                 mask = wire.parse_mask(payload)
                 channel.subscriptions[header.p2] = Interest(header.dtype, header.elements, mask)
             case Command.EVENT_CANCEL if channel:
                 channel.subscriptions.pop(header.p2, None)
             case Command.CREATE_CHAN:
                 self.is_confused |= header.p1 in self._opening or header.p1 in self._sids
-                self._opening[header.p1] = wire.text_of(payload)
+                self._opening[header.p1] = wire.text_of(payload)[: wire.MAX_NAME + 1]
                 self._change(version=header.p2)
             case Command.CLEAR_CHANNEL if channel:
                 # Its put-callbacks still go to the IOC, and no answer will show that they did.

@@ -42,7 +42,7 @@ class Tracker:
         # The frame that has its snapshot.
         self.since = 0
         # Each holds a route back until the partner has a frame.
-        self.gates: deque[tuple[int, Callable[[], None]]] = deque()
+        self.gates: deque[tuple[int, Route, Callable[[], None]]] = deque()
         self._protector = protector
         self._gated: dict[Route, int] = {}
         self._to_settle: set[Route] = set()
@@ -70,16 +70,17 @@ class Tracker:
             if protector.drop_if_clear(self):
                 return
             self.show_client(channel)
-        if self._gated.get(route) != protector.frame or not self.gates:
+        if self._gated.get(route) != protector.frame:
             self._gated[route] = protector.frame
-            self.gates.append((protector.frame, route.bar()))
+            self.gates.append((protector.frame, route, route.bar()))
             protector.on_gate(self)
 
     def begin(self, frame: int, end: int) -> None:
         """Its snapshot is in that frame. Whatever waits now waits for that."""
         self.is_journalled, self.exposed_at, self.since, self.end = True, math.inf, frame, end
         self.sure_end = 0
-        self.gates = deque((frame, lift) for _, lift in self.gates)
+        self.gates = deque((frame, route, lift) for _, route, lift in self.gates)
+        self._gated.clear()
         self._to_settle.update(route for route in self.client.routes.values() if route.is_busy)
 
     def close_frame(self) -> bytes:
@@ -92,14 +93,21 @@ class Tracker:
 
     def open_gates(self, up_to: float = math.inf) -> None:
         while self.gates and self.gates[0][0] <= up_to:
-            self.gates.popleft()[1]()
+            frame, route, lift = self.gates.popleft()
+            if self._gated.get(route) == frame:
+                del self._gated[route]
+            lift()
 
     def show_client(self, channel: Channel | None = None) -> None:
         """Send something harmless, unless there is already output beyond the journal."""
         client = self.client
         channel = channel or next(iter(client.channels.values()), None)
-        if channel and not client.closed and client.produced() <= self.end:
+        if client.closed or client.produced() > self.end:
+            return
+        if channel:
             channel.send_rights()
+        else:
+            client.reply(wire.message(Command.ECHO))
 
     def is_clear(self) -> bool:
         """The partner can no longer resume it."""
