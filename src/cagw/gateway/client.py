@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import socket
-import struct
+from functools import partial
 from typing import TYPE_CHECKING
 
 from cagw.ca import checks, dbr, wire
@@ -31,9 +31,9 @@ log = logging.getLogger(__name__)
 
 MAX_CHANNELS = 500_000
 MAX_SUBSCRIPTIONS = 1_000_000
+LEAVING = "leaving"
 _MAX_IDENTITY = 511
 _MAX_PRIORITY = 99
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 
 
@@ -90,15 +90,32 @@ class ClientCircuit(MeteredStream):
             route.discard()
         if self.remnant:
             self.remnant.on_reset()
-        elif not self.closed:
-            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-            self.close(reason)
+        else:
+            self.abort(reason)
 
     def waiting_sync(self) -> bytes:
         return wire.pack_header(*self._read_sync._replace(size=0)) if self._read_sync else b""
 
     def route_to(self, ioc: Address) -> Route:
         return self.routes.get(ioc) or self.routes.setdefault(ioc, Route(self.pump))
+
+    def on_end_of_input(self, reason: str) -> None:
+        """As at an IOC, the close shows that its writes have been taken. libca waits for it."""
+        busy = {route for route in self.routes.values() if route.is_busy}
+
+        def on_confirmed(route: Route) -> None:
+            busy.discard(route)
+            if not busy and self.clients.echo_deadlines.cancel(self):
+                self.close(reason)
+
+        if not busy:
+            self.close(reason)
+            return
+        self.hold(LEAVING, output=False)
+        self.clients.echo_deadlines.set(self, partial(self.abort, reason))
+        self._close_channels()
+        for route in list(busy):
+            route.confirm(partial(self.pump.soon, partial(on_confirmed, route)))
 
     def on_closed(self, reason: str, at_fault: bool) -> None:
         if at_fault:
@@ -107,6 +124,9 @@ class ClientCircuit(MeteredStream):
             log.debug("%s has left: %s", self, reason)
         self.clients.circuits.discard(self)
         self.clients.on_change(self, False)
+        self._close_channels()
+
+    def _close_channels(self) -> None:
         self.opening.clear()
         for channel in list(self.channels.values()):
             channel.close()

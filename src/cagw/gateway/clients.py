@@ -17,6 +17,7 @@ from cagw.gateway.listeners import Listener
 from cagw.gateway.put_log import PutLog
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.resolver import AddressList
+from cagw.gateway.route import Route
 from cagw.gateway.settings import Settings
 from cagw.policy.engine import Policy
 
@@ -56,6 +57,8 @@ class Clients:
         self.echo_deadlines = Deadlines(_ECHO_PATIENCE)
         self.bereft = Deadlines(_BEREFT_SECONDS)
         self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None
+        # Whoever says no wakes the route later, or discards what waits in it.
+        self.may_write: Callable[[ClientCircuit, Route], bool] = lambda client, route: True
         self._ignored = ignored
         self._listeners: list[Listener] = []
         self._resting: list[Listener] = []

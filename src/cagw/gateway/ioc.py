@@ -122,7 +122,7 @@ class IocCircuit(Stream):
     def check_alive(self, now: float, echo_period: float) -> None:
         if self._probed is not None:
             if now - self._probed > ECHO_PATIENCE:
-                self.close(f"no answer to an echo in {ECHO_PATIENCE:g} s")
+                self.abort(f"no answer to an echo in {ECHO_PATIENCE:g} s")
         elif now - self._heard > echo_period:
             if self.channels:
                 self.probe(now)

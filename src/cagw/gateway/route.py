@@ -12,6 +12,7 @@ from collections.abc import Callable
 from time import monotonic
 from typing import TYPE_CHECKING
 
+from cagw.ca import wire
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.pump import Pump
 
@@ -39,6 +40,11 @@ class Route:
     def is_busy(self) -> bool:
         """A request sent to the IOC by another way could overtake one of these."""
         return bool(self._queue) or self._taken < self._submitted
+
+    @property
+    def circuit(self) -> IocCircuit | None:
+        """The one that its last request took."""
+        return self._last
 
     def note_taken(self, place: int) -> None:
         self._taken = max(self._taken, place)
@@ -120,6 +126,10 @@ class Route:
             return True
         if self._fenced:
             return False
+        if request.needs == wire.WRITE_ACCESS:
+            client = request.channel.client
+            if not client.clients.may_write(client, self):
+                return False
         circuit = request.channel.pv.connection()
         if self._last is not circuit and self._last is not None and not self._last.closed:
             self._fenced = True

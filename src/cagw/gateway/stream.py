@@ -1,8 +1,10 @@
 """A TCP connection that carries CA messages, and never blocks."""
 
+import fcntl
 import os
 import select
 import socket
+import struct
 from abc import ABC, abstractmethod
 from collections import deque
 from itertools import islice
@@ -15,6 +17,8 @@ from cagw.gateway.pump import Pump
 MAX_BACKLOG = 4 * 2**20
 _MERGE_BELOW = 4096
 _CHUNKS_PER_SEND = 256
+_UNACKNOWLEDGED, _UNSENT = 0x5411, 0x894B
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Stream(ABC):
@@ -52,6 +56,9 @@ class Stream(ABC):
 
     def on_input(self) -> None:  # noqa: B027
         """Called when any bytes arrive."""
+
+    def on_end_of_input(self, reason: str) -> None:
+        self.close(reason)
 
     def on_congestion(self) -> None:  # noqa: B027
         """Called when `congested` changes."""
@@ -100,6 +107,19 @@ class Stream(ABC):
         self.flush()
         self.drop_socket()
         self.on_closed(reason, at_fault)
+
+    def abort(self, reason: str) -> None:
+        """Close with a reset, so that the kernel sends nothing more of what it has."""
+        if not self.closed:
+            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self.close(reason)
+
+    def acknowledged(self) -> int:
+        """How much of the output the peer is known to have."""
+        return self.written - _queued(self.sock, _UNACKNOWLEDGED)
+
+    def transmitted(self) -> int:
+        return self.written - _queued(self.sock, _UNSENT)
 
     def drop_socket(self) -> None:
         self.closed = True
@@ -161,7 +181,7 @@ class Stream(ABC):
             self.close(_describe(error))
             return
         if not size:
-            self.close(self._send_error or "it closed the connection")
+            self.on_end_of_input(self._send_error or "it closed the connection")
             return
         self.received += size
         self.on_input()
@@ -259,6 +279,10 @@ class Stream(ABC):
         if events != self._events and not self.closed:
             self._events = events
             self.pump.await_events(self.sock, events)
+
+
+def _queued(sock: socket.socket, request: int) -> int:
+    return int(struct.unpack("I", fcntl.ioctl(sock, request, bytes(4)))[0])
 
 
 def _describe(error: OSError) -> str:

@@ -189,6 +189,61 @@ def test_a_slow_partner_costs_no_write_of_a_client_that_leaves(pair, then):
     wait_until(lambda: direct.get("x") == 1)
 
 
+def test_a_client_that_has_left_is_closed_only_when_its_write_has_reached_the_ioc(pair):
+    client, direct = pair.connect(), pair.direct()
+    x, same = client.open("x"), direct.open("x")
+    protected(pair)
+    freeze(pair, "b", ["cagw"])
+    client.write(x, 1)
+    client.sock.shutdown(socket.SHUT_WR)
+    with pytest.raises(EOFError):
+        client.expect(ca.READ)
+    assert direct.read(same).number == 1
+
+
+def test_a_client_that_is_not_reading_can_write_when_the_partner_has_gone(pair):
+    client, direct = pair.connect(receive_buffer=8192), pair.direct()
+    image, x = client.open("image"), client.open("x")
+    protected(pair)
+    pair.cut_power("b")
+    client.request(ca.READ_NOTIFY, image, count=250_000)
+    client.sock.recv(1, socket.MSG_PEEK)
+    client.write(x, 1)
+    wait_until(lambda: direct.get("x") == 1)
+
+
+def test_a_node_that_thaws_drops_the_writes_that_it_had_queued(pair):
+    client, direct = pair.connect(), pair.direct()
+    slow, x, flag = (client.open(name) for name in ("slow.A", "x", "a:commandFlag"))
+    protected(pair)
+    pair.ioc.process.freeze()
+    client.start_put(slow, 1), client.start_put(slow, 2), client.start_put(x, 1)
+    settle(client, flag)
+    freeze(pair, "a")
+    pair.ioc.process.thaw()
+    assert (outcome(pair), client.put(x, 2)) == ((1, {}), ca.NORMAL)
+    thaw(pair, "a")
+    pair.await_places("b", a=["a"], b=["b"])
+    assert (direct.get("x"), direct.get("slow.A") < 2) == (2, True)
+
+
+def test_cables_that_are_mended_deliver_no_old_write(pair):
+    client, direct = pair.connect(), pair.direct()
+    x, flag = client.open("x"), client.open("a:commandFlag")
+    settle(client, x)
+    protected(pair)
+    pair.network.iptables("ioc", "-I INPUT -p tcp -s 203.0.113.11 -j DROP")
+    put = client.start_put(x, 1)
+    settle(client, flag)
+    pair.network.unplug("a", "public", "plant")
+    assert (client.answer(put).p1, client.put(x, 2)) == (DISCONN, ca.NORMAL)
+    pair.processes["a", "cagw"].wait_for("has not acknowledged the writes")
+    pair.network.iptables("ioc", "-D INPUT 1")
+    pair.network.plug("a", "public", "plant")
+    pair.await_places("b", a=["a"], b=["b"])
+    assert direct.get("x") == 2
+
+
 def test_a_journal_that_the_node_went_on_without_resumes_nothing(pair):
     client = pair.connect()
     total = client.open("sum:in")
@@ -210,7 +265,7 @@ def test_a_node_that_thaws_says_nothing_on_a_circuit_that_it_lost_and_gets_it_ba
     freeze(pair, "a")
     assert outcome(pair) == (1, {})
     thaw(pair, "a")
-    pair.await_places("a", a=["a"], b=["b"])
+    pair.await_places("b", a=["a"], b=["b"])
     protected(pair)
     pair.cut_power("a")
     pair.await_status("b", lambda status: status.circuits.resumed == 2)

@@ -151,7 +151,7 @@ class Protector:
             self.expose(lambda client: client.server not in covered)
         while self._asked and self._asked[0][0] <= frames:
             for tracker, end in self._asked.popleft()[2]:
-                tracker.sure_end = end
+                tracker.note_known(end)
         self._open_gates()
 
     def follow_lease(self) -> None:
@@ -199,6 +199,7 @@ class Protector:
                         self._mute([client])
                     if (end := client.produced()) != tracker.end:
                         tracker.end = end
+                        tracker.ends.append(end)
                         ends += (tracker.number, end)
         records = self._records
         if not (ends or records) or self._link is None:
@@ -266,7 +267,7 @@ class Protector:
                     and monotonic() > tracker.exposed_at + self._service.silence / 2
                 ):
                     tracker.open_gates()
-            elif not self.drop_if_clear(tracker) and tracker.is_far_behind():
+            elif not self.drop_if_clear(tracker) and tracker.is_stuck_midway():
                 tracker.open_gates()
             if not tracker.gates:
                 del self._gated[tracker]

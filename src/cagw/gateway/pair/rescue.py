@@ -8,7 +8,7 @@ from typing import NoReturn
 import trio
 
 from cagw.ca.addresses import Address
-from cagw.gateway.client import ClientCircuit
+from cagw.gateway.client import LEAVING, ClientCircuit
 from cagw.gateway.clients import Clients
 from cagw.gateway.options import Service
 from cagw.gateway.pair.driver_link import DriverLink
@@ -19,6 +19,7 @@ from cagw.gateway.pair.move_link import MOVE
 from cagw.gateway.pair.moves import Moves
 from cagw.gateway.pair.partner_port import PartnerPort
 from cagw.gateway.pair.protection import Protector
+from cagw.gateway.pair.stale_writes import StaleWrites
 from cagw.gateway.pair.takeover import Takeover
 from cagw.gateway.pair.warmth import Warmth
 from cagw.interfaces import interfaces
@@ -40,12 +41,14 @@ class Rescue:
         self._clients = clients
         self._homes = {address: name for name, address in service.addresses.items()}
         self._protector = Protector(service, lease, pump)
+        self._stale = StaleWrites(self._homes, silence, self._protector.may_act)
         self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
         self._receiver = receiver = JournalReceiver(service, pump, self._on_news)
         self._warmth = Warmth(clients, receiver.journal)
         self._takeovers = {it: Takeover(clients, drivers[it], receiver, silence) for it in drivers}
         self._port = PartnerPort(service, {JOURNAL: receiver.hear, MOVE: self.moves.on_call})
         self._held: set[str] = set()
+        self._kept: set[str] = set()
         self._lost: set[str] = set()
         self._tenures: dict[str, float] = {}
         # By address: circuits that the partner has taken, which must close without a word.
@@ -54,7 +57,7 @@ class Rescue:
         self._late: dict[str, list[Address]] = {}
         self._partner_unfit_at = self._untroubled_at = monotonic()
         self._nursery: trio.Nursery | None = None
-        clients.on_change = self._on_client
+        clients.on_change, clients.may_write = self._on_client, self._stale.may_write
 
     def partner_circuits(self) -> int:
         return len(self._receiver.journal)
@@ -89,6 +92,10 @@ class Rescue:
         lost = set(lease.partner_addresses) - held
         gained, newly_lost = held - self._held, lost - self._lost
         self._held, self._lost = held, lost
+        kept = {*lease.addresses, *(move.home for move in lease.moves)}
+        for name in self._kept - kept:
+            self._stale.on_let_go(self._clients.on_address(self._service.addresses[name]))
+        self._kept = kept
         for name in newly_lost:
             self._give_up(self._service.addresses[name])
         for name in held:
@@ -128,6 +135,7 @@ class Rescue:
     async def _tick(self) -> NoReturn:
         while True:
             self._protector.tick(monotonic())
+            self._stale.tick(monotonic())
             for address in list(self._taken):
                 if self._homes[address] in self._held or address not in _own_addresses():
                     self._bury(address)
@@ -149,7 +157,10 @@ class Rescue:
 
     def _give_up(self, address: str) -> None:
         """While the address is still on this host, a reset could end what the partner resumes."""
+        self._stale.discard(address)
         for client in self._clients.on_address(address):
+            if client.is_held_for(LEAVING) and not (client.tracker and client.tracker.gates):
+                continue  # it only waits for the IOC to take its last writes
             client.hold("taken")
             for route in client.routes.values():
                 route.discard()
@@ -162,6 +173,7 @@ class Rescue:
     def _disown(self, name: str) -> None:
         """The partner may have had the address meanwhile, and gone on with these."""
         address = self._service.addresses[name]
+        self._stale.discard(address)
         doubtful = [it for it in self._protector.numbers if it.server == address and it.tracker]
         self._taken.setdefault(address, []).extend(doubtful)
         peers = [client.peer for client in self._taken[address]]

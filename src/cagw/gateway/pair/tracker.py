@@ -6,9 +6,8 @@ output that the journal does not know, because the partner then cannot resume th
 
 from __future__ import annotations
 
-import fcntl
 import math
-import struct
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -24,8 +23,6 @@ if TYPE_CHECKING:
     from cagw.gateway.pair.protection import Protector
     from cagw.gateway.route import Route
 
-_UNACKNOWLEDGED, _UNSENT = 0x5411, 0x894B
-_COUNT = struct.Struct("I")
 _WRITES = (Command.WRITE, Command.WRITE_NOTIFY)
 _READ_REPLIES = (Command.READ.to_bytes(2), Command.READ_NOTIFY.to_bytes(2))
 _SEARCH_REPLIES = (Command.SEARCH.to_bytes(2), Command.NOT_FOUND.to_bytes(2))
@@ -37,8 +34,9 @@ class Tracker:
         self.number = number
         self.is_journalled = False
         self.exposed_at = math.inf
-        # Where the output ends: in the last frame, and in one that the partner is known to have.
-        self.end = self.sure_end = 0
+        # Where the output ends in the last frame, and in each that may be the partner's last.
+        self.end = 0
+        self.ends: list[int] = []
         # The frame that has its snapshot.
         self.since = 0
         # Each holds a route back until the partner has a frame.
@@ -78,7 +76,7 @@ class Tracker:
     def begin(self, frame: int, end: int) -> None:
         """Its snapshot is in that frame. Whatever waits now waits for that."""
         self.is_journalled, self.exposed_at, self.since, self.end = True, math.inf, frame, end
-        self.sure_end = 0
+        self.ends.append(end)
         self.gates = deque((frame, route, lift) for _, route, lift in self.gates)
         self._gated.clear()
         self._to_settle.update(route for route in self.client.routes.values() if route.is_busy)
@@ -109,16 +107,24 @@ class Tracker:
         else:
             client.reply(wire.message(Command.ECHO))
 
+    def note_known(self, end: int) -> None:
+        """The partner has the journal up to there."""
+        del self.ends[: max(bisect_right(self.ends, end) - 1, 0)]
+
     def is_clear(self) -> bool:
         """The partner can no longer resume it."""
-        return self.client.written - self._queued(_UNACKNOWLEDGED) > self.end
+        return self.client.acknowledged() > self.end
 
-    def is_far_behind(self) -> bool:
-        """It can reach the journal's end only by segments that acknowledge all of its input."""
-        return self.client.written - self._queued(_UNSENT) < self.sure_end
+    def is_stuck_midway(self) -> bool:
+        """Its client is not reading, and is not where the partner's journal can end.
 
-    def _queued(self, request: int) -> int:
-        return int(_COUNT.unpack(fcntl.ioctl(self.client.sock, request, bytes(4)))[0])
+        It can get there only by segments that acknowledge all of its input.
+        """
+        position = self.client.transmitted()
+        if position < self.ends[0]:
+            return True
+        is_there = self.client.acknowledged() == position < self.end
+        return is_there and position not in self.ends
 
     def _on_confirmed(self) -> None:
         self.client.pump.soon(self._settle)
