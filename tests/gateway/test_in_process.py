@@ -52,7 +52,7 @@ async def test_the_state_of_a_circuit_is_plain_data(inside):
     (circuit,) = worker.clients.circuits
     state = ast.literal_eval(repr(plain(dataclasses.asdict(state_of(circuit)))))
     assert (state["user"], state["host"], state["events_on"]) == (b"alice", b"desk", False)
-    assert state["unparsed_input"] == b"\0\x17"
+    assert circuit.unparsed_input() == b"\0\x17"
     header = [ca.WRITE_NOTIFY, 8, ca.DOUBLE, 1, pv.sid, put]
     assert state["channels"] == {
         pv.sid: {

@@ -172,6 +172,8 @@ class Agent:
     def _stop_driver(self) -> None:
         """It takes its firewall rule with it. One that was killed is started again to do that."""
         if _DRIVER not in self._processes or self._processes[_DRIVER].poll() is not None:
+            if not self._driver_has_rule.is_set():
+                return
             self._processes.pop(_DRIVER, None)
             self._driver_has_rule.clear()
             self.do_start(_DRIVER, *self._started[_DRIVER])
