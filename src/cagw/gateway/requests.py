@@ -233,8 +233,12 @@ class Subscribe(Request):
         if tap.cancelled:
             self.finish()
         elif shared := pv.subscriptions.get(interest):
-            shared.expect(tap)
-            self._ask(circuit, Command.READ_NOTIFY, pv.sid, interest.elements)
+            # Unless it has read or written, it cannot know of a later value than that event's.
+            if self.place == 0 and shared.share_first_event(tap):
+                self.finish()
+            else:
+                shared.expect(tap)
+                self._ask(circuit, Command.READ_NOTIFY, pv.sid, interest.elements)
         else:
             if pv.needs_spare(interest):
                 self._spare = self._spare or Spare(pv, self.channel.route.advance)

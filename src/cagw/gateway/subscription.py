@@ -141,6 +141,12 @@ class Subscription:
         self._number = pv.connection().subscribe(self, self._sid())
         pv.subscriptions[interest] = first.subscription = self
 
+    def share_first_event(self, tap: Tap) -> bool:
+        """False if that has come. A read could overtake it, and the values would go backwards."""
+        if not self._primed:
+            tap.subscription, self.taps[tap] = self, None
+        return not self._primed
+
     def expect(self, tap: Tap) -> None:
         """Hold a place for a tap whose read is on its way."""
         tap.subscription = self
