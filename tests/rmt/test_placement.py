@@ -146,7 +146,8 @@ def test_a_node_that_thaws_claims_nothing_that_it_lost(pair, frozen, other, heal
     host.frozen = False
     host.inbox.clear()
     pair.run(0)
-    assert seen(pair, 2) == [(other, other)]
+    # A degraded partner soon hands both over, of its own accord.
+    assert seen(pair, 2 if health is Health.FIT else 0.4) == [(other, other)]
 
 
 def test_nothing_is_taken_during_a_pause(pair):

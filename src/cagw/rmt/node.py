@@ -302,7 +302,8 @@ class Node:
         # The hosts' files may list the nodes in different orders.
         disputed = heard is not None and heard.first == self._first
         # Damping is for a master that still serves. It never prolongs an outage.
-        patience = max(checkup.settle, hold if checkup.health is Health.DEGRADED else 0)
+        is_damped = checkup.health is Health.DEGRADED and self.state in SERVING
+        patience = max(checkup.settle, hold if is_damped else 0)
         return Own(
             self.state,
             checkup.health,
