@@ -189,3 +189,31 @@ def test_a_client_that_is_busy_with_an_array_misses_no_scalar(site, gateway, cli
         client.put(pv, step)
         client.answer(witness)
     assert busy.numbers_until(number, 50) == list(range(1, 51))
+
+
+def test_a_client_that_joins_before_the_first_event_never_goes_backwards(site):
+    """The IOC answers a read with a later value while the first event is still in its queue."""
+    queued = []
+
+    def respond(message):
+        if message.command == ca.EVENT_ADD:
+            queued.append(message.p2)
+            return b""
+        if message.command == ca.READ_NOTIFY:
+            return ca.pack(ca.READ_NOTIFY, ca.DOUBLE, 1, ca.NORMAL, message.p2, ca.doubles(2))
+        if message.command == ca.WRITE:
+            events = [ca.doubles(value) for value in (1, 2, 3)]
+            return b"".join(
+                ca.pack(ca.EVENT_ADD, ca.DOUBLE, 1, ca.NORMAL, queued[0], it) for it in events
+            )
+        return None
+
+    gateway = site.gateway(site.keep(ScriptedServer(site.port(), respond=respond)))
+    first, second = site.connect(gateway), site.connect(gateway)
+    pv = first.open("x")
+    first.subscribe(pv)
+    first.echo()
+    number = second.subscribe(second.open("x"))
+    second.echo()
+    first.write(pv, 3)
+    assert second.numbers_until(number, 3) == [1, 2, 3]
