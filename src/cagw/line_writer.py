@@ -8,7 +8,6 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-MAX_WAITING_LINES = 10_000
 _RETRY_SECONDS = 1.0
 
 
@@ -16,10 +15,11 @@ class LineWriter:
     """Lines wait while the destination fails. When too many do, new ones are dropped."""
 
     def __init__(
-        self, open_: Callable[[], int], on_failure: Callable[[OSError], None] = lambda error: None
+        self, open_: Callable[[], int], most_lines: int, on_failure: Callable[[OSError], None]
     ) -> None:
         self.dropped = 0
         self._open = open_
+        self._most_lines = most_lines
         self._on_failure = on_failure
         self._descriptor: int | None = None
         self._must_reopen = False
@@ -29,7 +29,7 @@ class LineWriter:
 
     def write(self, line: str) -> None:
         with self._changed:
-            if len(self._lines) < MAX_WAITING_LINES:
+            if len(self._lines) < self._most_lines:
                 self._lines.append(line.encode(errors="backslashreplace") + b"\n")
                 self._changed.notify_all()
             else:

@@ -12,6 +12,7 @@ from cagw.line_writer import LineWriter
 
 WINDOW_SECONDS = 10.0
 LINES_PER_WINDOW = 50
+MAX_WAITING_LINES = 10_000
 QUOTED_CHARACTERS = 120
 # The level of a line for each PV.
 DETAIL = 5
@@ -43,14 +44,18 @@ class Throttle(logging.Filter):
 
 
 class _Output(logging.Handler):
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, most_lines: int) -> None:
         super().__init__()
         self.path = path
         self.has_terminal = True
-        self.writer = LineWriter(self._open)
+        self.writer = LineWriter(self._open, most_lines, self._on_failure)
 
     def emit(self, record: logging.LogRecord) -> None:
         self.writer.write(self.format(record))
+
+    def _on_failure(self, error: OSError) -> None:
+        """The line appears when the log can be written again."""
+        logging.warning("cannot write the log: %s; lines will wait", error.strerror)
 
     def _open(self) -> int:
         if self.path is None:
@@ -74,7 +79,9 @@ def _outputs() -> list[_Output]:
     return [handler for handler in logging.root.handlers if isinstance(handler, _Output)]
 
 
-def configure(program: str, path: Path | None = None, debug: int = 0) -> None:
+def configure(
+    program: str, path: Path | None = None, debug: int = 0, most_lines: int = MAX_WAITING_LINES
+) -> None:
     if path and not path.is_fifo():
         try:
             os.close(_append(path))
@@ -82,7 +89,7 @@ def configure(program: str, path: Path | None = None, debug: int = 0) -> None:
             raise UserError(
                 f"-log: cannot write {path}: {error.strerror}; check the folder's permissions"
             ) from None
-    handler = _Output(path)
+    handler = _Output(path, most_lines)
     handler.addFilter(Throttle())
     level = logging.INFO if debug < 1 else logging.DEBUG if debug < 50 else DETAIL
     layout = f"%(asctime)s {program} %(levelname)s %(message)s"

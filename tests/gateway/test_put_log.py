@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from cagw.line_writer import MAX_WAITING_LINES
+from cagw.logs import MAX_WAITING_LINES
 from rig import client as ca
 from rig.processes import command, wait_until
 

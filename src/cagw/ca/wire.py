@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Iterator
-from enum import IntEnum
 from typing import Final, NamedTuple
 
 MINOR_VERSION: Final = 13
@@ -30,12 +29,15 @@ SENDER_ADDRESS: Final = 0xFFFFFFFF
 _HEADER = struct.Struct(">HHHHII")
 _EXTENDED_HEADER = struct.Struct(">HHHHIIII")
 _EXTENDED = 0xFFFF
+_SEARCH_REPLY = struct.Struct(">HHHHIIH6x")
 _SUBSCRIPTION = struct.Struct(">12xH2x")
 
 Payload = bytes | bytearray
 
 
-class Command(IntEnum):
+class Command:
+    """Plain numbers, here and in `Eca`: a member of an enum is several times slower to look up."""
+
     VERSION = 0
     EVENT_ADD = 1
     EVENT_CANCEL = 2
@@ -62,10 +64,11 @@ class Command(IntEnum):
     SERVER_DISCONN = 27
 
 
-class Eca(IntEnum):
+class Eca:
     NORMAL = 1
     ALLOCMEM = 48
     TOLARGE = 72
+    TIMEOUT = 80
     INTERNAL = 142
     GETFAIL = 152
     PUTFAIL = 160
@@ -92,6 +95,10 @@ class Header(NamedTuple):
     p2: int
 
 
+# Without the call in Python that a named tuple makes.
+_make = tuple.__new__
+
+
 def pack_header(command: int, size: int, dtype: int, elements: int, p1: int, p2: int) -> bytes:
     if size < _EXTENDED and elements < _EXTENDED:
         return _HEADER.pack(command, size, dtype, elements, p1, p2)
@@ -101,15 +108,15 @@ def pack_header(command: int, size: int, dtype: int, elements: int, p1: int, p2:
 def parse_header(data: Payload, start: int = 0) -> tuple[Header, int] | None:
     """The header at `start` and where its payload begins, or None if it is incomplete."""
     available = len(data) - start
-    if available < _HEADER.size:
+    if available < 16:
         return None
-    header = Header._make(_HEADER.unpack_from(data, start))
-    if header.size != _EXTENDED:
-        return header, start + _HEADER.size
-    if available < _EXTENDED_HEADER.size:
+    fields = _HEADER.unpack_from(data, start)
+    if fields[1] != _EXTENDED:
+        return _make(Header, fields), start + 16
+    if available < 24:
         return None
-    size, elements = _EXTENDED_HEADER.unpack_from(data, start)[-2:]
-    return header._replace(size=size, elements=elements), start + _EXTENDED_HEADER.size
+    command, _, dtype, _, p1, p2, size, elements = _EXTENDED_HEADER.unpack_from(data, start)
+    return Header(command, size, dtype, elements, p1, p2), start + 24
 
 
 def aligned(size: int) -> int:
@@ -119,19 +126,19 @@ def aligned(size: int) -> int:
 def message(
     command: int, dtype: int = 0, elements: int = 0, p1: int = 0, p2: int = 0, payload: bytes = b""
 ) -> bytes:
-    size = aligned(len(payload))
+    size = (len(payload) + 7) & ~7
     return pack_header(command, size, dtype, elements, p1, p2) + payload.ljust(size, b"\0")
 
 
 def split_datagram(datagram: bytes) -> Iterator[tuple[Header, bytes]]:
-    position = 0
-    while position < len(datagram):
+    position, length = 0, len(datagram)
+    while position < length:
         parsed = parse_header(datagram, position)
         if parsed is None:
             raise ProtocolError("the datagram ends inside a header")
         header, start = parsed
         position = start + header.size
-        if position > len(datagram):
+        if position > length:
             raise ProtocolError("the datagram ends inside a payload")
         yield header, datagram[start:position]
 
@@ -184,4 +191,4 @@ def search_request(search_id: int, name: bytes) -> bytes:
 
 
 def search_reply(search_id: int, address: int, port: int) -> bytes:
-    return message(Command.SEARCH, port, 0, address, search_id, MINOR_VERSION.to_bytes(2))
+    return _SEARCH_REPLY.pack(Command.SEARCH, 8, port, 0, address, search_id, MINOR_VERSION)

@@ -11,6 +11,7 @@ from cagw.ca.environment import Environment, parse_seconds
 from cagw.ca.wire import parse_mask_letters, parse_prefix
 from cagw.cli.common import Parser
 from cagw.errors import UserError
+from cagw.gateway.limits import MEANINGS, Limits, parse_limit
 from cagw.gateway.options import PATH_OPTIONS, Options, from_pair, from_table
 from cagw.gateway.settings import Timeouts
 from cagw.host_names import is_numeric
@@ -84,6 +85,9 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
     for key, meaning in _TIMEOUTS.items():
         text = f"{meaning} (default: {getattr(Timeouts(), key):g})"
         add(f"-{key}", type=checked(parse_seconds), metavar="SECONDS", help=text)
+    for key, meaning in MEANINGS.items():
+        text = f"limit of {meaning} (default: {getattr(Limits(), key)})"
+        add(f"-{key}", type=checked(parse_limit), metavar="N", help=text)
     add(
         "-partner_ip",
         type=_checked_text(_numeric),
@@ -129,7 +133,10 @@ def options_from(arguments: argparse.Namespace, env: Environment, as_node: bool 
         given[key] = (home or Path()) / given[key]
     if arguments.no_cache:
         given["cache"] = False
-    return dataclasses.replace(options, **given)
+    limits = {key: value for key in MEANINGS if (value := getattr(arguments, key, None))}
+    return dataclasses.replace(
+        options, **given, limits=dataclasses.replace(options.limits, **limits)
+    )
 
 
 def _from_file(arguments: argparse.Namespace, env: Environment, as_node: bool) -> Options:

@@ -71,6 +71,7 @@ Witness = Annotated[str, AfterValidator(_check_witness)]
 Signal = Annotated[int, BeforeValidator(parse_signal)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Port = Annotated[int, Field(ge=1, le=65535)]
+Limit = Annotated[int, Field(ge=1, le=10**9)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Arguments = Annotated[list[Text], Field(min_length=1)]
 
@@ -116,6 +117,20 @@ class Gateway(Table):
     partner_ip: Witness | None = None
     partner_alive_sig: Signal | None = None
     partner_dead_sig: Signal | None = None
+    max_clients: Limit | None = None
+    max_channels: Limit | None = None
+    max_subscriptions: Limit | None = None
+    max_duplicates: Limit | None = None
+    max_request_rate: Limit | None = None
+    max_open_mb: Limit | None = None
+    max_backlog_mb: Limit | None = None
+    max_held_mb: Limit | None = None
+    max_unfound: Limit | None = None
+    max_search_rate: Limit | None = None
+    max_log_lines: Limit | None = None
+    message_timeout: Limit | None = None
+    read_timeout: Limit | None = None
+    max_hold_off: Limit | None = None
 
     @model_validator(mode="after")
     def _check_agreement(self) -> Self:

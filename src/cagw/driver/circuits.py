@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _WAIT_SECONDS = 10.0
 _MAX_TASKS = 256
+_SOCKETS_PER_TURN = 25
 
 
 def why_no_repair() -> str:
@@ -100,7 +101,8 @@ class CircuitService:
         states: list[TcpState] = []
         made: list[socket.socket] = []
         for each in request.states[: local.MAX_SOCKETS] if request.step == "rebuild" else sockets:
-            await trio.lowlevel.checkpoint()
+            if len(errors) % _SOCKETS_PER_TURN == 0:
+                await trio.lowlevel.checkpoint()
             try:
                 if isinstance(each, TcpState):
                     made.append(stack.enter_context(tcp_repair.rebuild(server, each)))

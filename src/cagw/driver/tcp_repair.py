@@ -6,13 +6,13 @@ client, and a socket in repair mode closes without a word.
 
 import contextlib
 import errno
-import fcntl
 import socket
 import struct
 from array import array
 from dataclasses import replace
 
 from cagw.rmt.tcp_state import CLOSING, TcpState, Window
+from cagw.socket_queues import Queue, queued
 
 _TCP = socket.IPPROTO_TCP
 _REPAIR, _REPAIR_QUEUE, _QUEUE_SEQ, _REPAIR_OPTIONS = 19, 20, 21, 22
@@ -20,7 +20,6 @@ _TIMESTAMP, _REPAIR_WINDOW = 24, 29
 _NO_QUEUE, _RECEIVE_QUEUE, _SEND_QUEUE = range(3)
 _OPTION_MSS, _OPTION_SCALE, _OPTION_SACK, _OPTION_TIMESTAMP = 2, 3, 4, 8
 _HAS_TIMESTAMPS, _HAS_SACK, _HAS_SCALE = 1, 2, 4
-_UNREAD, _UNACKNOWLEDGED, _UNSENT = 0x541B, 0x5411, 0x894B
 _SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_BUF_LOCK = 26, 32, 72
 _OFF_WITHOUT_PROBE = 2**32 - 1
 _DROP_ALL = struct.pack("HBBI", 0x06, 0, 0, 0)
@@ -185,8 +184,7 @@ def _read_queue(sock: socket.socket, queue: int, size: int) -> tuple[int, bytes]
 
 
 def _counts(sock: socket.socket) -> list[int]:
-    requests = _UNREAD, _UNACKNOWLEDGED, _UNSENT
-    return [_NUMBER.unpack(fcntl.ioctl(sock, each, bytes(4)))[0] for each in requests]
+    return [queued(sock, each) for each in Queue]
 
 
 def _get(sock: socket.socket, option: int) -> int:

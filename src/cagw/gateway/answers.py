@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import secrets
 import socket
 import zlib
@@ -18,6 +17,7 @@ from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Header, ProtocolError
 from cagw.gateway.balance import Balancer
 from cagw.gateway.guard import Guard
+from cagw.gateway.limits import Overload
 from cagw.gateway.listeners import Listener
 from cagw.gateway.options import Pairing
 from cagw.gateway.pv import Pv
@@ -28,8 +28,6 @@ from cagw.gateway.unserved import Unserved
 
 if TYPE_CHECKING:
     from cagw.gateway.client import ClientCircuit
-
-log = logging.getLogger(__name__)
 
 # Long enough to bridge a client's own back-off while an IOC boots.
 _SEARCH_PATIENCE = 5.0
@@ -105,9 +103,10 @@ class Answers:
             )
 
     def on_stream_search(self, client: ClientCircuit, header: Header, name: bytes) -> None:
-        search = _StreamSearch(self, client, header, name[: wire.MAX_NAME + 1])
-        if real_name := self._admit(search.name, client.peer.host):
-            self._look_up(search, real_name, client.peer.host, self._table.timeouts.connect_timeout)
+        name = name[: wire.MAX_NAME + 1]
+        search = _StreamSearch(self, client, header, name)
+        if real_name := self._admit(name, client.peer.host):
+            self._look_up(search, real_name, client.peer, self._table.timeouts.connect_timeout)
         else:
             search.on_timeout()
 
@@ -171,13 +170,14 @@ class Answers:
                         search = _DatagramSearch(
                             self, sock, port, sender, header.p2, name, sequence
                         )
-                        self._look_up(search, real_name, sender[0], self._patience)
+                        self._look_up(search, real_name, sender, self._patience)
                 elif header.command == Command.VERSION:
                     if header.p2 == self.tag:
                         return
                     sequence = header.p1
         except ProtocolError as error:
-            log.warning("client %s: bad search: %s", Address(*sender), error)
+            text = "client %s: bad search: %s"
+            self._pump.meters.overload(Overload.badClientMessages, text, Address(*sender), error)
 
     def _admit(self, name: bytes, host: str) -> bytes | None:
         """The real name, if the policy lets this host have it."""
@@ -189,14 +189,18 @@ class Answers:
         return None
 
     def _look_up(
-        self, search: _DatagramSearch | _StreamSearch, real_name: bytes, host: str, patience: float
+        self,
+        search: _DatagramSearch | _StreamSearch,
+        real_name: bytes,
+        asker: tuple[str, int],
+        patience: float,
     ) -> None:
         if real_name in self.partner_names and real_name not in self.own_names:
             search.answer()
             return
-        if not self._table.is_connected(real_name):
-            self.unserved.count(search.name, host)
-        self._table.want(real_name, search, patience)
+        if not self._table.connected(real_name):
+            self.unserved.count(search.name, asker[0])
+        self._table.want(real_name, search, patience, asker)
 
 
 def _search_tag(pairing: Pairing | None) -> int:

@@ -48,7 +48,7 @@ class Cached:
         self._pv = pv
         self._deadlines = deadlines
         self._number = pv.connection().subscribe(self, pv.sid)
-        pv.cached[interest] = self
+        pv.cached = {**pv.cached, interest: self}
 
     def on_write(self) -> None:
         self.value = None
@@ -56,6 +56,9 @@ class Cached:
 
     def fill(self, header: Header, payload: Payload) -> None:
         self.value = (header, payload) if header.p1 == Eca.NORMAL else None
+
+    def settle_at_once(self) -> bool:
+        return False
 
     def on_event(self, header: Header, payload: Payload) -> None:
         if self.value is not None:
@@ -66,5 +69,5 @@ class Cached:
 
     def close(self) -> None:
         self._deadlines.cancel(self)
-        del self._pv.cached[self.interest]
+        self._pv.cached = {key: it for key, it in self._pv.cached.items() if it is not self}
         self._pv.connection().unsubscribe(self._number, self._pv.sid)

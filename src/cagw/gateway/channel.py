@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from cagw.gateway.subscription import Tap
     from cagw.policy.pvlist import Rule
 
+# What a request is reckoned to cost in memory, besides its value.
+REQUEST_BYTES = 512
+
 _last_token = 0
 
 
@@ -93,7 +96,11 @@ class Channel:
     def close(self) -> None:
         """The client hears no more of it. Writes that it has sent still go to the IOC."""
         self._stop_replies()
-        self.route.after_queued(self._release)
+        if self.route.has_queue:
+            self.client.borrow(REQUEST_BYTES)
+            self.route.after_queued(self._finish_closing)
+        else:
+            self._release()
 
     def on_lost(self) -> None:
         self.reply(wire.message(Command.SERVER_DISCONN, 0, 0, self.cid))
@@ -102,14 +109,16 @@ class Channel:
         self.route.wake()
         self.client.clients.note_loss(self.client)
 
+    def _finish_closing(self) -> None:
+        self.client.repay(REQUEST_BYTES)
+        self._release()
+
     def _stop_replies(self) -> None:
         if self.open:
             self.open = False
             del self.client.channels[self.sid]
-            for tap in self.taps.values():
-                tap.cancel()
-            self.client.subscription_count -= len(self.taps)
-            self.taps.clear()
+            for number in list(self.taps):
+                self.client.drop_tap(self, number)
 
     def _release(self) -> None:
         for request in list(self.requests):

@@ -13,12 +13,14 @@ from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.channel import Channel
 from cagw.gateway.echo import Echo
 from cagw.gateway.guard import Permit
+from cagw.gateway.limits import Overload
 from cagw.gateway.metering import MeteredStream
 from cagw.gateway.opening import Opening
+from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import PutCallback, Read, Subscribe, Write
 from cagw.gateway.route import Route
-from cagw.gateway.subscription import Interest, Tap
+from cagw.gateway.subscription import Interest, Tap, shared_interest
 from cagw.logs import quoted
 from cagw.policy.pvlist import Rule
 
@@ -29,8 +31,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-MAX_CHANNELS = 500_000
-MAX_SUBSCRIPTIONS = 1_000_000
 LEAVING = "leaving"
 _MAX_IDENTITY = 511
 _MAX_PRIORITY = 99
@@ -58,6 +58,7 @@ class ClientCircuit(MeteredStream):
         self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
         self.subscription_count = 0
+        self._subscriptions_to: dict[Pv, int] = {}
         self.routes: dict[Address, Route] = {}
         self._read_sync: Header | None = None
         # So much of its first input is open requests that the gateway has asked again for it.
@@ -113,23 +114,25 @@ class ClientCircuit(MeteredStream):
             return
         self.hold(LEAVING, output=False)
         self.clients.echo_deadlines.set(self, partial(self.abort, reason))
-        self._close_channels()
+        self.pump.gradually(self.close_channels())
         for route in list(busy):
             route.confirm(partial(self.pump.soon, partial(on_confirmed, route)))
 
     def on_closed(self, reason: str, at_fault: bool) -> None:
         if at_fault:
-            log.warning("%s: %s; closing its circuit", self, reason)
+            text = "%s: %s; closing its circuit"
+            self.pump.meters.overload(Overload.badClientMessages, text, self, reason)
         else:
             log.debug("%s has left: %s", self, reason)
         self.clients.circuits.discard(self)
         self.clients.on_change(self, False)
-        self._close_channels()
+        self.pump.gradually(self.close_channels())
 
-    def _close_channels(self) -> None:
+    def close_channels(self) -> Chore:
         self.opening.clear()
         for channel in list(self.channels.values()):
             channel.close()
+            yield
 
     def admit_large(self, header: Header) -> bool:
         room = wire.SMALL_PAYLOAD
@@ -141,11 +144,12 @@ class ClientCircuit(MeteredStream):
             room = max(room, wire.aligned(dbr.size_of(header.dtype, elements)))
         if header.size > (room := min(room, self.clients.max_array_bytes)):
             raise ProtocolError(f"a message of {header.size} bytes is over the limit of {room}")
-        return True
+        return header.p1 in self.channels
 
     def on_message(self, header: Header, payload: Payload) -> None:
         if self.tracker:
             self.tracker.on_request(header, payload)
+        self.count_request()
         match header.command:
             case Command.READ_NOTIFY | Command.READ:
                 checks.check_type(header)
@@ -201,16 +205,28 @@ class ClientCircuit(MeteredStream):
 
     def start_tap(self, channel: Channel, number: int, interest: Interest) -> None:
         """It replaces any that has the same number."""
-        self._drop_tap(channel, number)
+        if number in channel.taps:
+            self.drop_tap(channel, number)
         forced, mask = self.clients.mask, interest.mask
         if forced and mask & _VALUE_AND_ALARM and not (self.trusted or channel.pv.is_own):
             interest = interest._replace(mask=mask & ~_VALUE_AND_ALARM | forced)
         # A refused subscription is recorded all the same, because its client will cancel it.
         tap = channel.taps[number] = Tap(channel, number, interest)
         self.subscription_count += 1
-        header = Header(Command.EVENT_ADD, 16, *interest[:2], channel.sid, number)
+        self._subscriptions_to[channel.pv] = self._subscriptions_to.get(channel.pv, 0) + 1
+        header = Header(
+            Command.EVENT_ADD, 16, interest.dtype, interest.elements, channel.sid, number
+        )
         if size := self._size(channel, header):
             channel.route.submit(Subscribe(tap, header, size))
+
+    def drop_tap(self, channel: Channel, number: int) -> Tap | None:
+        if tap := channel.taps.pop(number, None):
+            tap.cancel()
+            self.subscription_count -= 1
+            if others := self._subscriptions_to.pop(channel.pv) - 1:
+                self._subscriptions_to[channel.pv] = others
+        return tap
 
     def _channel(self, header: Header) -> Channel | None:
         """None for a channel that has gone: the client may not have heard yet."""
@@ -255,31 +271,36 @@ class ClientCircuit(MeteredStream):
         channel = self._channel(header)
         if channel is None:
             return
-        if self.subscription_count >= MAX_SUBSCRIPTIONS:
-            raise ProtocolError(f"it has reached the limit of {MAX_SUBSCRIPTIONS} subscriptions")
-        self.start_tap(channel, header.p2, Interest(header.dtype, header.elements, mask))
+        limits = self.pump.limits
+        if self.subscription_count >= limits.max_subscriptions:
+            self._expel(f"{limits.max_subscriptions} subscriptions (-max_subscriptions)")
+        elif self._subscriptions_to.get(channel.pv, 0) >= limits.max_duplicates:
+            name = quoted(channel.name)
+            self._expel(f"{limits.max_duplicates} subscriptions to {name} (-max_duplicates)")
+        else:
+            self.start_tap(channel, header.p2, shared_interest(header.dtype, header.elements, mask))
+
+    def _expel(self, limit: str) -> None:
+        text = "%s: it wants more than %s; closing its circuit"
+        self.pump.meters.overload(Overload.greedyClients, text, self, limit)
+        self.close("it wanted too much")
 
     def _unsubscribe(self, header: Header) -> None:
         channel = self._channel(header)
         if channel is None:
             return
-        if tap := self._drop_tap(channel, header.p2):
+        if tap := self.drop_tap(channel, header.p2):
             dtype, elements, _ = tap.interest
             self.reply(wire.message(Command.EVENT_ADD, dtype, elements, channel.sid, tap.number))
         else:
             channel.reply_error(header, Eca.BADMONID, channel.name)
 
-    def _drop_tap(self, channel: Channel, number: int) -> Tap | None:
-        if tap := channel.taps.pop(number, None):
-            tap.cancel()
-            self.subscription_count -= 1
-        return tap
-
     def _open(self, header: Header, name: bytes) -> None:
         self._set_version(header.p2)
         self.clients.bereft.cancel(self)
-        if len(self.channels) + len(self.opening) >= MAX_CHANNELS:
-            raise ProtocolError(f"it has reached the limit of {MAX_CHANNELS} channels")
+        if len(self.channels) + len(self.opening) >= (most := self.pump.limits.max_channels):
+            self._expel(f"{most} channels (-max_channels)")
+            return
         if self.last_sid + len(self.opening) >= wire.MAX_ID - 1:
             raise ProtocolError("it has used every channel id")
         opening = Opening(self, header.p1, name[: wire.MAX_NAME + 1])

@@ -2,9 +2,11 @@
 
 import errno
 import logging
+import resource
 import select
 import socket
 from collections.abc import Callable
+from time import monotonic
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
@@ -13,7 +15,9 @@ from cagw.gateway.cache import ReadCache
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.deadlines import Deadlines
 from cagw.gateway.guard import Guard
+from cagw.gateway.limits import Overload
 from cagw.gateway.listeners import Listener
+from cagw.gateway.pump import Chore
 from cagw.gateway.put_log import PutLog
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.resolver import AddressList
@@ -29,6 +33,9 @@ PUT_CALLBACK_PATIENCE = 60.0
 _ECHO_PATIENCE = 2.0
 _ACCEPTS_PER_PASS = 64
 _BEREFT_SECONDS = 5.0
+_CHECK_SECONDS = 0.25
+# Clients leave this share of the descriptors to IOCs, files and the partner.
+_RESERVE = 1 / 8
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 # A client whose host has vanished is dropped after two minutes.
 _SOCKET_OPTIONS = (
@@ -49,11 +56,14 @@ class Clients:
         self.max_array_bytes = settings.max_array_bytes
         self.mask = settings.mask
         self.circuits: set[ClientCircuit] = set()
-        self.guard = Guard(policy, settings.policy.read_only, self.circuits)
+        self.guard = Guard(self.pump, policy, settings.policy.read_only, self.circuits)
         self.answers = Answers(table, settings, self.guard, role, ignored)
-        self.put_log = PutLog(settings.files.putlog, settings.log_server)
+        self.put_log = PutLog(
+            settings.files.putlog, settings.log_server, settings.limits.max_log_lines
+        )
         self.cache = ReadCache() if settings.cache else None
         self.put_deadlines = Deadlines(PUT_CALLBACK_PATIENCE)
+        self.read_deadlines = Deadlines(settings.limits.read_timeout)
         self.echo_deadlines = Deadlines(_ECHO_PATIENCE)
         self.bereft = Deadlines(_BEREFT_SECONDS)
         self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None
@@ -62,6 +72,7 @@ class Clients:
         self._ignored = ignored
         self._listeners: list[Listener] = []
         self._resting: list[Listener] = []
+        self._swept_at = monotonic()
 
     def serve(self, listener: Listener) -> None:
         self._listeners.append(listener)
@@ -91,26 +102,50 @@ class Clients:
         if not (client.channels or client.opening or client.has_searched or client.trusted):
             self.bereft.set(client, lambda: client.close("its IOCs have gone"))
 
-    def sweep(self, now: float) -> None:
+    def sweep(self, now: float) -> Chore:
         while self._resting:
             self.pump.await_events(self._resting.pop().tcp, select.EPOLLIN)
-        for deadlines in (self.put_deadlines, self.echo_deadlines, self.bereft):
-            deadlines.sweep(now)
-        self.put_log.deadlines.sweep(now)
+        for deadlines in (
+            self.put_deadlines,
+            self.read_deadlines,
+            self.echo_deadlines,
+            self.bereft,
+        ):
+            yield from deadlines.sweep(now)
+        yield from self.put_log.deadlines.sweep(now)
         if self.cache:
-            self.cache.deadlines.sweep(now)
+            yield from self.cache.deadlines.sweep(now)
+        if (seconds := now - self._swept_at) >= _CHECK_SECONDS:
+            self._swept_at = now
+            for client in list(self.circuits):
+                # If this process was stopped meanwhile, the client is not to blame.
+                client.check(min(seconds, 4 * _CHECK_SECONDS))
+                yield
+
+    def _obstacle(self, sock: socket.socket) -> str:
+        if len(self.circuits) >= (most := self.pump.limits.max_clients):
+            return f"there are {most} already (-max_clients)"
+        # A new socket has the lowest number that is free.
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        if sock.fileno() >= descriptors * (1 - _RESERVE):
+            return f"nearly all {descriptors} descriptors are in use; raise the limit (ulimit -n)"
+        return ""
 
     def _accept(self, listener: Listener, most: int = _ACCEPTS_PER_PASS) -> None:
+        overload = self.pump.meters.overload
         for _ in range(most):
             try:
                 sock, peer = listener.tcp.accept()
             except OSError as error:
                 if error.errno in _OUT_OF_RESOURCES:
-                    log.error("cannot accept a client: %s; raise the limit", error.strerror)
+                    text = "cannot accept a client: %s; raise the limit"
+                    overload(Overload.refusedClients, text, error.strerror)
                     self.pump.await_events(listener.tcp, 0)
                     self._resting.append(listener)
                 return
-            if peer[0] in self._ignored.hosts:
+            if obstacle := self._obstacle(sock):
+                overload(Overload.refusedClients, "client %s:%d is refused: %s", *peer, obstacle)
+            if obstacle or peer[0] in self._ignored.hosts:
                 sock.close()
                 continue
             log.debug("client %s:%d has connected", *peer)

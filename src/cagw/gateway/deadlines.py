@@ -4,6 +4,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from time import monotonic
 
+from cagw.gateway.pump import Chore
+
 
 class Deadlines:
     def __init__(self, seconds: float) -> None:
@@ -17,7 +19,8 @@ class Deadlines:
     def cancel(self, key: Hashable) -> bool:
         return self._pending.pop(key, None) is not None
 
-    def sweep(self, now: float) -> None:
+    def sweep(self, now: float) -> Chore:
         while self._pending and next(iter(self._pending.values()))[0] <= now:
             _, (_, on_due) = self._pending.popitem(last=False)
             on_due()
+            yield

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from cagw.gateway.requests import REQUEST_BYTES
+from cagw.gateway.channel import REQUEST_BYTES
 from cagw.gateway.route import Route
 
 if TYPE_CHECKING:
@@ -30,9 +30,10 @@ class Echo:
 
     def _on_confirmed(self) -> None:
         self._awaited -= 1
-        if not self._awaited and self._client.clients.echo_deadlines.cancel(self):
-            self._answer()
+        if not self._awaited:
+            if self._client.clients.echo_deadlines.cancel(self):
+                self._answer()
+            self._client.repay(REQUEST_BYTES + len(self._message))
 
     def _answer(self) -> None:
         self._client.reply(self._message)
-        self._client.repay(REQUEST_BYTES + len(self._message))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from cagw.ca import wire
@@ -10,7 +12,9 @@ from cagw.policy.engine import ALLOW_ALL, Identity, Policy
 from cagw.policy.pvlist import Rule
 
 if TYPE_CHECKING:
+    from cagw.gateway.channel import Channel
     from cagw.gateway.client import ClientCircuit
+    from cagw.gateway.pump import Chore, Pump
     from cagw.gateway.pv import Pv
 
 _RIGHTS = {
@@ -30,10 +34,17 @@ READ_PERMIT = Permit(wire.READ_ACCESS, False)
 
 
 class Guard:
-    def __init__(self, policy: Policy, read_only: bool, circuits: set[ClientCircuit]) -> None:
+    def __init__(
+        self, pump: Pump, policy: Policy, read_only: bool, circuits: set[ClientCircuit]
+    ) -> None:
         self.policy = policy
         self.read_only = read_only
+        # While it is set, some channels still have the permits of an older policy.
+        self.is_reviewing = False
+        self._pump = pump
         self._circuits = circuits
+        # Clients to review, each with whether its names are in doubt, and whom to tell after them.
+        self._due: OrderedDict[ClientCircuit | Callable[[int], None], bool] = OrderedDict()
 
     def admit(self, client: ClientCircuit, name: bytes) -> Rule | None:
         rule = ALLOW_ALL if client.trusted else self.policy.deciding_rule(name, client.peer.host)
@@ -49,29 +60,60 @@ class Guard:
             return READ_PERMIT
         return permit
 
+    def allows(self, channel: Channel, needs: int) -> bool:
+        """A right that is taken away is gone at once, before the review has told the client."""
+        if self.is_reviewing:
+            needs &= self.permit(channel.client, channel.rule, channel.pv).rights
+        return bool(channel.permit.rights & needs)
+
     def refresh_rights(self) -> None:
         for client in self._circuits:
             permits = {key: self._ask(client, *key) for key in client.permits}
             if permits != client.permits:
                 client.permits = permits
-                for channel in client.channels.values():
-                    channel.grant(self.permit(client, channel.rule, channel.pv))
+                self._due.setdefault(client, False)
+        self._start_review()
 
-    def enforce(self, policy: Policy) -> int:
-        """Returns how many channels that dropped."""
-        self.policy, dropped = policy, 0
+    def enforce(self, policy: Policy, on_done: Callable[[int], None]) -> None:
+        """`on_done` is told how many channels that dropped."""
+        self.policy = policy
         for client in self._circuits:
-            client.permits = {}
-            for channel in list(client.channels.values()):
-                rule = self.admit(client, channel.name)
-                if rule is None or rule.real_name(channel.name) != channel.pv.name:
-                    channel.permit = NO_PERMIT
-                    channel.on_lost()
-                    dropped += 1
-                else:
-                    channel.rule = rule
-                    channel.grant(self.permit(client, rule, channel.pv))
-        return dropped
+            client.permits, self._due[client] = {}, True
+        self._due[on_done] = False
+        self._start_review()
+
+    def _start_review(self) -> None:
+        if self._due and not self.is_reviewing:
+            self.is_reviewing = True
+            self._pump.gradually(self._review())
+
+    def _review(self) -> Chore:
+        dropped = 0
+        try:
+            while self._due:
+                client, with_names = self._due.popitem(last=False)
+                if callable(client):
+                    client(dropped)
+                    dropped = 0
+                    continue
+                for channel in list(client.channels.values()):
+                    if channel.open:
+                        dropped += not self._review_channel(channel, with_names)
+                    yield
+        finally:
+            self.is_reviewing = False
+
+    def _review_channel(self, channel: Channel, with_name: bool) -> bool:
+        """False if that dropped it."""
+        if with_name:
+            rule = self.admit(channel.client, channel.name)
+            if rule is None or rule.real_name(channel.name) != channel.pv.name:
+                channel.permit = NO_PERMIT
+                channel.on_lost()
+                return False
+            channel.rule = rule
+        channel.grant(self.permit(channel.client, channel.rule, channel.pv))
+        return True
 
     def _ask(self, client: ClientCircuit, group: str, level: int) -> Permit:
         who = Identity(client.user, client.host, client.peer.host)

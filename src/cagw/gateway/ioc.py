@@ -1,29 +1,30 @@
-"""Circuits to IOCs. Each is shared by every client, so it hands out all ids itself."""
+"""A circuit to an IOC. It is shared by every client, so it hands out all ids itself."""
 
-import contextlib
 import logging
-import os
-import pwd
 import socket
 from collections import deque
 from collections.abc import Callable, Container
 from time import monotonic
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
-from cagw.gateway.pump import Pump
-from cagw.gateway.settings import Settings
+from cagw.gateway.limits import Overload
+from cagw.gateway.pump import Chore
 from cagw.gateway.stream import Stream
 from cagw.gateway.subscription import Feed, relay_events
 from cagw.logs import quoted
+
+if TYPE_CHECKING:
+    from cagw.gateway.iocs import Iocs
 
 log = logging.getLogger(__name__)
 
 ECHO_PATIENCE = 5.0
 # For a server that has not said: old enough that it is never sent a count of 0.
 ASSUMED_VERSION = 11
+_MAX_FENCES = 200_000
 
 SearchReplyHandler = Callable[[Header, Payload, str], None]
 
@@ -61,6 +62,8 @@ class IocCircuit(Stream):
         self._has_spoken = False
         self._heard = monotonic()
         self._probed: float | None = self._heard
+        # How much output it had taken when it last took any, and when that was.
+        self._taken = 0, self._heard
         self.send(iocs.greeting + wire.message(Command.ECHO))
         self._fences.append(None)
 
@@ -120,9 +123,15 @@ class IocCircuit(Stream):
             self.fence(None)
 
     def check_alive(self, now: float, echo_period: float) -> None:
-        if self._probed is not None:
+        if not self.congested or self.written != self._taken[0]:
+            self._taken = self.written, now
+        if now - self._taken[1] > (seconds := self.pump.limits.read_timeout):
+            self._give_up(f"it has taken no input for {seconds} s (-read_timeout)")
+        elif len(self._fences) > _MAX_FENCES:
+            self._give_up(f"no answer to {_MAX_FENCES} echoes")
+        elif self._probed is not None:
             if now - self._probed > ECHO_PATIENCE:
-                self.abort(f"no answer to an echo in {ECHO_PATIENCE:g} s")
+                self._give_up(f"no answer to an echo in {ECHO_PATIENCE:g} s")
         elif now - self._heard > echo_period:
             if self.channels:
                 self.probe(now)
@@ -196,20 +205,30 @@ class IocCircuit(Stream):
 
     def on_closed(self, reason: str, at_fault: bool) -> None:
         self._iocs.forget(self)
-        holders = list(self.channels.values())
-        self.channels.clear()
+        self.meters.overloads[Overload.badIocMessages] += at_fault
         if not self._has_spoken:
             log.warning("%s: cannot connect: %s", self, reason)
-        elif holders or at_fault:
-            log.warning("%s: circuit lost with %d channels: %s", self, len(holders), reason)
-        for holder in holders:
-            holder.on_lost()
-        for on_passed in filter(None, self._fences):
-            self.pump.soon(on_passed)
-        self._release_waiting()
+        elif self.channels or at_fault:
+            log.warning("%s: circuit lost with %d channels: %s", self, len(self.channels), reason)
+        self.pump.gradually(self._let_go())
 
     def __str__(self) -> str:
         return f"IOC {self.address}" + (" (large arrays)" if self.bulk else "")
+
+    def _give_up(self, reason: str) -> None:
+        self.meters.overloads[Overload.hungIocs] += 1
+        self.abort(reason)
+
+    def _let_go(self) -> Chore:
+        """Until it hears, a holder goes on as if the loss had not been noticed."""
+        for cid in list(self.channels):
+            self._on_channel_lost(cid)
+            yield
+        while self._fences:
+            if on_passed := self._fences.popleft():
+                self.pump.soon(on_passed)
+            yield
+        self._release_waiting()
 
     def _release_waiting(self) -> None:
         for on_room in self._awaiting_room:
@@ -255,70 +274,3 @@ class IocCircuit(Stream):
 
 def is_large(dtype: int, elements: int) -> bool:
     return dtype < dbr.TYPE_COUNT and dbr.size_of(dtype, elements) > wire.SMALL_PAYLOAD
-
-
-class Iocs:
-    """At most two circuits to each IOC: one for large arrays and one for the rest."""
-
-    def __init__(self, pump: Pump, settings: Settings) -> None:
-        self.pump = pump
-        self.max_array_bytes = settings.max_array_bytes
-        self.greeting = _greeting()
-        self.on_search_reply: SearchReplyHandler = lambda header, payload, host: None
-        self._echo_period = settings.echo_period
-        self._circuits: dict[tuple[Address, bool], IocCircuit] = {}
-        self._swept = monotonic()
-
-    def circuit(self, address: Address, bulk: bool = False, version: int = 0) -> IocCircuit | None:
-        if circuit := self._circuits.get((address, bulk)):
-            return circuit
-        try:
-            sock = _start_connecting(address)
-        except OSError as error:
-            log.warning("IOC %s: cannot connect: %s", address, error.strerror)
-            return None
-        circuit = self._circuits[address, bulk] = IocCircuit(self, sock, address, bulk)
-        circuit.version = version or circuit.version
-        return circuit
-
-    def forget(self, circuit: IocCircuit) -> None:
-        self._circuits.pop((circuit.address, circuit.bulk), None)
-
-    def probe(self, address: Address) -> None:
-        """A rebooted host resets the circuits that it no longer knows, once they are used."""
-        for bulk in (False, True):
-            if circuit := self._circuits.get((address, bulk)):
-                circuit.probe(monotonic())
-
-    def sweep(self, now: float) -> None:
-        we_stalled, self._swept = now - self._swept > ECHO_PATIENCE / 2, now
-        for circuit in list(self._circuits.values()):
-            if we_stalled:
-                circuit.forgive_silence(now)
-            circuit.check_alive(now, self._echo_period)
-
-
-def _start_connecting(address: Address) -> socket.socket:
-    sock = socket.socket()
-    try:
-        sock.setblocking(False)
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        with contextlib.suppress(BlockingIOError):
-            sock.connect(address)
-    except OSError:
-        sock.close()
-        raise
-    return sock
-
-
-def _greeting() -> bytes:
-    """The IOC's access rules see the gateway's user and host, not the client's."""
-    try:
-        user = pwd.getpwuid(os.getuid()).pw_name
-    except KeyError:
-        user = str(os.getuid())
-    return (
-        wire.message(Command.VERSION, 0, wire.MINOR_VERSION)
-        + wire.message(Command.CLIENT_NAME, payload=os.fsencode(user) + b"\0")
-        + wire.message(Command.HOST_NAME, payload=os.fsencode(socket.gethostname()) + b"\0")
-    )

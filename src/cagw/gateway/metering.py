@@ -1,17 +1,20 @@
 """Meters a client's stream, so that one which is slow or greedy costs a bounded amount."""
 
+import math
 import socket
+from functools import partial
 
 from cagw.ca import wire
 from cagw.ca.wire import Payload
+from cagw.gateway.limits import MB, Overload
 from cagw.gateway.pump import Pump
 from cagw.gateway.stream import Stream
 from cagw.gateway.subscription import Tap
 
-# Open requests, and replies that the client has not taken. Above this its requests are not read.
-MAX_DEBT = 32 * 2**20
 # Small events still let through to a congested client, which may only be busy with one array.
 _GRACE_BYTES = 2**20
+# A client that has been quiet may send so many seconds' worth of requests at once.
+_BURST_SECONDS = 5
 
 
 class MeteredStream(Stream):
@@ -20,17 +23,25 @@ class MeteredStream(Stream):
         self.events_on = True
         # While events do not flow, the newest of each subscription is held.
         self.flowing = True
-        self.held: dict[Tap, tuple[bytes, Payload]] = {}
+        self._held: dict[Tap, tuple[bytes, Payload]] = {}
+        self._held_bytes = 0
+        self._has_skipped = False
+        # Open requests, and replies that it has not taken. Above the limit its requests wait.
         self._borrowed = self._unread = 0
+        self._max_debt = pump.limits.max_open_mb * MB
+        self._credit: float = _BURST_SECONDS * pump.limits.max_request_rate
+        self._is_throttled = False
         self._grace = _GRACE_BYTES
         self._holds: dict[str, bool] = {}
+        # How much input there was at the last check, and for how long it has been cut short.
+        self._checked_input, self._waited = 0, 0.0
 
     def send_owed(self, head: bytes, payload: Payload) -> None:
         """Unlike an event, it cannot be left out."""
         self.send_parts(head, payload)
         if self.congested:
             self._unread += len(head) + len(payload)
-            self._stall_if_in_debt()
+            self.borrow(0)
 
     def post_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
         if self.flowing:
@@ -38,17 +49,26 @@ class MeteredStream(Stream):
         elif (
             self.events_on
             and len(payload) <= min(wire.SMALL_PAYLOAD, self._grace)
-            and tap not in self.held
+            and tap not in self._held
         ):
             self._grace -= len(head) + len(payload)
             self.send_parts(head, payload)
-        else:
-            self.pump.meters.superseded += tap in self.held
-            self.held[tap] = head, payload
+        elif not self.closed:
+            self._hold_event(tap, head, payload)
+
+    def drop_event(self, tap: Tap) -> None:
+        if event := self._held.pop(tap, None):
+            self._held_bytes -= len(event[1])
+
+    def count_request(self) -> None:
+        self._credit -= 1
+        if self._credit <= 0:
+            self._throttle("-max_request_rate")
 
     def borrow(self, size: int) -> None:
         self._borrowed += size
-        self._stall_if_in_debt()
+        if self._borrowed + self._unread > self._max_debt:
+            self._throttle("-max_open_mb")
 
     def repay(self, size: int) -> None:
         self._borrowed -= size
@@ -77,23 +97,72 @@ class MeteredStream(Stream):
         self.events_on = events_on
         self._update_flow()
 
+    def check(self, seconds: float) -> None:
+        """Call it now and then, with the time since the last call."""
+        limits = self.pump.limits
+        self._is_throttled &= self.stalled
+        self._credit = limits.max_request_rate * min(
+            self._credit / limits.max_request_rate + seconds, _BURST_SECONDS
+        )
+        if self._is_throttled:
+            self.pump.soon(self._resume_if_clear)
+        if self.received != self._checked_input or not self.awaits_rest:
+            self._checked_input, self._waited = self.received, 0.0
+            return
+        self._waited += seconds
+        if self._waited >= limits.message_timeout:
+            self.pump.meters.overload(
+                Overload.halfMessages,
+                "%s: half a message has waited %d s (-message_timeout); closing its circuit",
+                self,
+                limits.message_timeout,
+            )
+            self.abort("it stopped within a message")
+
+    def on_hang_up(self) -> None:
+        if self._credit > 0:
+            super().on_hang_up()
+        else:  # the writes that it left behind are still to be made
+            self._credit = math.inf
+            self._resume_if_clear()
+
     def on_congestion(self) -> None:
         if not self.congested:
             self._unread, self._grace = 0, _GRACE_BYTES
             self.pump.soon(self._resume_if_clear)
         self._update_flow()
 
+    def _hold_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
+        meters, before = self.pump.meters, self._held_bytes
+        if older := self._held.get(tap):
+            meters.superseded += 1
+            self._held_bytes -= len(older[1])
+            if self.congested and not self._has_skipped:
+                self._has_skipped = True
+                text = "%s does not keep up (-max_backlog_mb); it gets only the newest values"
+                meters.overload(Overload.slowClients, text, self)
+        self._held[tap] = head, payload
+        self._held_bytes += len(payload)
+        if before <= (most := self.pump.limits.max_held_mb) * MB < self._held_bytes:
+            text = "%s: over %d MB of values wait for it (-max_held_mb); closing its circuit"
+            meters.overload(Overload.greedyClients, text, self, most)
+            self.pump.soon(partial(self.abort, "it does not take its updates"))
+
     def _update_flow(self) -> None:
         self.flowing = self.events_on and not self.congested
-        if self.flowing and self.held:
-            for head, payload in self.held.values():
+        if self.flowing and self._held:
+            for head, payload in self._held.values():
                 self.send_parts(head, payload)
-            self.held.clear()
+            self._held.clear()
+            self._held_bytes, self._has_skipped = 0, False
 
-    def _stall_if_in_debt(self) -> None:
-        if self._borrowed + self._unread > MAX_DEBT:
-            self.stall()
+    def _throttle(self, flag: str) -> None:
+        if not (self._is_throttled or self.closed):
+            self._is_throttled = True
+            text = "%s: its requests have to wait (%s)"
+            self.pump.meters.overload(Overload.throttledClients, text, self, flag)
+        self.stall()
 
     def _resume_if_clear(self) -> None:
-        if not self._holds and self._borrowed + self._unread <= MAX_DEBT:
+        if not self._holds and self._credit > 0 and self._borrowed + self._unread <= self._max_debt:
             self.resume()

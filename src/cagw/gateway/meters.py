@@ -1,12 +1,18 @@
 """What the gateway counts as it works, and the rates that follow."""
 
+import logging
 import time
-from dataclasses import asdict, dataclass
+from collections import Counter
+from dataclasses import dataclass, field
+
+from cagw.gateway.limits import Overload
+
+log = logging.getLogger(__name__)
 
 RATE_SECONDS = 2.0
 
 
-@dataclass(slots=True)
+@dataclass
 class Meters:
     ioc_events: int = 0
     other_ioc_messages: int = 0
@@ -15,6 +21,12 @@ class Meters:
     superseded: int = 0
     searches: int = 0
     passes: int = 0
+    overloads: Counter[Overload] = field(default_factory=Counter)
+
+    def overload(self, kind: Overload, text: str, *arguments: object) -> None:
+        """Count it, and log it as a line of the caller's kind."""
+        self.overloads[kind] += 1
+        log.warning(text, *arguments, stacklevel=2)
 
 
 class Rates:
@@ -30,4 +42,5 @@ class Rates:
             self._since, self._counts = now, counts
 
     def _read(self) -> dict[str, float]:
-        return {**asdict(self._meters), "cpu": time.process_time()}
+        counts = {key: it for key, it in vars(self._meters).items() if isinstance(it, int)}
+        return {**counts, "cpu": time.process_time()}

@@ -13,11 +13,12 @@ from cagw.logs import quoted
 if TYPE_CHECKING:
     from cagw.gateway.client import ClientCircuit
     from cagw.gateway.pv import Pv
+    from cagw.policy.pvlist import Rule
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Opening:
     client: ClientCircuit
     cid: int
@@ -27,8 +28,11 @@ class Opening:
         clients = self.client.clients
         rule = clients.guard.admit(self.client, self.name)
         if rule and len(self.name) <= wire.MAX_NAME:
-            table = clients.table
-            table.want(rule.real_name(self.name), self, table.timeouts.connect_timeout)
+            table, name = clients.table, rule.real_name(self.name)
+            if pv := table.connected(name):
+                self._connect(rule, pv)
+            else:
+                table.want(name, self, table.timeouts.connect_timeout, self.client.peer)
         else:
             log.debug("%s: PV %s is denied", self.client, quoted(self.name))
             self.on_timeout()
@@ -38,12 +42,16 @@ class Opening:
         rule = self.client.clients.guard.admit(self.client, self.name)
         if rule is None or rule.real_name(self.name) != pv.name:
             self.on_timeout()
-        elif self._withdraw():
-            self.client.connect(self.cid, self.name, rule, pv)
+        else:
+            self._connect(rule, pv)
 
     def on_timeout(self) -> None:
         if self._withdraw():
             self.client.reply(wire.message(Command.CREATE_CH_FAIL, 0, 0, self.cid))
+
+    def _connect(self, rule: Rule, pv: Pv) -> None:
+        if self._withdraw():
+            self.client.connect(self.cid, self.name, rule, pv)
 
     def _withdraw(self) -> bool:
         self.client.opening.pop(self, None)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
+from cagw.gateway.limits import MEANINGS, Limits
 
 if TYPE_CHECKING:
     from cagw.config import Host
@@ -92,6 +93,7 @@ class Options:
     config_folder: Path | None = None
     pairing: Pairing | None = None
     supervision: Supervision | None = None
+    limits: Limits = field(default_factory=Limits)
 
     @property
     def inputs_folder(self) -> Path:
@@ -106,7 +108,8 @@ def from_table(table: "Gateway", folder: Path) -> Options:
             given[key] = " ".join(value)
         elif key in PATH_OPTIONS:
             given[key] = folder / value
-    return Options(**given, config_folder=folder)
+    limits = Limits(**{key: given.pop(key) for key in MEANINGS if key in given})
+    return Options(**given, limits=limits, config_folder=folder)
 
 
 def _service(host: "Host", port: int) -> Service | None:

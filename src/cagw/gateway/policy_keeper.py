@@ -39,9 +39,13 @@ class PolicyKeeper:
     async def reload(self) -> None:
         async with self._one_reload:
             await self._reload()
-        self._pump.finish_pass()
 
     async def _reload(self) -> None:
+        def on_enforced(dropped: int) -> None:
+            log.info("policy reloaded; %d channels dropped", dropped)
+            enforced.set()
+
+        enforced = trio.Event()
         try:
             policy = await load_policy(for_reload(self._settings, self._guard.policy))
         except UserError as error:
@@ -52,8 +56,10 @@ class PolicyKeeper:
             return
         self.failure = ""
         self._introduce(policy)
-        log.info("policy reloaded; %d channels dropped", self._guard.enforce(policy))
+        self._guard.enforce(policy, on_enforced)
         self._following.cancel()
+        self._pump.finish_pass()
+        await enforced.wait()
         self._on_reload()
 
     async def run(self) -> NoReturn:
@@ -65,7 +71,7 @@ class PolicyKeeper:
         def on_change() -> None:
             if policy is self._guard.policy and policy.resolved != hosts.resolved:
                 policy.resolved = dict(hosts.resolved)
-                self._guard.enforce(policy)
+                self._guard.enforce(policy, lambda dropped: None)
                 self._pump.finish_pass()
 
         hosts = AddressList("policy", [Address(name, 0) for name in policy.resolved])

@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import gc
 import grp
 import importlib
 import logging
@@ -19,6 +18,7 @@ import trio
 
 from cagw import logs
 from cagw.errors import UserError
+from cagw.gateway.collector import collect_garbage
 from cagw.gateway.operations import Action
 from cagw.gateway.options import Options
 from cagw.gateway.policy_files import pin_present
@@ -59,15 +59,11 @@ def _run_once(
         for path in filter(None, (files.log, files.putlog)):
             _set_aside(path)
         _claim(files.log)
-    logs.configure("cagw", files.log, options.debug)
+    logs.configure("cagw", files.log, options.debug, settings.limits.max_log_lines)
 
     def on_started() -> None:
         _write_scripts(settings, server)
         logs.leave_terminal()
-        # Otherwise every full collection walks through all that was imported.
-        gc.freeze()
-        # Channels come by the thousand and stay, and little else outlives a pass.
-        gc.set_threshold(20_000, 20, 20)
         on_ready()
 
     try:
@@ -90,7 +86,9 @@ async def _serve_with_signals(
             nursery.cancel_scope.cancel()
 
         on_started()
+        is_leaving = False
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(collect_garbage)
             async for number in signals:
                 if number in settings.partner_signals:
                     worker.unsupervised.partner_fit = alive = settings.partner_signals[number]
@@ -98,11 +96,12 @@ async def _serve_with_signals(
                 elif number in _ACTIONS:
                     for action in _ACTIONS[signal.Signals(number)]:
                         worker.operations.request(action)
-                elif nursery.child_tasks:
+                elif is_leaving:
                     log.info("stopping at once")
                     nursery.cancel_scope.cancel()
                 else:
                     log.info("stopping on %s", signal.Signals(number).name)
+                    is_leaving = True
                     nursery.start_soon(leave)
 
     handled = {signal.SIGTERM, signal.SIGINT, *_ACTIONS, *settings.partner_signals}

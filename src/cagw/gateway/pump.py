@@ -3,23 +3,39 @@
 A pass reads each ready socket once, then writes each socket that has output once. A task for each
 socket would pay trio's scheduler for every packet, and would have no moment at which all output
 is known.
+
+A pass that runs out of time leaves the rest to the next, so that no peer, and no work that grows
+with the number of PVs, keeps the others or `rmtd` waiting.
 """
 
 import logging
+import math
 import select
 import socket
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from time import monotonic
 from typing import NoReturn, Protocol
 
 import trio
 
+from cagw.gateway.limits import Limits
 from cagw.gateway.meters import Meters
 
 log = logging.getLogger(__name__)
 
 _RECEIVE_BYTES = 256 * 1024
 _DATAGRAMS_PER_PASS = 64
+# For input, and as much again for chores.
+_PASS_SECONDS = 0.005
+# New chores get so many steps at once, so that small ones are over when `gradually` returns.
+_PROMPT_STEPS = 200
+# Going through trio costs more than most passes. While input keeps coming and no other task has
+# lately wanted to run, the pump waits for it by itself, for this long.
+_LINGER_SECONDS, _LATELY_SECONDS = 0.004, 0.02
+
+# It yields after each small step, at which point anything else may happen.
+Chore = Iterator[None]
 
 
 class Flushable(Protocol):
@@ -27,15 +43,25 @@ class Flushable(Protocol):
 
 
 class Pump:
-    def __init__(self) -> None:
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
         self.meters = Meters()
         self.dirty: list[Flushable] = []
         self.buffer = memoryview(bytearray(_RECEIVE_BYTES))
+        # After this, whoever has input left is to wait for another turn.
+        self.deadline = math.inf
         # Called when all the output of a pass is known, and before any of it is sent.
         self.before_flush: Callable[[list[Flushable]], None] | None = None
         self._epoll = select.epoll()
         self._watched: dict[int, tuple[socket.socket, Callable[[int], None]]] = {}
+        # Sockets whose turn has not come since the last poll, with their events.
+        self._ready: dict[int, int] = {}
+        self._unfinished: dict[int, int] = {}
         self._soon: deque[Callable[[], None]] = deque()
+        self._chores: deque[Chore] = deque()
+        self._prompt_steps = _PROMPT_STEPS
+        self._idle = trio.CancelScope()
+        self._served_at = self._contended_at = -math.inf
 
     def watch(self, sock: socket.socket, on_ready: Callable[[int], None]) -> None:
         """Take a socket over, and call `on_ready` with its epoll events."""
@@ -53,6 +79,8 @@ class Pump:
                 except OSError:
                     return
                 on_datagram(bytes(self.buffer[:size]), sender)
+                if monotonic() > self.deadline:
+                    return
 
         self.watch(sock, on_ready)
 
@@ -61,16 +89,49 @@ class Pump:
 
     def discard(self, sock: socket.socket) -> None:
         del self._watched[sock.fileno()]
+        self._ready.pop(sock.fileno(), None)
+        self._unfinished.pop(sock.fileno(), None)
         self._epoll.unregister(sock)
         sock.close()
+
+    def come_back(self, sock: socket.socket) -> None:
+        """Give it another turn after the others, even if nothing more arrives."""
+        self._unfinished[sock.fileno()] = 0
+        self._idle.cancel()
 
     def soon(self, step: Callable[[], None]) -> None:
         """Run `step` later in this pass, when the caller has finished changing its tables."""
         self._soon.append(step)
 
+    def gradually(self, chore: Chore) -> None:
+        """Begin a chore now. If it is long, later passes go on with it."""
+        if self._prompt_steps > 0:
+            for _ in chore:
+                self._prompt_steps -= 1
+                if self._prompt_steps <= 0:
+                    break
+            else:
+                return
+        self._chores.append(chore)
+        self._idle.cancel()
+
+    async def complete(self, chore: Chore) -> None:
+        def announced() -> Chore:
+            try:
+                yield from chore
+            finally:
+                done.set()
+
+        done = trio.Event()
+        self.gradually(announced())
+        self.finish_pass()
+        await done.wait()
+
     def finish_pass(self) -> None:
         """Tasks that queue output outside `run` call this afterwards."""
         self.meters.passes += 1
+        if self.deadline == math.inf:
+            self.deadline = monotonic() + _PASS_SECONDS
         while self._soon or self.dirty:
             while self._soon:
                 _contain(self._soon.popleft())
@@ -80,19 +141,63 @@ class Pump:
                 self.before_flush(streams)
             for stream in streams:
                 stream.flush()
+        self.deadline, self._prompt_steps = math.inf, _PROMPT_STEPS
 
     async def run(self) -> NoReturn:
         while True:
-            await trio.lowlevel.wait_readable(self._epoll.fileno())
-            for descriptor, events in self._epoll.poll(0):
-                if watched := self._watched.get(descriptor):
-                    _contain(watched[1], events)
-            self.finish_pass()
+            if self._has_work():
+                await trio.lowlevel.checkpoint()
+            else:
+                with trio.CancelScope() as self._idle:
+                    await trio.lowlevel.wait_readable(self._epoll.fileno())
+            self._take_turn()
 
     def close(self) -> None:
         for sock, _ in list(self._watched.values()):
             self.discard(sock)
         self._epoll.close()
+
+    def _has_work(self) -> bool:
+        return bool(self._ready or self._unfinished or self._chores)
+
+    def _take_turn(self) -> None:
+        start = monotonic()
+        end = start + _LINGER_SECONDS * (start < self._served_at + _LINGER_SECONDS)
+        self._make_pass(0)
+        while (now := monotonic()) < end and not self._has_work():
+            if trio.lowlevel.current_statistics().tasks_runnable:
+                self._contended_at = now
+            if now < self._contended_at + _LATELY_SECONDS or not self._make_pass(end - now):
+                break
+        self._served_at = now
+
+    def _make_pass(self, patience: float) -> bool:
+        """False if there was nothing to do."""
+        if not self._ready:
+            self._ready, self._unfinished = self._unfinished, {}
+            self._ready.update(reversed(self._epoll.poll(patience)))
+        ready, chores = self._ready, self._chores
+        if not (ready or chores):
+            return False
+        self.deadline = deadline = monotonic() + _PASS_SECONDS
+        while ready:
+            descriptor, events = ready.popitem()
+            _contain(self._watched[descriptor][1], events)
+            if monotonic() > deadline:
+                break
+        if chores:
+            _contain(self._do_chores)
+        self.finish_pass()
+        return True
+
+    def _do_chores(self) -> None:
+        """Each runs until it ends or the time is up, and then goes to the back of the line."""
+        self.deadline = deadline = monotonic() + _PASS_SECONDS
+        while self._chores and monotonic() <= deadline:
+            for _ in (chore := self._chores.popleft()):
+                if monotonic() > deadline:
+                    self._chores.append(chore)
+                    break
 
 
 def _contain(step: Callable[..., None], *arguments: int) -> None:

@@ -33,13 +33,15 @@ _APPEND = os.O_WRONLY | os.O_APPEND | os.O_CREAT
 
 
 class PutLog:
-    def __init__(self, path: Path | None, server: Address | None) -> None:
+    def __init__(self, path: Path | None, server: Address | None, most_lines: int) -> None:
         self.file = self.server = None
         if path:
             _check_writable(path)
-            self.file = LineWriter(partial(os.open, path, _APPEND, 0o666), _complaint(path))
+            open_ = partial(os.open, path, _APPEND, 0o666)
+            self.file = LineWriter(open_, most_lines, _complaint(path))
         if server:
-            self.server = LineWriter(partial(_connect, server), _complaint(f"log server {server}"))
+            complain = _complaint(f"log server {server}")
+            self.server = LineWriter(partial(_connect, server), most_lines, complain)
         self.deadlines = Deadlines(_OLD_VALUE_PATIENCE)
 
     def record(self, channel: Channel, header: Header, value: Payload) -> None:
@@ -55,7 +57,8 @@ class PutLog:
             self.file.reopen()
 
     def close(self) -> None:
-        self.deadlines.sweep(float("inf"))
+        for _ in self.deadlines.sweep(float("inf")):
+            pass
         for writer in filter(None, (self.file, self.server)):
             if lost := writer.dropped + writer.drain(1.0):
                 log.warning("%d put log lines were never written", lost)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from enum import Enum
+from collections.abc import Callable, Mapping
+from enum import StrEnum
 from typing import TYPE_CHECKING
 
 from cagw.ca import wire
@@ -13,14 +13,15 @@ from cagw.gateway.ioc import IocCircuit, is_large
 if TYPE_CHECKING:
     from cagw.gateway.cache import Cached
     from cagw.gateway.channel import Channel
-    from cagw.gateway.pv_table import PvTable, Waiter
+    from cagw.gateway.pv_table import PvTable
     from cagw.gateway.subscription import Interest, Subscription
 
 _EVENTS = 0b1111
 _EVENTS_OF_OLD_SERVERS = 0b0111
+_NOTHING_CACHED: Mapping[Interest, Cached] = {}
 
 
-class PvState(Enum):
+class PvState(StrEnum):
     CONNECTING = "connecting"
     DEAD = "dead"
     INACTIVE = "inactive"
@@ -44,7 +45,6 @@ class Pv:
         "state",
         "subscriptions",
         "table",
-        "waiters",
     )
 
     def __init__(self, table: PvTable, name: bytes, search_id: int) -> None:
@@ -58,9 +58,9 @@ class Pv:
         self.dtype = self.elements = self.rights = 0
         self.channels: dict[int, Channel] = {}
         self.subscriptions: dict[Interest, Subscription] = {}
-        self.cached: dict[Interest, Cached] = {}
-        self.idle_spares: list[Spare] = []
-        self.waiters: dict[Waiter, None] = {}
+        # These two are replaced, never changed, so that while they are empty they take no memory.
+        self.cached = _NOTHING_CACHED
+        self.idle_spares: tuple[Spare, ...] = ()
 
     @property
     def is_connected(self) -> bool:
@@ -107,7 +107,7 @@ class Pv:
 
     def release(self) -> None:
         self.trim_spares(0)
-        for cached in list(self.cached.values()):
+        for cached in self.cached.values():
             cached.close()
         if self.circuit is not None:
             self.circuit.clear_channel(self.cid, self.sid)
@@ -128,11 +128,13 @@ class Pv:
             cached.on_write()
 
     def take_spare(self, on_ready: Callable[[], None]) -> Spare:
-        return self.idle_spares.pop() if self.idle_spares else Spare(self, on_ready)
+        idle, self.idle_spares = self.idle_spares, self.idle_spares[:-1]
+        return idle[-1] if idle else Spare(self, on_ready)
 
     def trim_spares(self, keep: int = 1) -> None:
-        while len(self.idle_spares) > keep:
-            self.idle_spares.pop().clear()
+        surplus, self.idle_spares = self.idle_spares[keep:], self.idle_spares[:keep]
+        for spare in surplus:
+            spare.clear()
 
     def on_rights(self, rights: int) -> None:
         self.rights = rights
@@ -186,7 +188,7 @@ class Spare:
         self._cid = self._circuit.create_channel(self, pv.name)
 
     def clear(self) -> None:
-        self._cleared = True
+        self._cleared, self._on_ready = True, None
         self._circuit.clear_channel(self._cid, self.sid)
 
     def on_rights(self, rights: int) -> None:

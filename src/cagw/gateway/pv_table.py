@@ -18,7 +18,10 @@ from typing import Protocol
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
-from cagw.gateway.ioc import IocCircuit, Iocs
+from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.iocs import Iocs
+from cagw.gateway.limits import Overload
+from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv, PvState
 from cagw.gateway.search_queue import SearchQueue
 from cagw.gateway.settings import Timeouts
@@ -26,9 +29,7 @@ from cagw.logs import DETAIL, quoted
 
 log = logging.getLogger(__name__)
 
-# Names being looked for, and requests waiting on them. Searches cost their sender nothing.
-MAX_UNFOUND = 200_000
-MAX_WAITERS = 400_000
+_WAITERS_PER_NAME = 2
 
 
 class Waiter(Hashable, Protocol):
@@ -45,13 +46,16 @@ class PvTable:
         self.iocs = iocs
         self.timeouts = timeouts
         self._searches = searches
+        self._max_unfound = iocs.pump.limits.max_unfound
         self._on_return = on_return
         self._by_name: dict[bytes, Pv] = {}
         self._by_search_id: dict[int, Pv] = {}
         self._last_search_id = 0
         # Oldest first, so that a sweep looks only at what has expired.
         self._entered = {state: OrderedDict[Pv, float]() for state in PvState}
+        # By their patience, and by their PV.
         self._waiting = defaultdict[float, OrderedDict[Waiter, tuple[float, Pv]]](OrderedDict)
+        self._waiters: dict[Pv, dict[Waiter, OrderedDict[Waiter, tuple[float, Pv]]]] = {}
         self._own_names: Collection[bytes] = ()
         self._own_circuit: IocCircuit | None = None
 
@@ -68,33 +72,34 @@ class PvTable:
     def own_pvs(self) -> list[Pv]:
         return [self._by_name[name] for name in self._own_names if name in self._by_name]
 
-    def is_connected(self, name: bytes) -> bool:
-        return name in self._by_name and self._by_name[name].is_connected
-
-    def want(self, name: bytes, waiter: Waiter, patience: float) -> None:
-        """Tell `waiter` as soon as the PV is connected, which may be at once."""
+    def connected(self, name: bytes) -> Pv | None:
         pv = self._by_name.get(name)
+        return pv if pv and pv.sid is not None else None
+
+    def want(self, name: bytes, waiter: Waiter, patience: float, asker: Hashable = None) -> None:
+        """Tell `waiter` as soon as the PV is connected, which may be at once."""
+        pv, now = self._by_name.get(name), monotonic()
         if pv is None:
-            pv = self._add(name)
+            pv = self._add(name, asker)
         elif pv.is_connected:
             waiter.on_connected(pv)
             return
         elif pv.circuit is None:
-            self._searches.hurry(pv.search_id, monotonic())
+            self._searches.hurry(pv.search_id, now)
         waiting = self._waiting[patience]
-        if pv is None or len(waiting) >= MAX_WAITERS:
+        if pv is None or len(waiting) >= _WAITERS_PER_NAME * self._max_unfound:
             waiter.on_timeout()
             return
         # A repeated search replaces its forerunner, so that it is answered once.
         if earlier := waiting.pop(waiter, None):
-            del earlier[1].waiters[waiter]
-        waiting[waiter] = monotonic() + patience, pv
-        pv.waiters[waiter] = None
+            self._withdraw(waiter, earlier[1])
+        waiting[waiter] = now + patience, pv
+        self._waiters.setdefault(pv, {})[waiter] = waiting
 
     def keep(self, name: bytes) -> None:
         """Connect to a PV, or stay connected, although no client here has a channel to it."""
         if (pv := self._by_name.get(name)) is None:
-            self._add(name)
+            self._add(name, None)
         elif pv.state is PvState.INACTIVE:
             self.move(pv, PvState.INACTIVE)
 
@@ -114,14 +119,12 @@ class PvTable:
             )
 
     def on_connected(self, pv: Pv) -> None:
-        self._searches.remove(pv.search_id)
+        self._searches.found(pv.search_id)
         if pv.state is not PvState.CONNECTING:
             self._on_return()
         self.move(pv, PvState.INACTIVE)
-        waiters, pv.waiters = pv.waiters, {}
-        for waiter in waiters:
-            for waiting in self._waiting.values():
-                waiting.pop(waiter, None)
+        for waiter, waiting in self._waiters.pop(pv, {}).items():
+            del waiting[waiter]
             waiter.on_connected(pv)
 
     def on_lost(self, pv: Pv, was_connected: bool) -> None:
@@ -138,12 +141,13 @@ class PvTable:
             self._entered[state][pv] = monotonic()
         pv.state = state
 
-    def sweep(self, now: float) -> None:
-        for waiting in self._waiting.values():
+    def sweep(self, now: float) -> Chore:
+        for waiting in list(self._waiting.values()):
             while waiting and next(iter(waiting.values()))[0] <= now:
                 waiter, (_, pv) = waiting.popitem(last=False)
-                del pv.waiters[waiter]
+                self._withdraw(waiter, pv)
                 waiter.on_timeout()
+                yield
         for state, timeout in (
             (PvState.CONNECTING, self.timeouts.connect_timeout),
             (PvState.DEAD, self.timeouts.dead_timeout),
@@ -157,23 +161,33 @@ class PvTable:
                     self.move(pv, PvState.DEAD)
                 else:
                     self._forget(pv)
+                yield
 
-    def _add(self, name: bytes) -> Pv | None:
+    def _withdraw(self, waiter: Waiter, pv: Pv) -> None:
+        del self._waiters[pv][waiter]
+        if not self._waiters[pv]:
+            del self._waiters[pv]
+
+    def _add(self, name: bytes, asker: Hashable) -> Pv | None:
         if not 0 < len(name) <= wire.MAX_NAME:
             return None
         if name in self._own_names:
             pv = self._by_name[name] = Pv(self, name, 0)
             pv.connect(self._own_circuit)
             return pv
-        if self.count(PvState.CONNECTING, PvState.DEAD) >= MAX_UNFOUND:
-            if not self._entered[PvState.DEAD]:
-                log.warning("%d names are being looked for; ignoring new ones", MAX_UNFOUND)
-                return None
-            self._forget(next(iter(self._entered[PvState.DEAD])))
+        connecting, dead = self._entered[PvState.CONNECTING], self._entered[PvState.DEAD]
+        if len(connecting) + len(dead) >= self._max_unfound:
+            oldest = next(iter(dead or connecting))
+            self.iocs.meters.overload(
+                Overload.droppedNames,
+                "%d names are being looked for (-max_unfound); giving up the oldest",
+                self._max_unfound,
+            )
+            self._forget(oldest)
         pv = Pv(self, name, self._new_search_id())
         self._by_name[name] = self._by_search_id[pv.search_id] = pv
         self.move(pv, PvState.CONNECTING)
-        self._searches.add(pv.search_id, name)
+        self._searches.add(pv.search_id, name, asker)
         return pv
 
     def _forget(self, pv: Pv) -> None:

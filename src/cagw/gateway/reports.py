@@ -100,7 +100,7 @@ def on_searches(clients: Clients) -> Iterator[str]:
             real_names = [rule.real_name(name) for rule in rules if rule and rule.allows]
             is_denied = len(real_names) < len(rules)
             if listed < SEARCH_REPORT_NAMES and (
-                is_denied or not all(map(clients.table.is_connected, real_names))
+                is_denied or not all(map(clients.table.connected, real_names))
             ):
                 listed += 1
                 askers = sorted(tally.askers.items(), key=lambda item: -item[1])

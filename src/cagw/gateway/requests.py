@@ -6,13 +6,13 @@ from functools import partial
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
 from cagw.gateway.cache import Cached
-from cagw.gateway.channel import Channel
+from cagw.gateway.channel import REQUEST_BYTES, Channel
 from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.limits import Overload
 from cagw.gateway.pv import Spare
 from cagw.gateway.subscription import Subscription, Tap
+from cagw.logs import quoted
 
-# What a request is reckoned to cost in memory, besides its value.
-REQUEST_BYTES = 512
 # So that one large array does not use up all that a client may have open.
 _MOST_RECKONED = 8 * 2**20
 
@@ -59,7 +59,7 @@ class Request(ABC):
 
     def is_permitted(self) -> bool:
         """By our policy. The IOC applies its own, and words its own refusal."""
-        return bool(self.channel.permit.rights & self.needs)
+        return self.channel.client.clients.guard.allows(self.channel, self.needs)
 
     def refuse(self) -> None:
         self.channel.reply(refusal(self.channel, self.header))
@@ -89,10 +89,23 @@ class Request(ABC):
 
     def finish(self) -> None:
         self.finished = True
+        channel = self.channel
         if self._circuit is not None:
             self._circuit.requests.pop(self._ioid, None)
-        del self.channel.requests[self]
-        self.channel.client.repay(self._cost)
+            channel.client.clients.read_deadlines.cancel(self)
+        del channel.requests[self]
+        if not channel.requests:
+            channel.requests.clear()  # which frees the table
+        channel.client.repay(self._cost)
+
+    def _on_unanswered(self) -> None:
+        pv, pump = self.channel.pv, self.channel.client.pump
+        seconds = pump.limits.read_timeout
+        text = "%s: no answer to a read of %s in %d s (-read_timeout)"
+        pump.meters.overload(
+            Overload.unansweredReads, text, self._circuit, quoted(pv.name), seconds
+        )
+        self.on_error(Eca.TIMEOUT, b"the IOC has not answered in %d s" % seconds)
 
     def _announce_write(self) -> None:
         channel = self.channel
@@ -104,6 +117,8 @@ class Request(ABC):
         assert sid is not None
         self._circuit = circuit
         self._ioid = circuit.ask(self, command, sid, self.header.dtype, elements, self.value)
+        if command != Command.WRITE_NOTIFY:
+            self.channel.client.clients.read_deadlines.set(self, self._on_unanswered)
 
 
 class Read(Request):
@@ -199,7 +214,7 @@ class PutCallback(Request):
         channel.put_callback = None
         channel.route.wake()
         if self._answered:
-            pv.idle_spares.append(self._spare)
+            pv.idle_spares += (self._spare,)
             if len(pv.idle_spares) > 1:
                 channel.client.pump.soon(pv.trim_spares)
         else:
@@ -229,7 +244,9 @@ class Subscribe(Request):
 
     def forward(self, circuit: IocCircuit) -> bool:
         tap, pv = self._tap, self.channel.pv
-        interest = tap.interest._replace(elements=pv.elements_to_ask(tap.interest.elements))
+        interest = tap.interest
+        if (elements := pv.elements_to_ask(interest.elements)) != interest.elements:
+            interest = interest._replace(elements=elements)
         if tap.cancelled:
             self.finish()
         elif shared := pv.subscriptions.get(interest):

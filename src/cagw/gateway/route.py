@@ -42,6 +42,10 @@ class Route:
         return bool(self._queue) or self._taken < self._submitted
 
     @property
+    def has_queue(self) -> bool:
+        return bool(self._queue)
+
+    @property
     def circuit(self) -> IocCircuit | None:
         """The one that its last request took."""
         return self._last

@@ -1,6 +1,5 @@
 """Sends the gateway's searches to the IOCs and the name servers, and hears the replies."""
 
-import logging
 import socket
 from collections.abc import Callable
 from time import monotonic
@@ -13,15 +12,17 @@ from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Header, Payload, ProtocolError
 from cagw.gateway.datagrams import Broadcaster
 from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.limits import Overload
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.resolver import AddressList
 from cagw.gateway.search_queue import SearchQueue
 
-log = logging.getLogger(__name__)
-
-DATAGRAMS_PER_SECOND = 1000
+# A burst has to fit into an IOC's socket buffer.
+DATAGRAMS_PER_SECOND = 4000
 _BURST = 32
 _NAME_SERVER_RETRY = 1.0
+# A crowd of names that do exist may be held up for a moment too.
+_HELD_UP_SECONDS = 1.0
 
 
 class Searcher:
@@ -45,6 +46,7 @@ class Searcher:
         # searches, whichever interface those left by.
         self._version = wire.message(Command.VERSION, 0, wire.MINOR_VERSION, 0, tag)
         self._work = trio.Event()
+        self._free_at = monotonic()
         queue.on_work = lambda: self._work.set()
         table.iocs.on_search_reply = self._on_reply
         self._pump.watch_datagrams(broadcaster.sock, self._on_datagram)
@@ -57,9 +59,21 @@ class Searcher:
             batches = self._queue.take(monotonic(), _BURST, wire.MAX_DATAGRAM - len(self._version))
             for batch in batches:
                 self._broadcaster.send(self._version + batch)
+            self._note_delay(monotonic())
             if batches:
                 self._ask_name_servers(b"".join(batches))
                 await trio.sleep(len(batches) / DATAGRAMS_PER_SECOND)
+
+    def _note_delay(self, now: float) -> None:
+        if not self._queue.is_held_up:
+            self._free_at = now
+        elif now > self._free_at + _HELD_UP_SECONDS:
+            self._free_at = now
+            self._pump.meters.overload(
+                Overload.delayedSearches,
+                "over %d searches a second find no IOC (-max_search_rate); report 4 says who asks",
+                self._pump.limits.max_search_rate,
+            )
 
     def _ask_name_servers(self, requests: bytes) -> None:
         for server in self._name_servers.addresses:
@@ -77,7 +91,8 @@ class Searcher:
                 if header.command == Command.SEARCH:
                     self._on_reply(header, payload, sender[0])
         except ProtocolError as error:
-            log.warning("server %s: bad search reply: %s", Address(*sender), error)
+            text = "server %s: bad search reply: %s"
+            self._pump.meters.overload(Overload.badIocMessages, text, Address(*sender), error)
 
     def _on_reply(self, header: Header, payload: Payload, host: str) -> None:
         if header.p1 not in (wire.SENDER_ADDRESS, 0):

@@ -9,6 +9,7 @@ from cagw.ca import wire
 from cagw.ca.addresses import Address, parse_address, parse_address_list
 from cagw.ca.environment import REPEATER_PORT, SERVER_PORT, Environment
 from cagw.errors import UserError
+from cagw.gateway.limits import Limits
 from cagw.gateway.options import Options, Pairing, Supervision
 
 DEFAULT_MAX_ARRAY_BYTES = 128 * 2**20
@@ -76,6 +77,7 @@ class Settings:
     cache: bool
     log_server: Address | None
     timeouts: Timeouts
+    limits: Limits
     policy: PolicySettings
     files: Files
     pairing: Pairing | None
@@ -126,6 +128,7 @@ def settle(options: Options, env: Environment) -> Settings:
         cache=options.cache,
         log_server=parse_address(options.caputlog, _LOG_SERVER_PORT) if options.caputlog else None,
         timeouts=Timeouts(**{key: value for key, value in timeouts.items() if value is not None}),
+        limits=options.limits,
         policy=policy_settings(options),
         files=_files(options),
         pairing=pairing,

@@ -9,6 +9,7 @@ from time import monotonic
 from cagw import logs
 from cagw.ca import dbr
 from cagw.ca.dbr import Scalar
+from cagw.gateway.limits import Overload
 from cagw.gateway.meters import Rates
 from cagw.gateway.operations import Action, Operations
 from cagw.gateway.policy_keeper import PolicyKeeper
@@ -75,6 +76,9 @@ def status_pvs(
         pvs[name] = _number(description, partial(table.count, *states))
     for name, (description, weights) in _RATES.items():
         pvs[name] = _number(description, partial(rate, weights), "Hz", 2)
+    for kind in Overload:
+        count = partial(table.iocs.meters.overloads.__getitem__, kind)
+        pvs[f"overload:{kind.name}"] = _number(kind, count)
     for name, (description, action) in _FLAGS.items():
         flag = _number(description, partial(operations.is_pending, action))
         pvs[name] = StatusPv(description, flag.read, partial(operations.request, action))

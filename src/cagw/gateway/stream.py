@@ -1,6 +1,5 @@
 """A TCP connection that carries CA messages, and never blocks."""
 
-import fcntl
 import os
 import select
 import socket
@@ -8,16 +7,16 @@ import struct
 from abc import ABC, abstractmethod
 from collections import deque
 from itertools import islice
+from time import monotonic
 
 from cagw.ca import wire
 from cagw.ca.wire import Header, Payload, ProtocolError
+from cagw.gateway.limits import MB
 from cagw.gateway.pump import Pump
+from cagw.socket_queues import Queue, queued
 
-# Above this much unsent output a stream is congested, until half of it has gone.
-MAX_BACKLOG = 4 * 2**20
 _MERGE_BELOW = 4096
 _CHUNKS_PER_SEND = 256
-_UNACKNOWLEDGED, _UNSENT = 0x5411, 0x894B
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
@@ -26,15 +25,19 @@ class Stream(ABC):
         self.pump = pump
         self.sock = sock
         self.closed = False
+        # Set when too much output is unsent, until half of it has gone.
         self.congested = False
         self.stalled = False
         self._frozen = False
+        # A pass has ended before its input did.
+        self._is_behind = False
         # Positions in the two streams of bytes: taken from the kernel, and given to it.
         self.received = self.written = 0
         # Output of this pass. Whoever adds the first piece also adds the stream to `pump.dirty`.
         self.pending: list[Payload] = []
         self._backlog: deque[memoryview] = deque()
         self._backlog_bytes = 0
+        self._max_backlog = pump.limits.max_backlog_mb * MB
         self._blocked = False
         self._send_error = ""
         self._events = select.EPOLLIN
@@ -59,6 +62,10 @@ class Stream(ABC):
 
     def on_end_of_input(self, reason: str) -> None:
         self.close(reason)
+
+    def on_hang_up(self) -> None:
+        """Called when the peer resets a stream that is stalled."""
+        self.close("connection reset")
 
     def on_congestion(self) -> None:  # noqa: B027
         """Called when `congested` changes."""
@@ -85,7 +92,7 @@ class Stream(ABC):
         self._seal()
         if self._backlog and not (self._blocked or self._frozen or self.closed):
             self._write()
-        limit = MAX_BACKLOG // 2 if self.congested else MAX_BACKLOG
+        limit = self._max_backlog // 2 if self.congested else self._max_backlog
         if self.congested != (self._backlog_bytes > limit) and not self.closed:
             self.congested = not self.congested
             self.on_congestion()
@@ -99,7 +106,8 @@ class Stream(ABC):
         if self.stalled and not self.closed:
             self.stalled = False
             self._choose_events()
-            self._parse(self._input)
+            if not self._is_behind:
+                self._parse(self._input)
 
     def close(self, reason: str, at_fault: bool = False) -> None:
         if self.closed:
@@ -116,10 +124,10 @@ class Stream(ABC):
 
     def acknowledged(self) -> int:
         """How much of the output the peer is known to have."""
-        return self.written - _queued(self.sock, _UNACKNOWLEDGED)
+        return self.written - queued(self.sock, Queue.UNACKNOWLEDGED)
 
     def transmitted(self) -> int:
-        return self.written - _queued(self.sock, _UNSENT)
+        return self.written - queued(self.sock, Queue.UNSENT)
 
     def drop_socket(self) -> None:
         self.closed = True
@@ -146,6 +154,12 @@ class Stream(ABC):
             return self.received - len(self._input)
         return self.received - self._large_head - self._large_filled
 
+    @property
+    def awaits_rest(self) -> bool:
+        """It has part of a message, and is ready for more."""
+        has_part = bool(self._input or self._large or self._to_skip)
+        return has_part and not (self.stalled or self._is_behind)
+
     def produced(self) -> int:
         """Where the output so far ends."""
         self._seal()
@@ -164,11 +178,14 @@ class Stream(ABC):
         if events & select.EPOLLOUT:
             self._blocked = False
             self.pump.dirty.append(self)
-        if events & ~select.EPOLLOUT:
-            if not self.stalled:
-                self._read()
-            elif events & (select.EPOLLHUP | select.EPOLLERR):
-                self.close("connection reset")
+        is_behind, self._is_behind = self._is_behind, False
+        if self.stalled:
+            if events & (select.EPOLLHUP | select.EPOLLERR):
+                self.on_hang_up()
+        elif is_behind:
+            self._parse(self._input)
+        elif events & ~select.EPOLLOUT:
+            self._read()
 
     def _read(self) -> None:
         large = self._large
@@ -204,7 +221,7 @@ class Stream(ABC):
         if self._large and self._large_filled == self._large[0].size:
             (header, payload), self._large = self._large, None
             self.on_message(header, payload)
-        position = self._skip(data, 0)
+        position, pump = self._skip(data, 0), self.pump
         while not (self.stalled or self.closed):
             position = self.take_shortcut(data, position)
             parsed = wire.parse_header(data, position)
@@ -221,6 +238,10 @@ class Stream(ABC):
             if end <= len(data):
                 self.on_message(header, data[start:end])
                 position = end
+                if monotonic() > pump.deadline and position < len(data) and not self.closed:
+                    self._is_behind = True
+                    pump.come_back(self.sock)
+                    break
             elif header.size > wire.SMALL_PAYLOAD:
                 # The rest is read straight into its final place.
                 payload, self._large_head = bytearray(header.size), start - position
@@ -279,10 +300,6 @@ class Stream(ABC):
         if events != self._events and not self.closed:
             self._events = events
             self.pump.await_events(self.sock, events)
-
-
-def _queued(sock: socket.socket, request: int) -> int:
-    return int(struct.unpack("I", fcntl.ioctl(sock, request, bytes(4)))[0])
 
 
 def _describe(error: OSError) -> str:

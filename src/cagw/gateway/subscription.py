@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from dataclasses import dataclass
+from functools import lru_cache
 from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -22,6 +23,7 @@ _SETTLING_SECONDS = 1.0
 _peek = struct.Struct(">HH8xI").unpack_from
 # Set in a payload size that is large, extended or misaligned.
 _UNUSUAL_SIZE = 0xC007
+_POSTS_PER_RUN = 50_000
 
 
 class Feed(Protocol):
@@ -31,6 +33,9 @@ class Feed(Protocol):
     taps: dict[Tap, None]
     # True keeps its events from the shortcut below.
     unsettled: bool
+
+    def settle_at_once(self) -> bool:
+        """True if the event in hand may take the shortcut after all."""
 
     def on_event(self, header: Header, payload: Payload) -> None: ...
     def on_error(self, status: int, text: bytes) -> None: ...
@@ -50,13 +55,13 @@ def relay_events(
     """
     length = len(data)
     events = posts = 0
-    while position + 16 <= length:
+    while position + 16 <= length and posts < _POSTS_PER_RUN:
         command, size, number = _peek(data, position)
         end = position + 16 + size
         if command != 1 or size & _UNUSUAL_SIZE or end > length:
             break
         subscription = subscriptions.get(number)
-        if subscription is None or subscription.unsettled:
+        if subscription is None or (subscription.unsettled and not subscription.settle_at_once()):
             break
         head = data[position : position + 12]
         body = data[position + 16 : end]
@@ -81,6 +86,10 @@ class Interest(NamedTuple):
     dtype: int
     elements: int
     mask: int
+
+
+# Thousands of subscriptions have the same few.
+shared_interest = lru_cache(maxsize=256)(Interest)
 
 
 class Tap:
@@ -108,7 +117,7 @@ class Tap:
 
     def cancel(self) -> None:
         self.cancelled = True
-        self.client.held.pop(self, None)
+        self.client.drop_event(self)
         if self.subscription is not None:
             self.subscription.remove(self)
             self.subscription = None
@@ -120,6 +129,10 @@ class _FirstValue:
     # Kept only while the subscription's own first event, which may repeat it, is still to come.
     value: Payload | None
     doubt_until: float
+
+
+# Stands for an empty table in each subscription that nobody has joined. It stays empty.
+_NOBODY: dict[Tap, _FirstValue | None] = {}
 
 
 class Subscription:
@@ -137,7 +150,7 @@ class Subscription:
         self.unsettled = True
         self._spare = spare
         self._primed = False
-        self._joining: dict[Tap, _FirstValue | None] = {}
+        self._joining = _NOBODY
         self._number = pv.connection().subscribe(self, self._sid())
         pv.subscriptions[interest] = first.subscription = self
 
@@ -150,6 +163,7 @@ class Subscription:
     def expect(self, tap: Tap) -> None:
         """Hold a place for a tap whose read is on its way."""
         tap.subscription = self
+        self._joining = self._joining or {}
         self._joining[tap] = None
 
     def admit(self, tap: Tap, value: Payload) -> None:
@@ -167,6 +181,11 @@ class Subscription:
         self.pv.connection().unsubscribe(self._number, None if self._spare else self.pv.sid)
         if self._spare:
             self._spare.clear()
+
+    def settle_at_once(self) -> bool:
+        if not self._joining:
+            self.unsettled, self._primed = False, True
+        return not self.unsettled
 
     def on_event(self, header: Header, payload: Payload) -> None:
         if self.unsettled:
@@ -192,7 +211,7 @@ class Subscription:
             else:
                 del self._joining[tap]
                 self.taps[tap] = None
-        self._primed = True
+        self._primed, self._joining = True, self._joining or _NOBODY
 
     def _stamp(self, value: Payload) -> bytes:
         return bytes(value[dbr.STAMP]) if self.interest.dtype in dbr.TIME_TYPES else b""

@@ -16,14 +16,14 @@ from cagw.gateway.answers import Role, Unsupervised
 from cagw.gateway.beacon_sender import BeaconSender
 from cagw.gateway.clients import Clients
 from cagw.gateway.datagrams import Broadcaster
-from cagw.gateway.ioc import Iocs
+from cagw.gateway.iocs import Iocs
 from cagw.gateway.listeners import ANY, Listener, open_listeners
 from cagw.gateway.meters import Rates
 from cagw.gateway.operations import Action, Operations
 from cagw.gateway.options import Supervision
 from cagw.gateway.policy_files import load_policy
 from cagw.gateway.policy_keeper import PolicyKeeper
-from cagw.gateway.pump import Pump
+from cagw.gateway.pump import Chore, Pump
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.repeater import Repeater
 from cagw.gateway.resolver import AddressList
@@ -56,7 +56,7 @@ async def serve(settings: Settings, owner: "Callable[[Worker], Awaitable[None]]"
     policy = await load_policy(settings.policy)
     ignored = AddressList("-signore", settings.ignore)
     await ignored.require_all()
-    with closing(Pump()) as pump:
+    with closing(Pump(settings.limits)) as pump:
         worker = Worker(settings, pump, await open_listeners(settings), policy, ignored)
         with closing(worker.clients.put_log):
             return await worker.run(owner)
@@ -79,7 +79,7 @@ class Worker:
         self._searches_restarted = 0.0
         self._beacon_history = BeaconHistory(settings.ioc_beacon_period, monotonic())
         self._beacons = BeaconSender(settings.beacon_period, settings.timeouts.reconnect_inhibit)
-        self._queue = SearchQueue(settings.max_search_period)
+        self._queue = SearchQueue(settings.max_search_period, settings.limits.max_search_rate)
         self._iocs = Iocs(pump, settings)
         table = PvTable(self._iocs, self._queue, settings.timeouts, self._beacons.announce)
 
@@ -134,7 +134,7 @@ class Worker:
             nursery.start_soon(self._keeper.run)
             for addresses in self._lists:
                 nursery.start_soon(addresses.run)
-            nursery.start_soon(self._sweep)
+            nursery.start_soon(self._keep_sweeping)
             if self._membership:
                 nursery.start_soon(self._membership.run)
             await trio.lowlevel.checkpoint()
@@ -155,20 +155,21 @@ class Worker:
         if self._membership:
             await self._membership.leave()
 
-    async def _sweep(self) -> NoReturn:
+    async def _keep_sweeping(self) -> NoReturn:
         while True:
-            now = monotonic()
-            self.clients.table.sweep(now)
-            self.clients.sweep(now)
-            self._iocs.sweep(now)
-            self._keeper.inputs.retry()
-            self._rates.update(now)
-            self._status.post_changes()
-            if self._restart_searches_at is not None and now >= self._restart_searches_at:
-                self._restart_searches_at, self._searches_restarted = None, now
-                self._queue.start_over(now)
-            self._pump.finish_pass()
+            await self._pump.complete(self._sweep(monotonic()))
             await trio.sleep(_SWEEP_SECONDS)
+
+    def _sweep(self, now: float) -> Chore:
+        self._keeper.inputs.retry()
+        self._rates.update(now)
+        self._status.post_changes()
+        yield from self._iocs.sweep(now)
+        yield from self.clients.sweep(now)
+        yield from self.clients.table.sweep(now)
+        if self._restart_searches_at is not None and now >= self._restart_searches_at:
+            self._restart_searches_at, self._searches_restarted = None, now
+            yield from self._queue.start_over(now)
 
     def _join_pair(self, supervision: Supervision, lease: Lease) -> "Membership":
         # Imported here so that a gateway on its own does not wait for pydantic to load.

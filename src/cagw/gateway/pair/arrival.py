@@ -26,6 +26,7 @@ from cagw.gateway.pair.move_link import (
 )
 from cagw.gateway.pair.polling import until
 from cagw.gateway.pair.resumption import Resumption
+from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
 from cagw.gateway.pv_table import PvTable
 from cagw.limits import spare_descriptors
@@ -35,7 +36,6 @@ log = logging.getLogger(__name__)
 # It waits for PVs for as long as more of them connect, up to the first of these.
 _CONNECTING_SECONDS, _STALLED_SECONDS = 20.0, 2.0
 _RESERVE = 8
-_NAMES_PER_TURN = 1000
 _POLL_SECONDS = 0.01
 
 
@@ -47,7 +47,6 @@ class Arrival:
         self._driver = driver
         self._server = Address(driver.address, port)
         self._conversation = conversation
-        self._turn = trio.Lock()
         # By their numbers. None for one that could not be rebuilt.
         self._circuits: list[Landing | None] = []
 
@@ -92,7 +91,7 @@ class Arrival:
             resumption = Resumption(self._clients, sock, self._server, state, withdraw)
             batch.append(Landing(resumption, tcp, bool(state.unparsed_input)))
             self._circuits.append(batch[-1])
-        background.start_soon(land, batch, self._driver, self._turn)
+        background.start_soon(land, batch, self._driver)
 
     def _withdraw(self, circuit: int, sid: int, ioid: int) -> None:
         self._conversation.post(Withdrawn(circuit=circuit, sid=sid, ioid=ioid))
@@ -109,12 +108,14 @@ def _apply(resumption: Resumption, note: Reply | Cleared | Reset) -> None:
 
 async def _connect(table: PvTable, names: Sequence[bytes]) -> list[bytes]:
     """Returns those that it could not."""
+
+    def want_all() -> Chore:
+        for name in names:
+            table.want(name, _Warming(missing), _CONNECTING_SECONDS)
+            yield
+
     missing = dict.fromkeys(names)
-    for count, name in enumerate(names, 1):
-        table.want(name, _Warming(missing), _CONNECTING_SECONDS)
-        if count % _NAMES_PER_TURN == 0:
-            await trio.lowlevel.checkpoint()
-    table.iocs.pump.finish_pass()
+    await table.iocs.pump.complete(want_all())
     with trio.move_on_after(_CONNECTING_SECONDS):
         while count := len(missing):
             if not await until(lambda: len(missing) < count, _STALLED_SECONDS, _POLL_SECONDS):

@@ -43,9 +43,9 @@ class Landing:
         else:
             self._backlog.append(step)
 
-    async def settle(self, turn: trio.Lock) -> None:
+    async def settle(self) -> None:
         client = self.client
-        await self.resumption.restore(turn)
+        await self.resumption.restore()
         backlog, self._backlog = self._backlog or [], None
         for step in backlog:
             step()
@@ -80,10 +80,10 @@ def _has_answered(sock: socket.socket) -> bool:
     return bool(state != _CLOSED and segments)
 
 
-async def land(batch: list[Landing], driver: DriverLink, turn: trio.Lock) -> None:
+async def land(batch: list[Landing], driver: DriverLink) -> None:
     async with trio.open_nursery() as nursery:
         for landing in batch:
-            nursery.start_soon(landing.settle, turn)
+            nursery.start_soon(landing.settle)
         alive = [each for each in batch if not each.client.closed]
         sockets, states = [it.client.sock for it in alive], [it.tcp for it in alive]
         try:

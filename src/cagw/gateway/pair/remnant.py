@@ -83,8 +83,7 @@ class Remnant:
         self._post = lambda note: None
         self._client.reset("its move has failed")
         self.on_adopted()
-        for channel in list(self._client.channels.values()):
-            channel.close()
+        self._client.pump.gradually(self._client.close_channels())
 
     def _on_cleared(self, index: int) -> None:
         del self._busy[index]

@@ -14,12 +14,12 @@ from cagw.gateway.clients import Clients
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.opening import Opening
 from cagw.gateway.pair.circuit_state import ChannelState, CircuitState
+from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import Request
 
 # For a PV that is not connected here. The client's requests wait meanwhile.
 _PV_PATIENCE = 2.0
-_CHANNELS_PER_TURN = 200
 SILENT, RESTORING = "silent", "restoring"
 
 
@@ -49,16 +49,11 @@ class Resumption:
         client.user, client.host = state.user, state.host
         client.has_searched, client.last_sid = state.has_searched, state.last_sid
         client.set_events_on(state.events_on)
+        client.pump.gradually(self._reopen())
 
-    async def restore(self, turn: trio.Lock) -> None:
-        """Each subscription gets its current value. Circuits that share `turn` take turns."""
+    async def restore(self) -> None:
+        """Each subscription gets its current value."""
         client, state = self.client, self._state
-        channels = list(state.channels.items())
-        for start in range(0, len(channels), _CHANNELS_PER_TURN):
-            async with turn:
-                for sid, channel in channels[start : start + _CHANNELS_PER_TURN]:
-                    _Returning(self, sid, channel).start()
-                client.pump.finish_pass()
         if self._awaited:
             await self._all_known.wait()
         if client.closed:
@@ -108,6 +103,11 @@ class Resumption:
         for waiting in list(self.open_requests.values()):
             for request in list(waiting):
                 request.fail(Eca.DISCONN)
+
+    def _reopen(self) -> Chore:
+        for sid, channel in self._state.channels.items():
+            _Returning(self, sid, channel).start()
+            yield
 
 
 @dataclass(slots=True, eq=False)

@@ -58,7 +58,6 @@ class Takeover:
         self._silence = silence
         self._listener = clients.listener_on(driver.address)
         self._lock = trio.Lock()
-        self._turn = trio.Lock()
         self._is_shielded = self._is_here = self._is_starting = False
 
     async def prepare(self) -> None:
@@ -162,7 +161,7 @@ class Takeover:
             self.resumed += 1
             if verdict.awaits_input:
                 background.start_soon(self._await_input, resumption.client)
-        background.start_soon(land, batch, self._driver, self._turn)
+        background.start_soon(land, batch, self._driver)
 
     async def _await_input(self, client: ClientCircuit) -> None:
         def has_come() -> bool:

@@ -1,0 +1,110 @@
+"""Which circuits to IOCs there are, and when a new one may be made."""
+
+import contextlib
+import logging
+import os
+import pwd
+import socket
+from collections import deque
+from time import monotonic
+
+from cagw.ca import wire
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Command
+from cagw.gateway.ioc import ECHO_PATIENCE, IocCircuit, SearchReplyHandler
+from cagw.gateway.limits import Overload
+from cagw.gateway.pump import Chore, Pump
+from cagw.gateway.settings import Settings
+
+log = logging.getLogger(__name__)
+
+# A circuit that is lost more often than this in so many seconds is flapping.
+_USUAL_LOSSES, _FLAPPING_SECONDS = 4, 60.0
+
+
+class Iocs:
+    """At most two circuits to each IOC: one for large arrays and one for the rest."""
+
+    def __init__(self, pump: Pump, settings: Settings) -> None:
+        self.pump = pump
+        self.meters = pump.meters
+        self.max_array_bytes = settings.max_array_bytes
+        self.greeting = _greeting()
+        self.on_search_reply: SearchReplyHandler = lambda header, payload, host: None
+        self._echo_period = settings.echo_period
+        self._circuits: dict[tuple[Address, bool], IocCircuit] = {}
+        self._losses: dict[tuple[Address, bool], deque[float]] = {}
+        self._swept = monotonic()
+
+    def circuit(self, address: Address, bulk: bool = False, version: int = 0) -> IocCircuit | None:
+        if circuit := self._circuits.get((address, bulk)):
+            return circuit
+        losses = self._losses.get((address, bulk))
+        if losses and monotonic() < losses[-1] + self._hold_off(len(losses)):
+            return None
+        try:
+            sock = _start_connecting(address)
+        except OSError as error:
+            log.warning("IOC %s: cannot connect: %s", address, error.strerror)
+            return None
+        circuit = self._circuits[address, bulk] = IocCircuit(self, sock, address, bulk)
+        circuit.version = version or circuit.version
+        return circuit
+
+    def forget(self, circuit: IocCircuit) -> None:
+        key = circuit.address, circuit.bulk
+        if self._circuits.pop(key, None) and circuit.channels:
+            losses = self._losses.setdefault(key, deque())
+            losses.append(monotonic())
+            if seconds := self._hold_off(len(losses)):
+                text = "%s has been lost %d times in a minute; it is left alone for %d s"
+                self.meters.overload(Overload.flappingIocs, text, circuit, len(losses), seconds)
+
+    def probe(self, address: Address) -> None:
+        """A rebooted host resets the circuits that it no longer knows, once they are used."""
+        for bulk in (False, True):
+            if circuit := self._circuits.get((address, bulk)):
+                circuit.probe(monotonic())
+
+    def sweep(self, now: float) -> Chore:
+        we_stalled, self._swept = now - self._swept > ECHO_PATIENCE / 2, now
+        for key, losses in list(self._losses.items()):
+            if losses[0] < now - max(_FLAPPING_SECONDS, self._hold_off(len(losses))):
+                losses.popleft()
+            if not losses:
+                del self._losses[key]
+        for circuit in list(self._circuits.values()):
+            if we_stalled:
+                circuit.forgive_silence(now)
+            if not circuit.closed:
+                circuit.check_alive(now, self._echo_period)
+            yield
+
+    def _hold_off(self, losses: int) -> int:
+        return min((1 << max(losses - _USUAL_LOSSES, 0)) // 2, self.pump.limits.max_hold_off)
+
+
+def _start_connecting(address: Address) -> socket.socket:
+    sock = socket.socket()
+    try:
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with contextlib.suppress(BlockingIOError):
+            sock.connect(address)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def _greeting() -> bytes:
+    """The IOC's access rules see the gateway's user and host, not the client's."""
+    try:
+        user = pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
+        user = str(os.getuid())
+    return (
+        wire.message(Command.VERSION, 0, wire.MINOR_VERSION)
+        + wire.message(Command.CLIENT_NAME, payload=os.fsencode(user) + b"\0")
+        + wire.message(Command.HOST_NAME, payload=os.fsencode(socket.gethostname()) + b"\0")
+    )

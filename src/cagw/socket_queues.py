@@ -1,0 +1,16 @@
+"""How many bytes a TCP socket has in the kernel."""
+
+import fcntl
+import socket
+import struct
+from enum import IntEnum
+
+
+class Queue(IntEnum):
+    UNREAD = 0x541B
+    UNACKNOWLEDGED = 0x5411
+    UNSENT = 0x894B
+
+
+def queued(sock: socket.socket, queue: Queue) -> int:
+    return int(struct.unpack("I", fcntl.ioctl(sock, queue, bytes(4)))[0])
