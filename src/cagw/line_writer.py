@@ -1,6 +1,7 @@
 """Writes lines from a thread of its own, so that a stalled disk or server stalls nothing else."""
 
 import contextlib
+import logging
 import os
 import select
 import threading
@@ -8,19 +9,19 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+log = logging.getLogger(__name__)
+
 _RETRY_SECONDS = 1.0
 
 
 class LineWriter:
     """Lines wait while the destination fails. When too many do, new ones are dropped."""
 
-    def __init__(
-        self, open_: Callable[[], int], most_lines: int, on_failure: Callable[[OSError], None]
-    ) -> None:
+    def __init__(self, open_: Callable[[], int], most_lines: int, destination: str) -> None:
         self.dropped = 0
         self._open = open_
         self._most_lines = most_lines
-        self._on_failure = on_failure
+        self._name = destination
         self._descriptor: int | None = None
         self._must_reopen = False
         self._lines: deque[bytes] = deque()
@@ -45,7 +46,7 @@ class LineWriter:
             return len(self._lines)
 
     def _run(self) -> None:
-        failing = False
+        failing, told = False, 0
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._lines)
@@ -54,7 +55,7 @@ class LineWriter:
                 written = os.write(self._destination(), batch)
             except OSError as error:
                 if not failing:
-                    self._on_failure(error)
+                    log.warning("cannot write to %s: %s; lines will wait", self._name, error)
                 failing = self._must_reopen = True
                 time.sleep(_RETRY_SECONDS)
                 continue
@@ -65,6 +66,9 @@ class LineWriter:
                 if written:
                     self._lines[0] = self._lines[0][written:]
                 self._changed.notify_all()
+            if lost := self.dropped - told:
+                told += lost
+                log.warning("%s: %d lines were dropped (-max_log_lines)", self._name, lost)
 
     def _destination(self) -> int:
         if self._descriptor is not None and (self._must_reopen or _has_hung_up(self._descriptor)):

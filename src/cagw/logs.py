@@ -48,14 +48,10 @@ class _Output(logging.Handler):
         super().__init__()
         self.path = path
         self.has_terminal = True
-        self.writer = LineWriter(self._open, most_lines, self._on_failure)
+        self.writer = LineWriter(self._open, most_lines, "the log")
 
     def emit(self, record: logging.LogRecord) -> None:
         self.writer.write(self.format(record))
-
-    def _on_failure(self, error: OSError) -> None:
-        """The line appears when the log can be written again."""
-        logging.warning("cannot write the log: %s; lines will wait", error.strerror)
 
     def _open(self) -> int:
         if self.path is None:

@@ -58,7 +58,7 @@ def test_the_dbr_layouts_are_those_of_libca():
     assert table("dbr_size") == tuple(dbr.size_of(dtype, 1) for dtype in range(dbr.TYPE_COUNT))
 
 
-@pytest.mark.parametrize("status", Eca)
+@pytest.mark.parametrize("name", [name for name in vars(Eca) if name.isupper()])
 def test_the_status_codes_are_those_of_caproto(status):
     assert caproto.CAStatus[f"ECA_{status.name}"].value.code_with_severity == status
 

@@ -2,6 +2,8 @@
 
 import ast
 import dataclasses
+import gc
+import math
 
 import pytest
 import trio
@@ -10,9 +12,11 @@ from cagw.ca.environment import Environment
 from cagw.gateway.deadlines import Deadlines
 from cagw.gateway.options import Options
 from cagw.gateway.pair.circuit_state import state_of
+from cagw.gateway.pv import PvState
 from cagw.gateway.settings import settle
 from cagw.gateway.worker import serve
 from rig import client as ca
+from rig.processes import wait_until
 
 
 @pytest.fixture
@@ -77,3 +81,38 @@ async def test_a_put_callback_that_never_ends_gives_way_as_at_an_ioc(inside):
         return client.answer(puts[0]).p1, client.get("ao")
 
     assert await trio.to_thread.run_sync(act) == (362, 3.25)
+
+
+async def test_what_lasts_leaves_no_cycle_behind_for_the_collector(site, ioc, inside):
+    worker, client = inside
+
+    def act():
+        other = site.connect(client.sock.getpeername())
+        for each in (client, other):
+            for name in ("x", "image", "endless.A", 'x.{"dec":{"n":2}}'):
+                pv = each.open(name)
+                each.answer(each.subscribe(pv))
+                each.read(pv)
+                each.start_put(pv, 1)
+            each.echo()
+            each.send(ca.EVENTS_OFF)
+        site.searcher(client.sock.getpeername()).send("nothing")
+        other.close()
+        wait_until(lambda: len(worker.clients.circuits) == 1)
+        ioc.process.kill()
+        client.expect(ca.SERVER_DISCONN)
+        client.close()
+        wait_until(lambda: not worker.clients.circuits)
+
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        await trio.to_thread.run_sync(act)
+        await worker.clients.pump.complete(worker.clients.table.sweep(math.inf))
+        gc.collect()
+        kinds = {type(each) for each in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert {kind for kind in kinds if kind.__module__.startswith("cagw")} == set()
+    assert worker.clients.table.count(*PvState) == 0

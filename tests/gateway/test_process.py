@@ -14,6 +14,7 @@ import pytest
 
 from cagw.cli.flags import make_parser
 from cagw.config.schema import Gateway
+from cagw.gateway.limits import Limits
 from cagw.gateway.options import Options
 from cagw.gateway.server_mode import RestartBudget
 from rig.processes import has_ended, wait_until
@@ -155,7 +156,8 @@ def test_every_flag_has_a_key_and_an_option():
         "node",
     }
     assert flags - set(Gateway.model_fields) == {"cip"}
-    assert flags - {field.name for field in dataclasses.fields(Options)} == {"no_cache", "archive"}
+    options = {field.name for kind in (Options, Limits) for field in dataclasses.fields(kind)}
+    assert flags - options == {"no_cache", "archive"}
 
 
 def test_a_file_with_the_gateway_table_alone_runs_one_gateway(site, ioc):

@@ -7,21 +7,12 @@ import threading
 
 from epicscorelibs.path import get_lib
 
+from cagw.lab.libca import Event
+
 ctypes.CDLL(get_lib("Com"), mode=ctypes.RTLD_GLOBAL)
 ca = ctypes.CDLL(get_lib("ca"))
 OFFSET = (ctypes.c_ushort * 39).in_dll(ca, "dbr_value_offset")
 SIZE = (ctypes.c_ushort * 39).in_dll(ca, "dbr_value_size")
-
-
-class Event(ctypes.Structure):
-    _fields_ = (
-        ("user", ctypes.c_void_p),
-        ("channel", ctypes.c_void_p),
-        ("dtype", ctypes.c_long),
-        ("count", ctypes.c_long),
-        ("data", ctypes.c_void_p),
-        ("status", ctypes.c_int),
-    )
 
 
 arrived = threading.Semaphore(0)

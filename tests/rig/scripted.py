@@ -50,19 +50,20 @@ class Wiretap:
 
 
 class ScriptedServer(Wiretap):
-    """Serves every name as three doubles. `respond` may return bytes to send instead."""
+    """Serves names with its prefix as three doubles. `respond` may give other bytes to send."""
 
     def __init__(self, port, version=13, respond=lambda message: None):
         self.version = version
         self.respond = respond
         self.received = []
+        self.prefix = ""
         self._tcp = socket.create_server(("127.0.0.1", port))
         super().__init__(port)
         threading.Thread(target=self._accept, daemon=True).start()
 
     def on_datagram(self, data, sender):
         for message in ca.unpack_all(data):
-            if message.command == ca.SEARCH:
+            if message.command == ca.SEARCH and message.text.startswith(self.prefix):
                 version = self.version.to_bytes(2)
                 reply = ca.pack(ca.SEARCH, self.port, 0, 0xFFFFFFFF, message.p2, version)
                 self.sock.sendto(reply, sender)

@@ -131,16 +131,15 @@ def message(
 
 
 def split_datagram(datagram: bytes) -> Iterator[tuple[Header, bytes]]:
+    """Its messages are too short for an extended header."""
     position, length = 0, len(datagram)
     while position < length:
-        parsed = parse_header(datagram, position)
-        if parsed is None:
+        if (start := position + 16) > length:
             raise ProtocolError("the datagram ends inside a header")
-        header, start = parsed
-        position = start + header.size
-        if position > length:
+        fields = _HEADER.unpack_from(datagram, position)
+        if (position := start + fields[1]) > length:
             raise ProtocolError("the datagram ends inside a payload")
-        yield header, datagram[start:position]
+        yield _make(Header, fields), datagram[start:position]
 
 
 def text_of(payload: Payload) -> bytes:

@@ -17,6 +17,7 @@ examples:
   cagw explain PV --user U --host H            what that client would get, and why
   cagw demo                                    a pair and an example IOC on this host
   cagw lab                                     bring faults on a pair, and time what follows
+  cagw bench                                   measure it, alone or beside another gateway
 """
 
 
@@ -25,6 +26,7 @@ def main() -> None:
     commands = {
         "demo": _demo,
         "lab": _lab,
+        "bench": _bench,
         "check": policy_commands.check,
         "explain": policy_commands.explain,
     }
@@ -42,6 +44,12 @@ def _lab(words: list[str]) -> None:
     from cagw.cli import lab
 
     lab.main(words)
+
+
+def _bench(words: list[str]) -> None:
+    from cagw.cli import bench
+
+    bench.main(words)
 
 
 def _demo(words: list[str]) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import logging
+import shutil
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Iterator
@@ -86,3 +87,12 @@ def run_daemon(program: str, main: Callable[[Stopped], Awaitable[None]]) -> None
         trio.run(run)
     finally:
         logs.drain()
+
+
+def show_progress(text: str, is_final: bool) -> None:
+    """A terminal shows each step in one line that is rewritten. A log gets the outcomes."""
+    if sys.stderr.isatty():
+        shown = text + "\n" if is_final else text[: shutil.get_terminal_size().columns - 1]
+        print(f"\r\x1b[K{shown}", end="", file=sys.stderr, flush=True)
+    elif is_final:
+        print(text, file=sys.stderr, flush=True)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from cagw.cli.common import Parser
+from cagw.cli.common import Parser, show_progress
 from cagw.errors import UserError
 from cagw.lab import checker
 from cagw.lab.hosts import Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
@@ -54,7 +54,7 @@ def main(words: list[str]) -> None:
                 label = f"[{number}/{len(scenarios)}] {scenario.title}"
                 label += f", run {turn} of {arguments.repeat}"
                 run = run_once(scenario, make_hosts, arguments.patience, partial(_show_step, label))
-                _progress(f"{label}: {run.failure or 'ok'}", is_final=True)
+                show_progress(f"{label}: {run.failure or 'ok'}", is_final=True)
                 results[-1].runs.append(run)
     finally:  # what has finished is reported, even after Ctrl-C
         if finished := [result for result in results if result.runs]:
@@ -130,16 +130,7 @@ def _host_maker(hosts_file: Path | None) -> Callable[[Layout], Hosts]:
 
 
 def _show_step(label: str, step: Step) -> None:
-    _progress(f"{label}: {step.keyword} {step.text}", is_final=False)
-
-
-def _progress(text: str, is_final: bool) -> None:
-    """A terminal shows each step in one line that is rewritten. A log gets the outcomes."""
-    if sys.stderr.isatty():
-        shown = text + "\n" if is_final else text[: shutil.get_terminal_size().columns - 1]
-        print(f"\r\x1b[K{shown}", end="", file=sys.stderr, flush=True)
-    elif is_final:
-        print(text, file=sys.stderr, flush=True)
+    show_progress(f"{label}: {step.keyword} {step.text}", is_final=False)
 
 
 def _simulate(words: list[str]) -> None:
@@ -155,12 +146,12 @@ def _simulate(words: list[str]) -> None:
 
     def on_progress(done: int) -> None:
         if done % 100 == 0:
-            _progress(f"{done} of {total} schedules", is_final=done % 10_000 == 0)
+            show_progress(f"{done} of {total} schedules", is_final=done % 10_000 == 0)
 
     seeds = range(arguments.seed, arguments.seed + total)
     decide = checker.BUGS.get(arguments.bug, machine.decide)
     violation = checker.check_schedules(seeds, decide, on_progress)
-    _progress("", is_final=False)
+    show_progress("", is_final=False)
     if violation:
         raise UserError("seed {}: {}".format(*violation))
     print(f"{total} schedules: never two masters for longer than a lease, always one in the end")

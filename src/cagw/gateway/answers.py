@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Container
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
@@ -36,13 +36,9 @@ _REPLIES_PER_DATAGRAM = (wire.MAX_DATAGRAM - 16) // 24
 Server = tuple[int, int]
 
 
-class _Envelope(NamedTuple):
-    """What the replies in a datagram share. caproto's client takes one server for them all."""
-
-    sock: socket.socket
-    client: tuple[str, int]
-    sequence: int
-    server: Server
+# What the replies in a datagram share: the socket, the client, its sequence number and the server.
+# caproto's client takes one server for them all.
+_Envelope = tuple[socket.socket, tuple[str, int], int, Server]
 
 
 class Role(Protocol):
@@ -143,7 +139,7 @@ class Answers:
     def post(self, envelope: _Envelope, search_id: int) -> None:
         if not self._outbox:
             self._pump.dirty.append(self)
-        self._outbox[envelope].append(wire.search_reply(search_id, *envelope.server))
+        self._outbox[envelope].append(wire.search_reply(search_id, *envelope[3]))
 
     def flush(self) -> None:
         for (sock, client, sequence, _), replies in self._outbox.items():
@@ -165,7 +161,7 @@ class Answers:
         try:
             for header, payload in wire.split_datagram(datagram):
                 if header.command == Command.SEARCH:
-                    name = wire.text_of(payload[: wire.MAX_NAME + 1])
+                    name = payload[: wire.MAX_NAME + 1].partition(b"\0")[0]
                     if real_name := self._admit(name, sender[0]):
                         search = _DatagramSearch(
                             self, sock, port, sender, header.p2, name, sequence
@@ -222,8 +218,7 @@ class _DatagramSearch:
 
     def answer(self) -> None:
         if server := self.answers.server_for(self.client, self.search_id, self.name, self.port):
-            envelope = _Envelope(self.sock, self.client, self.sequence, server)
-            self.answers.post(envelope, self.search_id)
+            self.answers.post((self.sock, self.client, self.sequence, server), self.search_id)
 
     def on_connected(self, pv: Pv) -> None:
         self.answers.unserved.forgive(self.name)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Eca, Header, Payload
 from cagw.gateway.deadlines import Deadlines
-from cagw.gateway.subscription import Interest, Tap
+from cagw.gateway.subscription import Interest, Outlets, Tap
 
 if TYPE_CHECKING:
     from cagw.gateway.pv import Pv
@@ -37,12 +37,11 @@ class ReadCache:
 class Cached:
     """It is empty at first and after a write, until a read from the IOC fills it."""
 
-    unsettled = True
-
     def __init__(self, pv: Pv, interest: Interest, deadlines: Deadlines) -> None:
         assert pv.sid is not None
         self.interest = interest
-        self.taps: dict[Tap, None] = {}
+        self.taps: list[Tap] = []
+        self.outlets: Outlets = ()
         self.value: tuple[Header, Payload] | None = None
         self.writes = 0
         self._pv = pv
@@ -57,8 +56,8 @@ class Cached:
     def fill(self, header: Header, payload: Payload) -> None:
         self.value = (header, payload) if header.p1 == Eca.NORMAL else None
 
-    def settle_at_once(self) -> bool:
-        return False
+    def make_outlets(self) -> Outlets:
+        return ()
 
     def on_event(self, header: Header, payload: Payload) -> None:
         if self.value is not None:

@@ -88,7 +88,7 @@ class Channel:
         self.reply(wire.error(request, self.cid, status, text))
 
     def send_rights(self) -> None:
-        self.reply(wire.message(Command.ACCESS_RIGHTS, 0, 0, self.cid, self.rights))
+        self.reply(wire.pack_header(Command.ACCESS_RIGHTS, 0, 0, 0, self.cid, self.rights))
 
     def on_write_error(self, request: Header, status: int, text: bytes) -> None:
         self.reply_error(request._replace(p1=self.sid, p2=self.write_id), status, text)

@@ -18,7 +18,7 @@ from cagw.gateway.metering import MeteredStream
 from cagw.gateway.opening import Opening
 from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
-from cagw.gateway.requests import PutCallback, Read, Subscribe, Write
+from cagw.gateway.requests import PutCallback, Read, Subscribe, Write, subscribe_at_once
 from cagw.gateway.route import Route
 from cagw.gateway.subscription import Interest, Tap, shared_interest
 from cagw.logs import quoted
@@ -214,6 +214,8 @@ class ClientCircuit(MeteredStream):
         tap = channel.taps[number] = Tap(channel, number, interest)
         self.subscription_count += 1
         self._subscriptions_to[channel.pv] = self._subscriptions_to.get(channel.pv, 0) + 1
+        if subscribe_at_once(tap):
+            return
         header = Header(
             Command.EVENT_ADD, 16, interest.dtype, interest.elements, channel.sid, number
         )
@@ -303,9 +305,7 @@ class ClientCircuit(MeteredStream):
             return
         if self.last_sid + len(self.opening) >= wire.MAX_ID - 1:
             raise ProtocolError("it has used every channel id")
-        opening = Opening(self, header.p1, name[: wire.MAX_NAME + 1])
-        self.opening[opening] = None
-        opening.start()
+        Opening(self, header.p1, name[: wire.MAX_NAME + 1]).start()
 
     def _set_version(self, version: int) -> None:
         if version < wire.OLDEST_VERSION:

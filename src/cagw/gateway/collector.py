@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import trio
 
-_SECONDS = 0.05
+_SECONDS = 0.1
 _OBJECTS = 20_000
 
 

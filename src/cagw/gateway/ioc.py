@@ -98,9 +98,8 @@ class IocCircuit(Stream):
         number = self._new_id(self.subscriptions)
         self.subscriptions[number] = subscription
         dtype, elements, mask = subscription.interest
-        self.send(
-            wire.message(Command.EVENT_ADD, dtype, elements, sid, number, wire.mask_payload(mask))
-        )
+        head = wire.pack_header(Command.EVENT_ADD, 16, dtype, elements, sid, number)
+        self.send(head + wire.mask_payload(mask))
         return number
 
     def unsubscribe(self, number: int, sid: int | None) -> None:

@@ -25,6 +25,7 @@ class Opening:
     name: bytes
 
     def start(self) -> None:
+        self.client.opening[self] = None
         clients = self.client.clients
         rule = clients.guard.admit(self.client, self.name)
         if rule and len(self.name) <= wire.MAX_NAME:

@@ -19,6 +19,7 @@ from typing import NoReturn, Protocol
 
 import trio
 
+from cagw.gateway.buffers import Buffers
 from cagw.gateway.limits import Limits
 from cagw.gateway.meters import Meters
 
@@ -48,6 +49,7 @@ class Pump:
         self.meters = Meters()
         self.dirty: list[Flushable] = []
         self.buffer = memoryview(bytearray(_RECEIVE_BYTES))
+        self.large_buffers = Buffers()
         # After this, whoever has input left is to wait for another turn.
         self.deadline = math.inf
         # Called when all the output of a pass is known, and before any of it is sent.

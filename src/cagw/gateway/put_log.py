@@ -38,10 +38,9 @@ class PutLog:
         if path:
             _check_writable(path)
             open_ = partial(os.open, path, _APPEND, 0o666)
-            self.file = LineWriter(open_, most_lines, _complaint(path))
+            self.file = LineWriter(open_, most_lines, f"the put log {path}")
         if server:
-            complain = _complaint(f"log server {server}")
-            self.server = LineWriter(partial(_connect, server), most_lines, complain)
+            self.server = LineWriter(partial(_connect, server), most_lines, f"log server {server}")
         self.deadlines = Deadlines(_OLD_VALUE_PATIENCE)
 
     def record(self, channel: Channel, header: Header, value: Payload) -> None:
@@ -146,7 +145,3 @@ def _connect(server: Address) -> int:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         sock.setblocking(True)
         return sock.detach()
-
-
-def _complaint(destination: object) -> partial[None]:
-    return partial(log.warning, "put log: cannot write to %s: %s; lines will wait", destination)

@@ -38,6 +38,7 @@ class Pv:
         "dtype",
         "elements",
         "idle_spares",
+        "is_own",
         "name",
         "rights",
         "search_id",
@@ -51,6 +52,7 @@ class Pv:
         self.table = table
         self.name = name
         self.search_id = search_id
+        self.is_own = search_id == 0
         self.state = PvState.CONNECTING
         self.circuit: IocCircuit | None = None
         self.cid = 0
@@ -65,10 +67,6 @@ class Pv:
     @property
     def is_connected(self) -> bool:
         return self.sid is not None
-
-    @property
-    def is_own(self) -> bool:
-        return self.search_id == 0
 
     @property
     def is_filtered(self) -> bool:

@@ -48,6 +48,7 @@ class PvTable:
         self._searches = searches
         self._max_unfound = iocs.pump.limits.max_unfound
         self._on_return = on_return
+        self._is_logged = log.isEnabledFor(DETAIL)
         self._by_name: dict[bytes, Pv] = {}
         self._by_search_id: dict[int, Pv] = {}
         self._last_search_id = 0
@@ -134,7 +135,7 @@ class PvTable:
             self._searches.resume(pv.search_id, pv.name, monotonic())
 
     def move(self, pv: Pv, state: PvState) -> None:
-        if log.isEnabledFor(DETAIL):
+        if self._is_logged:
             log.log(DETAIL, "PV %s is %s", quoted(pv.name), state.value)
         if not pv.is_own:
             self._entered[pv.state].pop(pv, None)

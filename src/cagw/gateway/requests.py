@@ -226,6 +226,24 @@ class PutCallback(Request):
         self._spare = channel.pv.take_spare(channel.route.advance)
 
 
+def subscribe_at_once(tap: Tap) -> bool:
+    """A shortcut for the usual case: the first subscription to a scalar. False if it is not."""
+    channel, interest = tap.channel, tap.interest
+    pv = channel.pv
+    circuit = pv.connection()
+    if (
+        pv.subscriptions
+        or pv.elements != 1
+        or circuit.version < wire.COUNT_ZERO_VERSION
+        or pv.needs_spare(interest)
+        or not channel.client.clients.guard.allows(channel, wire.READ_ACCESS)
+        or not channel.route.pass_through(circuit)
+    ):
+        return False
+    Subscription(pv, interest, tap, None)
+    return True
+
+
 class Subscribe(Request):
     """Starts a subscription at the IOC, or reads the first value for a tap that joins one."""
 

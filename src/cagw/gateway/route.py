@@ -73,6 +73,13 @@ class Route:
                 entry.finish()
         self.wake()
 
+    def pass_through(self, circuit: IocCircuit) -> bool:
+        """True if a subscription may be sent on that circuit now, as the caller then does."""
+        if self._queue or self._last is not circuit or circuit.congested:
+            return False
+        self.unconfirmed = True
+        return True
+
     def submit(self, request: Request) -> None:
         self.unconfirmed = True
         self._submitted += request.is_ordered

@@ -2,6 +2,7 @@
 
 import socket
 from collections.abc import Callable
+from functools import lru_cache
 from time import monotonic
 from typing import NoReturn
 
@@ -42,20 +43,20 @@ class Searcher:
         self._name_servers = name_servers
         self._name_circuits: dict[Address, tuple[float, IocCircuit | None]] = {}
         self._is_ours = is_ours
+        self._server = lru_cache(maxsize=1024)(self._named_server)
         # Servers ignore the last field. It lets this gateway and its partner know their own
         # searches, whichever interface those left by.
         self._version = wire.message(Command.VERSION, 0, wire.MINOR_VERSION, 0, tag)
-        self._work = trio.Event()
         self._free_at = monotonic()
-        queue.on_work = lambda: self._work.set()
         table.iocs.on_search_reply = self._on_reply
         self._pump.watch_datagrams(broadcaster.sock, self._on_datagram)
 
     async def run(self) -> NoReturn:
         while True:
-            self._work = trio.Event()
+            work = trio.Event()
+            self._queue.on_work = work.set
             with trio.move_on_after(max(self._queue.next_due() - monotonic(), 0)):
-                await self._work.wait()
+                await work.wait()
             batches = self._queue.take(monotonic(), _BURST, wire.MAX_DATAGRAM - len(self._version))
             for batch in batches:
                 self._broadcaster.send(self._version + batch)
@@ -95,8 +96,10 @@ class Searcher:
             self._pump.meters.overload(Overload.badIocMessages, text, Address(*sender), error)
 
     def _on_reply(self, header: Header, payload: Payload, host: str) -> None:
-        if header.p1 not in (wire.SENDER_ADDRESS, 0):
-            host = socket.inet_ntoa(header.p1.to_bytes(4))
-        server = Address(host, header.dtype)
-        if server.port and not self._is_ours(server):
+        if server := self._server(header.p1, header.dtype, host):
             self._table.on_found(header.p2, server, int.from_bytes(payload[:2]))
+
+    def _named_server(self, named: int, port: int, sender: str) -> Address | None:
+        is_sender = named in (wire.SENDER_ADDRESS, 0)
+        server = Address(sender if is_sender else socket.inet_ntoa(named.to_bytes(4)), port)
+        return server if port and not self._is_ours(server) else None

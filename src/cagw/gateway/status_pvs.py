@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from time import monotonic
 
+import trio
+
 from cagw import logs
 from cagw.ca import dbr
 from cagw.ca.dbr import Scalar
@@ -17,6 +19,7 @@ from cagw.gateway.put_log import PutLog
 from cagw.gateway.pv import PvState
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.status_server import StatusPv
+from cagw.gateway.stopwatch import Stopwatch
 
 _CONNECTED = (PvState.ACTIVE, PvState.INACTIVE)
 _UNCONNECTED = (PvState.CONNECTING, PvState.DEAD, PvState.DISCONNECTED)
@@ -63,11 +66,15 @@ def status_pvs(
         return Scalar(states[has_failed], severity=dbr.MAJOR_ALARM * has_failed, states=states)
 
     started = monotonic()
+    trio.lowlevel.add_instrument(stopwatch := Stopwatch())
     pvs = {
         "heartbeat": _number("Seconds since the start", lambda: int(monotonic() - started), "s"),
         "fd": _number("Open file descriptors", _count_descriptors),
         "cpuFract": _number("Share of one CPU in use", lambda: rates.per_second["cpu"], "", 3),
         "load": _number("Load average of the host", lambda: os.getloadavg()[0], "", 3),
+        "longestHold": _number(
+            "Longest step of the main loop", lambda: stopwatch.longest * 1e3, "ms"
+        ),
         "policy": StatusPv("Outcome of the last reload", policy),
         "logDropped": _losses("Log lines dropped", logs.dropped_lines),
         "putLogDropped": _losses("Put log lines dropped", put_log.dropped_lines),

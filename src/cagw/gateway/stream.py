@@ -17,6 +17,7 @@ from cagw.socket_queues import Queue, queued
 
 _MERGE_BELOW = 4096
 _CHUNKS_PER_SEND = 256
+_EVENT = wire.Command.EVENT_ADD.to_bytes(2)
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
@@ -71,7 +72,7 @@ class Stream(ABC):
         """Called when `congested` changes."""
 
     def take_shortcut(self, data: bytes, position: int) -> int:
-        """Handle any leading messages without `on_message`, and return where they end."""
+        """Handle any leading events without `on_message`, and return where they end."""
         return position
 
     def send(self, data: Payload) -> None:
@@ -81,10 +82,12 @@ class Stream(ABC):
 
     def send_parts(self, head: bytes, payload: Payload) -> None:
         """A large payload is shared with its other readers, not copied."""
-        self.send(head)
+        if not self.pending:
+            self.pump.dirty.append(self)
         if len(payload) <= wire.SMALL_PAYLOAD:
-            self.pending.append(payload)
+            self.pending += (head, payload)
         else:
+            self.pending.append(head)
             self._seal()
             self._queue(payload)
 
@@ -223,18 +226,20 @@ class Stream(ABC):
             self.on_message(header, payload)
         position, pump = self._skip(data, 0), self.pump
         while not (self.stalled or self.closed):
-            position = self.take_shortcut(data, position)
+            if data[position : position + 2] == _EVENT:
+                position = self.take_shortcut(data, position)
             parsed = wire.parse_header(data, position)
             if parsed is None:
                 break
             header, start = parsed
-            if header.size > wire.SMALL_PAYLOAD and not self.admit_large(header):
-                self._to_skip = header.size
+            size = header.size
+            if size > wire.SMALL_PAYLOAD and not self.admit_large(header):
+                self._to_skip = size
                 position = self._skip(data, start)
                 continue
-            if header.size % 8:
-                raise ProtocolError(f"a payload of {header.size} bytes is not a multiple of 8")
-            end = start + header.size
+            if size % 8:
+                raise ProtocolError(f"a payload of {size} bytes is not a multiple of 8")
+            end = start + size
             if end <= len(data):
                 self.on_message(header, data[start:end])
                 position = end
@@ -242,9 +247,9 @@ class Stream(ABC):
                     self._is_behind = True
                     pump.come_back(self.sock)
                     break
-            elif header.size > wire.SMALL_PAYLOAD:
+            elif size > wire.SMALL_PAYLOAD:
                 # The rest is read straight into its final place.
-                payload, self._large_head = bytearray(header.size), start - position
+                payload, self._large_head = pump.large_buffers.take(size), start - position
                 self._large, self._large_filled = (header, payload), len(data) - start
                 payload[: self._large_filled] = memoryview(data)[start:]
                 return len(data)

@@ -13,6 +13,7 @@ from cagw.ca.wire import Command, Eca, Header, Payload
 
 if TYPE_CHECKING:
     from cagw.gateway.channel import Channel
+    from cagw.gateway.client import ClientCircuit
     from cagw.gateway.meters import Meters
     from cagw.gateway.pump import Flushable
     from cagw.gateway.pv import Pv, Spare
@@ -25,17 +26,20 @@ _peek = struct.Struct(">HH8xI").unpack_from
 _UNUSUAL_SIZE = 0xC007
 _POSTS_PER_RUN = 50_000
 
+Outlets = tuple[tuple["ClientCircuit", bytes], ...]
+
 
 class Feed(Protocol):
     """What a subscription at an IOC delivers to."""
 
     interest: Interest
-    taps: dict[Tap, None]
-    # True keeps its events from the shortcut below.
-    unsettled: bool
+    taps: list[Tap]
+    # Each tap's client and id, side by side in memory: visiting the taps themselves would miss the
+    # processor's cache every time. Empty when they are to be made again.
+    outlets: Outlets
 
-    def settle_at_once(self) -> bool:
-        """True if the event in hand may take the shortcut after all."""
+    def make_outlets(self) -> Outlets:
+        """Empty if the event in hand has to go through `on_event`."""
 
     def on_event(self, header: Header, payload: Payload) -> None: ...
     def on_error(self, status: int, text: bytes) -> None: ...
@@ -61,21 +65,28 @@ def relay_events(
         if command != 1 or size & _UNUSUAL_SIZE or end > length:
             break
         subscription = subscriptions.get(number)
-        if subscription is None or (subscription.unsettled and not subscription.settle_at_once()):
+        if subscription is None:
+            break
+        outlets = subscription.outlets or subscription.make_outlets()
+        if not outlets:
             break
         head = data[position : position + 12]
         body = data[position + 16 : end]
         events += 1
-        for tap in subscription.taps:
-            posts += 1
-            client = tap.client
+        posts += len(outlets)
+        all_flow = True
+        for client, wire_id in outlets:
             if client.flowing:
                 pending = client.pending
                 if not pending:
                     dirty.append(client)
-                pending += (head, tap.wire_id, body)
+                pending += (head, wire_id, body)
             else:
-                client.post_event(tap, head + tap.wire_id, body)
+                all_flow = False
+        if not all_flow:
+            for tap in subscription.taps:
+                if not tap.client.flowing:
+                    tap.client.post_event(tap, head + tap.number.to_bytes(4), body)
         position = end
     meters.ioc_events += events
     meters.posts += posts
@@ -93,13 +104,12 @@ shared_interest = lru_cache(maxsize=256)(Interest)
 
 
 class Tap:
-    __slots__ = ("cancelled", "channel", "client", "interest", "number", "subscription", "wire_id")
+    __slots__ = ("cancelled", "channel", "client", "interest", "number", "subscription")
 
     def __init__(self, channel: Channel, number: int, interest: Interest) -> None:
         self.channel = channel
         self.client = channel.client
         self.number = number
-        self.wire_id = number.to_bytes(4)
         self.interest = interest
         self.subscription: Subscription | None = None
         self.cancelled = False
@@ -141,23 +151,26 @@ class Subscription:
     The last event will not do: a deadband or a mask may have hidden changes since.
     """
 
-    __slots__ = ("_joining", "_number", "_primed", "_spare", "interest", "pv", "taps", "unsettled")
+    __slots__ = ("_joining", "_number", "_primed", "_spare", "interest", "outlets", "pv", "taps")
 
     def __init__(self, pv: Pv, interest: Interest, first: Tap, spare: Spare | None) -> None:
         self.pv = pv
         self.interest = interest
-        self.taps = {first: None}
-        self.unsettled = True
+        self.taps = [first]
+        self.outlets: Outlets = ()
         self._spare = spare
         self._primed = False
         self._joining = _NOBODY
-        self._number = pv.connection().subscribe(self, self._sid())
+        sid = (spare or pv).sid
+        assert sid is not None
+        self._number = pv.connection().subscribe(self, sid)
         pv.subscriptions[interest] = first.subscription = self
 
     def share_first_event(self, tap: Tap) -> bool:
         """False if that has come. A read could overtake it, and the values would go backwards."""
         if not self._primed:
-            tap.subscription, self.taps[tap] = self, None
+            tap.subscription = self
+            self.taps.append(tap)
         return not self._primed
 
     def expect(self, tap: Tap) -> None:
@@ -170,11 +183,14 @@ class Subscription:
         self._joining[tap] = _FirstValue(
             self._stamp(value), None if self._primed else value, monotonic() + _SETTLING_SECONDS
         )
-        self.unsettled = True
+        self.outlets = ()
 
     def remove(self, tap: Tap) -> None:
-        self.taps.pop(tap, None)
-        self._joining.pop(tap, None)
+        if tap in self._joining:
+            del self._joining[tap]
+        else:
+            self.taps.remove(tap)
+        self.outlets = ()
         if self.taps or self._joining:
             return
         del self.pv.subscriptions[self.interest]
@@ -182,14 +198,14 @@ class Subscription:
         if self._spare:
             self._spare.clear()
 
-    def settle_at_once(self) -> bool:
-        if not self._joining:
-            self.unsettled, self._primed = False, True
-        return not self.unsettled
+    def make_outlets(self) -> Outlets:
+        if self.taps and not any(self._joining.values()):
+            self._primed = True
+            self.outlets = tuple([(tap.client, tap.number.to_bytes(4)) for tap in self.taps])
+        return self.outlets
 
     def on_event(self, header: Header, payload: Payload) -> None:
-        if self.unsettled:
-            self._settle(payload, self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
+        self._settle(payload, self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
         for tap in self.taps:
             tap.post(header, payload)
 
@@ -201,22 +217,14 @@ class Subscription:
     def _settle(self, value: Payload, stamp: bytes) -> None:
         """Let in the taps for which the event in hand is news."""
         now = monotonic()
-        self.unsettled = False
         for tap, first in list(self._joining.items()):
             if first is None:
                 continue
             repeated = not self._primed and value == first.value
-            if (repeated or b"" < stamp < first.stamp) and now < first.doubt_until:
-                self.unsettled = True
-            else:
+            if not (repeated or b"" < stamp < first.stamp) or now >= first.doubt_until:
                 del self._joining[tap]
-                self.taps[tap] = None
+                self.taps.append(tap)
         self._primed, self._joining = True, self._joining or _NOBODY
 
     def _stamp(self, value: Payload) -> bytes:
         return bytes(value[dbr.STAMP]) if self.interest.dtype in dbr.TIME_TYPES else b""
-
-    def _sid(self) -> int:
-        sid = (self._spare or self.pv).sid
-        assert sid is not None
-        return sid

@@ -124,6 +124,11 @@ class Agent:
         tasks = Path(f"/proc/{self._processes[name].pid}/task").glob("*/schedstat")
         return sum(int(each.read_text().split()[0]) for each in tasks) / 1e9
 
+    def do_usage(self, name: str) -> dict[str, float]:
+        folder = Path(f"/proc/{self._processes[name].pid}")
+        resident = int((folder / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        return {"MB": resident / 1e6, "descriptors": len(list((folder / "fd").iterdir()))}
+
     def do_has_ended(self, name: str) -> bool:
         """If so, it may be started again."""
         if name in self._processes and self._processes[name].poll() is not None:

@@ -17,7 +17,7 @@ class _Connection(ctypes.Structure):
     _fields_ = (("channel", ctypes.c_void_p), ("operation", ctypes.c_long))
 
 
-class _Event(ctypes.Structure):
+class Event(ctypes.Structure):
     _fields_ = (
         ("user", ctypes.c_ssize_t),
         ("channel", ctypes.c_void_p),
@@ -47,7 +47,7 @@ class Libca:
             if change.operation != _CONNECTION_UP:
                 on_disconnect(self._priorities[change.channel])
 
-        def on_event(event: _Event) -> None:
+        def on_event(event: Event) -> None:
             if not hasattr(thread, "is_known"):
                 # Otherwise Python makes a state for the thread at each call, which is slow.
                 thread.is_known = ctypes.pythonapi.PyGILState_Ensure()
@@ -55,12 +55,12 @@ class Libca:
                 size = event.count * _VALUE_BYTES[event.dtype]
                 self._monitors[event.user](ctypes.string_at(event.data, size))
 
-        def on_put(event: _Event) -> None:
+        def on_put(event: Event) -> None:
             self._puts.pop(event.user)(event.status == wire.Eca.NORMAL)
 
         self._on_connection = ctypes.CFUNCTYPE(None, _Connection)(on_connection)
-        self._on_event = ctypes.CFUNCTYPE(None, _Event)(on_event)
-        self._on_put = ctypes.CFUNCTYPE(None, _Event)(on_put)
+        self._on_event = ctypes.CFUNCTYPE(None, Event)(on_event)
+        self._on_put = ctypes.CFUNCTYPE(None, Event)(on_put)
 
     def open(self, name: str, priority: int = 0) -> Any:
         """Each priority has circuits of its own."""

@@ -10,11 +10,17 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import trio
+
 from cagw import config
+from cagw.errors import UserError
+from cagw.rmt import queries
+from cagw.rmt.machine import State
 
 ADDRESSES = {"a": "127.0.0.11", "b": "127.0.0.12"}
 DAEMONS = {"cagw": "cagw.cli.cagw", "rmtd": "cagw.cli.rmtd", "rmt-driver": "cagw.cli.rmt_driver"}
 _PR_SET_PDEATHSIG = 1
+_prctl = ctypes.CDLL(None).prctl
 
 _CONFIG = """\
 [gateway]
@@ -38,6 +44,11 @@ public = "{b}"
 private = "127.0.1.12"
 run_dir = "b"
 """
+
+
+def die_with_parent() -> None:
+    """So that nothing is left behind, however the parent ends."""
+    _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 def free_ports(count: int) -> list[int]:
@@ -98,6 +109,13 @@ class LoopbackPair:
     def host(self, node: str) -> config.Host:
         return config.load(self.config_path, node)
 
+    def is_whole(self) -> bool:
+        try:
+            states = {trio.run(queries.status, self.host(node)).state for node in ADDRESSES}
+        except UserError:
+            return False
+        return states == {State.MASTER, State.SLAVE}
+
     def start_ioc(self) -> None:
         port = str(self.ioc_port)
         variables = {"EPICS_CA_SERVER_PORT": port, "EPICS_CAS_SERVER_PORT": port}
@@ -123,7 +141,6 @@ class LoopbackPair:
         return None
 
     def _start(self, name: str, arguments: Sequence[str], variables: Mapping[str, str]) -> None:
-        prctl = ctypes.CDLL(None).prctl
         with (self.folder / f"{name}.log").open("ab") as log:
             self._processes[name] = subprocess.Popen(
                 [sys.executable, "-m", *arguments],
@@ -132,8 +149,7 @@ class LoopbackPair:
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
-                # So that nothing is left behind, however this process ends.
-                preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
+                preexec_fn=die_with_parent,
             )
 
     def _kill(self, names: Sequence[str]) -> None:

@@ -64,6 +64,8 @@ class Record:
             entry = when + remote.offset, Tally(**fields)
             self.tallies.setdefault(process, [entry]).append(entry)
             return
+        if process.startswith("visitor "):
+            return
         if process == "client" and line.startswith("["):
             for kind, when, *details in json.loads(line):
                 self._note(kind, when + remote.offset, details)

@@ -10,7 +10,7 @@ from importlib import resources
 
 from cagw.errors import UserError
 from cagw.host_names import is_numeric
-from cagw.lab import actions, keepalived, measures  # noqa: F401  (they fill the vocabulary)
+from cagw.lab import actions, churn, keepalived, measures  # noqa: F401  (they fill the vocabulary)
 from cagw.lab.hosts import STANDARD, Layout
 from cagw.lab.vocabulary import SENTENCES, understand
 from cagw.lab.world import World

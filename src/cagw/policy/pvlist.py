@@ -13,6 +13,7 @@ from cagw.policy.source import Finding, PolicyError, refuse_lookalikes
 DEFAULT_GROUP = "DEFAULT"
 MAX_PATTERN = 1024
 MAX_RULES = 100_000
+_REMEMBERED_NAMES, _REMEMBERED_BYTES = 40_000, 100
 
 _ALLOWING = ("ALLOW", "ALIAS", "PATTERN", "PV")
 _WORDS = re.compile(r"[^ \t\f\v]+")
@@ -53,6 +54,8 @@ class Pvlist:
             rules, key=lambda rule: (rule.hosts is None, rule.allows == deny_wins, -rule.line)
         )
         self._matcher = Matcher([rule.pattern for rule in self.by_precedence])
+        # Clients ask for the same names again and again. Only verdicts for every host are kept.
+        self._verdicts: dict[bytes, Rule | None] = {}
 
     def meaning(self) -> str:
         """The same for files that differ only in comments and spacing."""
@@ -60,14 +63,23 @@ class Pvlist:
 
     def deciding_rule(self, name: bytes, address: str, resolved: Resolved) -> Rule | None:
         """None if no line matches, which denies."""
+        if name in self._verdicts:
+            return self._verdicts[name]
         # A `.` does not match a newline, so one could slip a name past a DENY.
         if b"\n" in name:
             return None
+        verdict, is_for_all = None, True
         for index in self._matcher.matching(name):
             rule = self.by_precedence[index]
+            is_for_all &= rule.hosts is None
             if rule.hosts is None or rule.hosts.holds(address, resolved):
-                return rule
-        return None
+                verdict = rule
+                break
+        if is_for_all and len(name) <= _REMEMBERED_BYTES:
+            if len(self._verdicts) >= _REMEMBERED_NAMES:
+                self._verdicts.clear()
+            self._verdicts[name] = verdict
+        return verdict
 
 
 def parse_pvlist(text: str, file: str, pcre: bool = False) -> Pvlist:

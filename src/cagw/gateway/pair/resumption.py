@@ -62,8 +62,7 @@ class Resumption:
             found = client.channels.get(known or 0)
             self._barriers[index] = (found.route if found else client.route_to(ioc)).bar()
         for cid, name in state.opening:
-            client.opening[opening := Opening(client, cid, name)] = None
-            opening.start()
+            Opening(client, cid, name).start()
         if state.channels:
             client.clients.note_loss(client)
 

@@ -1,0 +1,25 @@
+"""Times how long each task keeps the loop, and so all clients and `rmtd`, waiting."""
+
+import logging
+from time import monotonic
+
+import trio
+
+log = logging.getLogger(__name__)
+
+_WORTH_A_LINE = 0.5
+
+
+class Stopwatch(trio.abc.Instrument):
+    def __init__(self) -> None:
+        self.longest = 0.0
+        self._started = monotonic()
+
+    def before_task_step(self, task: trio.lowlevel.Task) -> None:
+        self._started = monotonic()
+
+    def after_task_step(self, task: trio.lowlevel.Task) -> None:
+        seconds = monotonic() - self._started
+        self.longest = max(self.longest, seconds)
+        if seconds > _WORTH_A_LINE:
+            log.info("everything waited %.1f s for %s", seconds, task.name)

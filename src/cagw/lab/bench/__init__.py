@@ -1,0 +1,1 @@
+"""`cagw bench`: gateways side by side, between real IOCs and libca, on loopback."""

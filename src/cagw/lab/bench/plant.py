@@ -1,0 +1,70 @@
+"""Many real IOCs, and a name server for them. It ends with its input.
+
+Arguments: a record with `{}` for its number, how many IOCs, and how many records each has.
+
+Two cores cannot afford to have 500 IOCs look at every search, so each has a loopback address of its
+own, and this process answers for all of them.
+"""
+
+import os
+import signal
+import socket
+import sys
+import tempfile
+import threading
+from ipaddress import IPv4Address
+
+from cagw.ca import wire
+from cagw.ca.addresses import Address
+from cagw.gateway.datagrams import udp_socket
+from cagw.lab.loopback import die_with_parent
+
+_FIRST_ADDRESS = IPv4Address("127.1.0.1")
+
+
+def _start_ioc(record: str, index: int, records: int) -> None:
+    from epicscorelibs import ioc
+
+    reading, writing = os.pipe()
+    if os.fork() == 0:
+        os.environ["EPICS_CAS_INTF_ADDR_LIST"] = str(_FIRST_ADDRESS + index)
+        die_with_parent()
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        with tempfile.NamedTemporaryFile("w", suffix=".db") as file:
+            print(*map(record.format, range(index * records, (index + 1) * records)), file=file)
+            file.flush()
+            ioc.start_ioc(database=file.name)
+        os.close(writing)
+        signal.pause()
+    os.close(writing)
+    os.read(reading, 1)
+    os.close(reading)
+
+
+def _answer(sock: socket.socket, port: int, iocs: int, records: int) -> None:
+    while True:
+        datagram, sender = sock.recvfrom(65536)
+        replies = []
+        for header, payload in wire.split_datagram(datagram):
+            number = wire.text_of(payload).removeprefix(b"bench:")
+            if header.command == wire.Command.VERSION:
+                replies.append(wire.pack_header(*header))
+            elif number.isdigit() and (index := int(number) // records) < iocs:
+                replies.append(wire.search_reply(header.p2, int(_FIRST_ADDRESS) + index, port))
+        sock.sendto(b"".join(replies), sender)
+
+
+def main(record: str, iocs: str, records: str) -> None:
+    port = int(os.environ["EPICS_CA_SERVER_PORT"])
+    for index in range(int(iocs)):
+        _start_ioc(record, index, int(records))
+    sock = udp_socket(Address("127.0.0.1", port))
+    sock.setblocking(True)
+    arguments = sock, port, int(iocs), int(records)
+    threading.Thread(target=_answer, args=arguments, daemon=True).start()
+    print("the IOCs are running", flush=True)
+    sys.stdin.read()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,205 @@
+"""The processes of one measurement. The gateways have one core, and IOCs and clients another."""
+
+import contextlib
+import json
+import os
+import select
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from importlib import resources
+from pathlib import Path
+
+import psutil
+
+from cagw.errors import UserError
+from cagw.lab.bench import plant
+from cagw.lab.loopback import ADDRESSES, DAEMONS, LoopbackPair, die_with_parent
+
+DIRECT, PAIR = "direct", "pair"
+OURS = shlex.join([sys.executable, "-m", DAEMONS["cagw"]])
+PATIENCE = 300.0
+_ACCESS = "ASG(DEFAULT) { RULE(1, WRITE) }\n"
+
+Process = subprocess.Popen[bytes]
+
+
+def build_client(folder: Path) -> Path:
+    from epicscorelibs.path import include_path, lib_path
+
+    if not shutil.which("cc"):
+        raise UserError("bench: it needs a C compiler for its client; install gcc")
+    with resources.as_file(resources.files(__package__) / "client.c") as source:
+        paths = [f"-I{include_path}", f"-L{lib_path}", f"-Wl,-rpath,{lib_path}"]
+        command = ["cc", "-O2", "-o", str(folder / "client"), str(source), *paths]
+        subprocess.run([*command, "-lca", "-lCom", "-lm", "-lpthread"], check=True)
+    return folder / "client"
+
+
+class Client:
+    def __init__(self, process: Process, read_line: Callable[[Process], bytes]) -> None:
+        self.process = process
+        self._read_line = read_line
+
+    def figures(self) -> dict[str, float]:
+        return dict(json.loads(self._read_line(self.process)))
+
+    def ask(self) -> dict[str, float]:
+        """What has come since the last time."""
+        assert self.process.stdin is not None
+        self.process.stdin.write(b"\n")
+        return self.figures()
+
+
+class Rig(contextlib.ExitStack):
+    """`command` is DIRECT, PAIR, or that of a gateway which takes the classic flags."""
+
+    def __init__(self, folder: Path, client: Path, command: str) -> None:
+        super().__init__()
+        self.command = command
+        self.folder = folder
+        self.pair = LoopbackPair(folder)
+        self.servers = [("127.0.0.1", self.pair.ioc_port)]
+        self.workers: list[psutil.Process] = []
+        self._client = client
+        self._cores = sorted(os.sched_getaffinity(0))
+        self._environment = self.pair.environment | {
+            "EPICS_CA_SERVER_PORT": str(self.pair.ioc_port),
+            "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.1",
+            "EPICS_CA_MAX_ARRAY_BYTES": "10000000",
+        }
+
+    def start_ioc(self, record: str, count: int) -> None:
+        (self.folder / "bench.db").write_text("\n".join(map(record.format, range(count))))
+        self._start([sys.executable, "-m", "cagw.lab.real_ioc", "bench.db"], "the IOC")
+        self._await_port(self.servers[0], "the IOC")
+
+    def start_plant(self, record: str, iocs: int, records: int) -> Process:
+        command = [sys.executable, "-m", plant.__name__, record, str(iocs), str(records)]
+        self._read_line(process := self._start(command, "the IOCs"))
+        return process
+
+    def start_gateway(self, pvlist: str = ".* ALLOW", flags: Sequence[str] = ()) -> None:
+        (self.folder / "gateway.pvlist").write_text(pvlist + "\n")
+        (self.folder / "gateway.access").write_text(_ACCESS)
+        pair = self.pair
+        if self.command == PAIR:
+            self.servers = [(host, pair.port) for host in ADDRESSES.values()]
+            for node in ADDRESSES:
+                for daemon, module in DAEMONS.items():
+                    words = [sys.executable, "-m", module, "--config", "pair.toml", "--node", node]
+                    self._start_server(words, f"{daemon} on {node}", is_worker=daemon == "cagw")
+            self._await(pair.is_whole, "the pair does not start")
+        elif self.command != DIRECT:
+            self.servers = [("127.0.0.1", pair.port)]
+            usual = f"-sip 127.0.0.1 -sport {pair.port} -cip 127.0.0.1 -cport {pair.ioc_port} "
+            usual += "-pvlist gateway.pvlist -access gateway.access -prefix a"
+            self._start_server([*shlex.split(self.command), *usual.split(), *flags], "the gateway")
+            self._await_port(self.servers[0], "the gateway")
+
+    def client(self, *arguments: object) -> Client:
+        addresses = " ".join(f"{host}:{port}" for host, port in self.servers)
+        command = [str(self._client), *map(str, arguments)]
+        return Client(
+            self._start(command, "the client", EPICS_CA_ADDR_LIST=addresses), self._read_line
+        )
+
+    def status(self, suffix: str) -> list[float]:
+        """A status PV of each worker."""
+        nodes = list(ADDRESSES)[: len(self.workers)]
+        return [self.client("value", f"{node}:{suffix}").figures()["value"] for node in nodes]
+
+    def await_status(self, suffix: str, is_right: Callable[[float], bool]) -> None:
+        self._await(lambda: all(map(is_right, self.status(suffix))), f"{suffix} does not settle")
+
+    def await_log(self, text: str, times: int) -> None:
+        self._await(lambda: self._log().count(text) >= times, f"{text!r} is not logged")
+
+    def cpu(self) -> list[float]:
+        """The seconds that each worker has run, with any processes that it has started."""
+        return [
+            sum(
+                int(each.read_text().split()[0]) / 1e9
+                for process in _family(worker)
+                for each in Path(f"/proc/{process.pid}/task").glob("*/schedstat")
+            )
+            for worker in self.workers
+        ]
+
+    def megabytes(self) -> float:
+        """Of the larger worker."""
+        sizes = [sum(it.memory_full_info().pss for it in _family(each)) for each in self.workers]
+        return float(max(sizes)) / 1e6
+
+    def _start_server(self, command: list[str], what: str, is_worker: bool = True) -> None:
+        process = self._start(command, what, core=-1)
+        self.workers += [psutil.Process(process.pid)] * is_worker
+
+    def _start(self, command: list[str], what: str, core: int = 0, **variables: str) -> Process:
+        def prepare() -> None:
+            die_with_parent()
+            os.sched_setaffinity(0, [self._cores[core]])
+
+        with (self.folder / "bench.log").open("ab") as log:
+            try:
+                process = subprocess.Popen(
+                    command,
+                    bufsize=0,
+                    cwd=self.folder,
+                    env=self._environment | variables,
+                    stdin=subprocess.PIPE,
+                    stdout=log if core else subprocess.PIPE,
+                    stderr=log,
+                    start_new_session=True,
+                    preexec_fn=prepare,
+                )
+            except OSError as error:
+                raise UserError(f"cannot start {what}, {command[0]}: {error.strerror}") from None
+        self.enter_context(process)
+        self.callback(kill, process)
+        return process
+
+    def _read_line(self, process: Process) -> bytes:
+        assert process.stdout is not None
+        has_spoken = select.select([process.stdout], [], [], PATIENCE)[0]
+        if has_spoken and (line := process.stdout.readline()):
+            return line
+        raise UserError(f"a client or an IOC has given no result; {self._last_words()}")
+
+    def _await_port(self, address: tuple[str, int], what: str) -> None:
+        def is_open() -> bool:
+            with socket.socket() as sock:
+                return sock.connect_ex(address) == 0
+
+        self._await(is_open, f"{what} does not start")
+
+    def _await(self, condition: Callable[[], bool], failure: str) -> None:
+        deadline = time.monotonic() + PATIENCE / 5
+        while not condition():
+            has_died = any(each.status() == psutil.STATUS_ZOMBIE for each in self.workers)
+            if has_died or time.monotonic() > deadline:
+                raise UserError(f"{failure}; {self._last_words()}")
+            time.sleep(0.05)
+
+    def _last_words(self) -> str:
+        return f"the last output was: {' '.join(self._log().splitlines()[-2:])}"
+
+    def _log(self) -> str:
+        return (self.folder / "bench.log").read_text(errors="replace")
+
+
+def kill(process: Process) -> None:
+    if process.returncode is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def _family(process: psutil.Process) -> Iterator[psutil.Process]:
+    yield process
+    yield from process.children(recursive=True)

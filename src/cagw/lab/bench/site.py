@@ -1,0 +1,51 @@
+"""A whole site: 30,000 PVs on 50 IOCs for 200 clients, and what goes on there besides updates."""
+
+import signal
+import time
+
+from cagw.lab.bench.rig import DIRECT, OURS, PAIR, Rig, kill
+from cagw.lab.bench.workloads import COUNTER, Figures, Size, busiest
+from cagw.lab.load import MAX_CIRCUITS
+
+_RECORDS_PER_IOC, _PVS_PER_CLIENT = 600, 150
+_SCAN_SECONDS = 10
+
+
+def whole_site(rig: Rig, size: Size) -> Figures:
+    if rig.command == DIRECT:
+        return {}
+    iocs = size.of(50)
+    circuits = iocs * _RECORDS_PER_IOC // _PVS_PER_CLIENT
+    plant = rig.start_plant(COUNTER % _SCAN_SECONDS, iocs, _RECORDS_PER_IOC)
+    rig.start_gateway()
+    before, start = rig.cpu(), time.monotonic()
+    clients = []
+    for first in range(0, circuits, MAX_CIRCUITS):
+        numbers = min(MAX_CIRCUITS, circuits - first), first * _PVS_PER_CLIENT, _PVS_PER_CLIENT
+        clients.append(rig.client("watch", _PVS_PER_CLIENT, *numbers))
+        clients[-1].figures()
+    figures = {
+        "connect, s": time.monotonic() - start,
+        "CPU to connect, s": busiest(before, before := rig.cpu()),
+        "memory, MB": rig.megabytes(),
+    }
+    for client in clients:
+        client.ask()
+    time.sleep(_SCAN_SECONDS)
+    updates = sum(client.ask()["updates"] for client in clients)
+    figures["CPU per update, µs"] = busiest(before, rig.cpu()) / max(updates, 1) * 1e6
+    if rig.command not in (OURS, PAIR):
+        return figures
+    (rig.folder / "gateway.command").write_text("R1 R2 AS R3 R4\n")
+    for worker in rig.workers:
+        worker.send_signal(signal.SIGUSR1)
+    rig.await_log("report 4 written", len(rig.workers))
+    for client in clients[: len(clients) // 2]:
+        kill(client.process)
+    kill(plant)
+    rig.await_status("connected", lambda count: count == 0)
+    time.sleep(size.seconds)
+    figures["longest hold, ms"] = max(rig.status("longestHold"))
+    if rig.command == PAIR:
+        figures["failovers"] = max(rig.status("rmt:failovers"))
+    return figures

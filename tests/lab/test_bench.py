@@ -1,0 +1,32 @@
+import json
+import shlex
+
+from rig.processes import command
+
+
+def test_every_subject_is_measured_on_real_updates(site, needs):
+    needs("cc")
+    subjects = "cagw", "direct", "pair", f"peer={shlex.quote(command('cagw'))}"
+    result = site.run(
+        "cagw", "bench", *subjects, "--only=fanout", "--size=0.01", "--seconds=0.4", "--json"
+    )
+    figures = json.loads(result.stdout)
+    assert list(figures["fanout: delivered, %"]) == ["cagw", "direct", "pair", "peer"]
+    assert list(figures["fanout: CPU per update, µs"]) == ["cagw", "pair", "peer"]
+    assert min(figures["fanout: CPU per update, µs"].values()) > 0
+
+
+def test_every_other_workload_has_its_rows(site, needs):
+    needs("cc")
+    only = "--only=arrays,connect,roundtrip,searches"
+    table = site.run("cagw", "bench", "cagw", only, "--size=0.01", "--seconds=0.3").stdout
+    rows = dict(line.rsplit(None, 1) for line in table.splitlines()[1:])
+    assert {title.partition(":")[0] for title in rows} == set(only[7:].split(","))
+    assert float(rows["connect: memory, MB"]) > 0
+
+
+def test_a_peer_that_does_not_start_is_named(site, needs):
+    needs("cc")
+    result = site.run("cagw", "bench", "peer=false", "--only=searches")
+    assert result.returncode == 1
+    assert "searches, peer: the gateway does not start" in result.stderr
