@@ -59,8 +59,8 @@ def test_the_dbr_layouts_are_those_of_libca():
 
 
 @pytest.mark.parametrize("name", [name for name in vars(Eca) if name.isupper()])
-def test_the_status_codes_are_those_of_caproto(status):
-    assert caproto.CAStatus[f"ECA_{status.name}"].value.code_with_severity == status
+def test_the_status_codes_are_those_of_caproto(name):
+    assert caproto.CAStatus[f"ECA_{name}"].value.code_with_severity == getattr(Eca, name)
 
 
 def test_an_encoded_value_carries_its_time_and_is_clamped_to_its_type():
