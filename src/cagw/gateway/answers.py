@@ -101,7 +101,8 @@ class Answers:
     def on_stream_search(self, client: ClientCircuit, header: Header, name: bytes) -> None:
         name = name[: wire.MAX_NAME + 1]
         search = _StreamSearch(self, client, header, name)
-        if real_name := self._admit(name, client.peer.host):
+        if admitted := self._admit([(header.p2, name)], client.peer.host):
+            real_name = admitted[0][2]
             self._look_up(search, real_name, client.peer, self._table.timeouts.connect_timeout)
         else:
             search.on_timeout()
@@ -155,34 +156,33 @@ class Answers:
         self._outbox.clear()
 
     def _on_datagram(self, listener: Listener, datagram: bytes, sender: tuple[str, int]) -> None:
-        if sender[0] in self._ignored.hosts:
+        if (host := sender[0]) in self._ignored.hosts:
             return
-        sequence, sock, port = 0, listener.udp[0], listener.address.port
+        sock, port = listener.udp[0], listener.address.port
         try:
-            for header, payload in wire.split_datagram(datagram):
-                if header.command == Command.SEARCH:
-                    name = payload[: wire.MAX_NAME + 1].partition(b"\0")[0]
-                    if real_name := self._admit(name, sender[0]):
-                        search = _DatagramSearch(
-                            self, sock, port, sender, header.p2, name, sequence
-                        )
-                        self._look_up(search, real_name, sender, self._patience)
-                elif header.command == Command.VERSION:
-                    if header.p2 == self.tag:
-                        return
-                    sequence = header.p1
+            sequence, tag, searches = wire.parse_searches(datagram)
         except ProtocolError as error:
             text = "client %s: bad search: %s"
             self._pump.meters.overload(Overload.badClientMessages, text, Address(*sender), error)
+            return
+        if tag != self.tag:
+            for search_id, name, real_name in self._admit(searches, host):
+                search = _DatagramSearch(self, sock, port, sender, search_id, name, sequence)
+                self._look_up(search, real_name, sender, self._patience)
 
-    def _admit(self, name: bytes, host: str) -> bytes | None:
-        """The real name, if the policy lets this host have it."""
-        self._pump.meters.searches += 1
-        rule = self._guard.policy.deciding_rule(name, host)
-        if rule and rule.allows and len(name) <= wire.MAX_NAME:
-            return rule.real_name(name)
-        self.unserved.count(name, host)
-        return None
+    def _admit(
+        self, searches: list[tuple[int, bytes]], host: str
+    ) -> list[tuple[int, bytes, bytes]]:
+        """Those that the policy lets this host have, each with its real name."""
+        self._pump.meters.searches += len(searches)
+        decide, admitted = self._guard.policy.deciding_rule, []
+        for search_id, name in searches:
+            rule = decide(name, host)
+            if rule and rule.allows and len(name) <= wire.MAX_NAME:
+                admitted.append((search_id, name, rule.real_name(name)))
+            else:
+                self.unserved.count(name, host)
+        return admitted
 
     def _look_up(
         self,

@@ -59,6 +59,7 @@ class Pump:
         # Sockets whose turn has not come since the last poll, with their events.
         self._ready: dict[int, int] = {}
         self._unfinished: dict[int, int] = {}
+        self._drained: list[socket.socket] = []
         self._soon: deque[Callable[[], None]] = deque()
         self._chores: deque[Chore] = deque()
         self._prompt_steps = _PROMPT_STEPS
@@ -79,6 +80,7 @@ class Pump:
                 try:
                     size, sender = sock.recvfrom_into(self.buffer)
                 except OSError:
+                    self._drained.append(sock)
                     return
                 on_datagram(bytes(self.buffer[:size]), sender)
                 if monotonic() > self.deadline:
@@ -164,14 +166,27 @@ class Pump:
 
     def _take_turn(self) -> None:
         start = monotonic()
-        end = start + _LINGER_SECONDS * (start < self._served_at + _LINGER_SECONDS)
+        self._drained.clear()
         self._make_pass(0)
-        while (now := monotonic()) < end and not self._has_work():
-            if trio.lowlevel.current_statistics().tasks_runnable:
-                self._contended_at = now
-            if now < self._contended_at + _LATELY_SECONDS or not self._make_pass(end - now):
-                break
-        self._served_at = now
+        if start < self._served_at + _LINGER_SECONDS and self._may_linger():
+            # Datagrams gather meanwhile, because waking for each costs more than answering it.
+            resting = self._drained.copy()
+            self._await_datagrams(resting, 0)
+            while (left := start + _LINGER_SECONDS - monotonic()) > 0:
+                if not (self._make_pass(left) and self._may_linger()):
+                    break
+            self._await_datagrams(resting, select.EPOLLIN)
+        self._served_at = monotonic()
+
+    def _may_linger(self) -> bool:
+        if trio.lowlevel.current_statistics().tasks_runnable:
+            self._contended_at = monotonic()
+        return not self._has_work() and monotonic() > self._contended_at + _LATELY_SECONDS
+
+    def _await_datagrams(self, sockets: list[socket.socket], events: int) -> None:
+        for sock in sockets:
+            if sock.fileno() in self._watched:
+                self.await_events(sock, events)
 
     def _make_pass(self, patience: float) -> bool:
         """False if there was nothing to do."""

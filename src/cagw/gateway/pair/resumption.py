@@ -17,6 +17,7 @@ from cagw.gateway.pair.circuit_state import ChannelState, CircuitState
 from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import Request
+from cagw.policy.pvlist import Rule
 
 # For a PV that is not connected here. The client's requests wait meanwhile.
 _PV_PATIENCE = 2.0
@@ -124,18 +125,22 @@ class _Returning:
         name = rule.real_name(self.state.name) if rule else b""
         if not name or (name in answers.partner_names and name not in answers.own_names):
             self.on_timeout()
+        elif rule and (pv := clients.table.connected(name)):
+            self._attach(rule, pv)
         else:
             clients.table.want(name, self, _PV_PATIENCE)
 
     def on_connected(self, pv: Pv) -> None:
+        client, name = self.resumption.client, self.state.name
+        rule = client.clients.guard.admit(client, name)
+        if rule and rule.real_name(name) == pv.name:
+            self._attach(rule, pv)
+        else:
+            self.on_timeout()
+
+    def _attach(self, rule: Rule, pv: Pv) -> None:
         client, state = self.resumption.client, self.state
-        rule = client.clients.guard.admit(client, state.name)
-        if (
-            client.closed
-            or rule is None
-            or (rule.real_name(state.name), state.dtype, state.elements)
-            != (pv.name, pv.dtype, pv.elements)
-        ):
+        if client.closed or (state.dtype, state.elements) != (pv.dtype, pv.elements):
             self.on_timeout()
             return
         channel = client.attach(state.cid, self.sid, state.name, rule, pv)
