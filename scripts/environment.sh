@@ -16,12 +16,13 @@ make_venv() {
     exit 1
 }
 
-# install_cagw [EXTRA]: does nothing when pyproject.toml is as it was the last time.
+# install_cagw [EXTRA]: does nothing when what the build reads is as it was the last time.
 install_cagw() {
     make_venv
     stamp=$venv/installed-${1:-core}
-    cmp -s "$root/pyproject.toml" "$stamp" && return
+    sum=$(cat "$root/pyproject.toml" "$root"/src/cagw/gateway/hot.p* | cksum)
+    [ "$sum" = "$(cat "$stamp" 2>/dev/null)" ] && return
     echo "Installing cagw${1:+[$1]} into $venv" >&2
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
-        --editable "$root${1:+[$1]}" && cp "$root/pyproject.toml" "$stamp"
+        --editable "$root${1:+[$1]}" && echo "$sum" >"$stamp"
 }

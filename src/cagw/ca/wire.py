@@ -142,27 +142,6 @@ def split_datagram(datagram: bytes) -> Iterator[tuple[Header, bytes]]:
         yield _make(Header, fields), datagram[start:position]
 
 
-def parse_searches(datagram: bytes) -> tuple[int, int, list[tuple[int, bytes]]]:
-    """The last two fields of its version message, and the id and name of each search.
-
-    It does not use `split_datagram`, because a gateway hears every search of its network.
-    """
-    position, length, searches = 0, len(datagram), []
-    sequence = tag = 0
-    while (start := position + 16) <= length:
-        command, size, _, _, p1, p2 = _HEADER.unpack_from(datagram, position)
-        position = start + size
-        if command == Command.SEARCH:
-            searches.append((p2, datagram[start:position].partition(b"\0")[0][: MAX_NAME + 1]))
-        elif command == Command.VERSION:
-            sequence, tag = p1, p2
-    if position != length:
-        raise ProtocolError(
-            f"the datagram ends inside a {'header' if position < length else 'payload'}"
-        )
-    return sequence, tag, searches
-
-
 def text_of(payload: Payload) -> bytes:
     return bytes(payload).partition(b"\0")[0]
 

@@ -16,6 +16,7 @@ from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Header, ProtocolError
 from cagw.gateway.balance import Balancer
+from cagw.gateway.compiled import hot
 from cagw.gateway.guard import Guard
 from cagw.gateway.limits import Overload
 from cagw.gateway.listeners import Listener
@@ -160,7 +161,7 @@ class Answers:
             return
         sock, port = listener.udp[0], listener.address.port
         try:
-            sequence, tag, searches = wire.parse_searches(datagram)
+            sequence, tag, searches = hot.parse_searches(datagram)
         except ProtocolError as error:
             text = "client %s: bad search: %s"
             self._pump.meters.overload(Overload.badClientMessages, text, Address(*sender), error)

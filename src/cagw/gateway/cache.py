@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Eca, Header, Payload
 from cagw.gateway.deadlines import Deadlines
-from cagw.gateway.subscription import Interest, Outlets, Tap
+from cagw.gateway.subscription import Interest, Tap
 
 if TYPE_CHECKING:
+    from cagw.gateway.client import ClientCircuit
     from cagw.gateway.pv import Pv
 
 IDLE_SECONDS = 60.0
@@ -37,11 +38,13 @@ class ReadCache:
 class Cached:
     """It is empty at first and after a write, until a read from the IOC fills it."""
 
+    clients: tuple[ClientCircuit, ...] = ()
+    wire_ids = b""
+
     def __init__(self, pv: Pv, interest: Interest, deadlines: Deadlines) -> None:
         assert pv.sid is not None
         self.interest = interest
         self.taps: list[Tap] = []
-        self.outlets: Outlets = ()
         self.value: tuple[Header, Payload] | None = None
         self.writes = 0
         self._pv = pv
@@ -56,7 +59,7 @@ class Cached:
     def fill(self, header: Header, payload: Payload) -> None:
         self.value = (header, payload) if header.p1 == Eca.NORMAL else None
 
-    def make_outlets(self) -> Outlets:
+    def list_clients(self) -> tuple[ClientCircuit, ...]:
         return ()
 
     def on_event(self, header: Header, payload: Payload) -> None:

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Protocol
 from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
+from cagw.gateway.compiled import hot
 from cagw.gateway.limits import Overload
 from cagw.gateway.pump import Chore
 from cagw.gateway.stream import Stream
-from cagw.gateway.subscription import Feed, relay_events
+from cagw.gateway.subscription import Feed
 from cagw.logs import quoted
 
 if TYPE_CHECKING:
@@ -149,7 +150,7 @@ class IocCircuit(Stream):
                 log.info("%s: connected", self)
 
     def take_shortcut(self, data: bytes, position: int) -> int:
-        return relay_events(data, position, self.subscriptions, self.pump.dirty, self.meters)
+        return hot.relay_events(data, position, self.subscriptions, self.pump.dirty, self.meters)
 
     def admit_large(self, header: Header) -> bool:
         limit = self._iocs.max_array_bytes

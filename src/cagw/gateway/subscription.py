@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import struct
 from dataclasses import dataclass
 from functools import lru_cache
 from time import monotonic
@@ -14,19 +13,10 @@ from cagw.ca.wire import Command, Eca, Header, Payload
 if TYPE_CHECKING:
     from cagw.gateway.channel import Channel
     from cagw.gateway.client import ClientCircuit
-    from cagw.gateway.meters import Meters
-    from cagw.gateway.pump import Flushable
     from cagw.gateway.pv import Pv, Spare
 
 # How long after a read the IOC may still send events that it had queued before it.
 _SETTLING_SECONDS = 1.0
-
-_peek = struct.Struct(">HH8xI").unpack_from
-# Set in a payload size that is large, extended or misaligned.
-_UNUSUAL_SIZE = 0xC007
-_POSTS_PER_RUN = 50_000
-
-Outlets = tuple[tuple["ClientCircuit", bytes], ...]
 
 
 class Feed(Protocol):
@@ -34,63 +24,16 @@ class Feed(Protocol):
 
     interest: Interest
     taps: list[Tap]
-    # Each tap's client and id, side by side in memory: visiting the taps themselves would miss the
-    # processor's cache every time. Empty when they are to be made again.
-    outlets: Outlets
+    # Each tap's client and id, packed: visiting the taps themselves would miss the processor's
+    # cache every time. There are no clients when they are to be listed again.
+    clients: tuple[ClientCircuit, ...]
+    wire_ids: bytes
 
-    def make_outlets(self) -> Outlets:
+    def list_clients(self) -> tuple[ClientCircuit, ...]:
         """Empty if the event in hand has to go through `on_event`."""
 
     def on_event(self, header: Header, payload: Payload) -> None: ...
     def on_error(self, status: int, text: bytes) -> None: ...
-
-
-def relay_events(
-    data: bytes,
-    position: int,
-    subscriptions: dict[int, Feed],
-    dirty: list[Flushable],
-    meters: Meters,
-) -> int:
-    """Pass a run of small events from an IOC to their clients, and return where it ends.
-
-    This loop is most of the gateway's CPU, so it makes no call of ours for a client that keeps
-    up. It leaves anything unusual to `Subscription.on_event`.
-    """
-    length = len(data)
-    events = posts = 0
-    while position + 16 <= length and posts < _POSTS_PER_RUN:
-        command, size, number = _peek(data, position)
-        end = position + 16 + size
-        if command != 1 or size & _UNUSUAL_SIZE or end > length:
-            break
-        subscription = subscriptions.get(number)
-        if subscription is None:
-            break
-        outlets = subscription.outlets or subscription.make_outlets()
-        if not outlets:
-            break
-        head = data[position : position + 12]
-        body = data[position + 16 : end]
-        events += 1
-        posts += len(outlets)
-        all_flow = True
-        for client, wire_id in outlets:
-            if client.flowing:
-                pending = client.pending
-                if not pending:
-                    dirty.append(client)
-                pending += (head, wire_id, body)
-            else:
-                all_flow = False
-        if not all_flow:
-            for tap in subscription.taps:
-                if not tap.client.flowing:
-                    tap.client.post_event(tap, head + tap.number.to_bytes(4), body)
-        position = end
-    meters.ioc_events += events
-    meters.posts += posts
-    return position
 
 
 class Interest(NamedTuple):
@@ -151,13 +94,24 @@ class Subscription:
     The last event will not do: a deadband or a mask may have hidden changes since.
     """
 
-    __slots__ = ("_joining", "_number", "_primed", "_spare", "interest", "outlets", "pv", "taps")
+    __slots__ = (
+        "_joining",
+        "_number",
+        "_primed",
+        "_spare",
+        "clients",
+        "interest",
+        "pv",
+        "taps",
+        "wire_ids",
+    )
 
     def __init__(self, pv: Pv, interest: Interest, first: Tap, spare: Spare | None) -> None:
         self.pv = pv
         self.interest = interest
         self.taps = [first]
-        self.outlets: Outlets = ()
+        self.clients: tuple[ClientCircuit, ...] = ()
+        self.wire_ids = b""
         self._spare = spare
         self._primed = False
         self._joining = _NOBODY
@@ -183,14 +137,14 @@ class Subscription:
         self._joining[tap] = _FirstValue(
             self._stamp(value), None if self._primed else value, monotonic() + _SETTLING_SECONDS
         )
-        self.outlets = ()
+        self.clients = ()
 
     def remove(self, tap: Tap) -> None:
         if tap in self._joining:
             del self._joining[tap]
         else:
             self.taps.remove(tap)
-        self.outlets = ()
+        self.clients = ()
         if self.taps or self._joining:
             return
         del self.pv.subscriptions[self.interest]
@@ -198,11 +152,12 @@ class Subscription:
         if self._spare:
             self._spare.clear()
 
-    def make_outlets(self) -> Outlets:
+    def list_clients(self) -> tuple[ClientCircuit, ...]:
         if self.taps and not any(self._joining.values()):
             self._primed = True
-            self.outlets = tuple([(tap.client, tap.number.to_bytes(4)) for tap in self.taps])
-        return self.outlets
+            self.clients = tuple([tap.client for tap in self.taps])
+            self.wire_ids = b"".join([tap.number.to_bytes(4) for tap in self.taps])
+        return self.clients
 
     def on_event(self, header: Header, payload: Payload) -> None:
         self._settle(payload, self._stamp(payload) if header.p1 == Eca.NORMAL else b"")

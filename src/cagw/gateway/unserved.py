@@ -12,7 +12,14 @@ _USUAL_TRIES = 5
 @dataclass(slots=True)
 class Tally:
     searches: int
-    askers: dict[str, int]
+    # Most names have one asker, and so no table.
+    first_asker: str
+    later_askers: dict[str, int] | None = None
+
+    @property
+    def askers(self) -> dict[str, int]:
+        later = self.later_askers or {}
+        return {self.first_asker: self.searches - sum(later.values()), **later}
 
     @property
     def hosts(self) -> list[str]:
@@ -31,13 +38,14 @@ class Unserved:
         if tally is None:
             if len(self.tallies) >= MAX_NAMES:
                 self._forget_half()
-            self.tallies[name] = Tally(1, {asker: 1})
+            self.tallies[name] = Tally(1, asker)
             return
         tally.searches += 1
-        askers = tally.askers
-        if asker not in askers and len(askers) >= MAX_ASKERS:
-            asker = OTHERS
-        askers[asker] = askers.get(asker, 0) + 1
+        if asker != tally.first_asker:
+            later = tally.later_askers = tally.later_askers or {}
+            if asker not in later and 1 + len(later) >= MAX_ASKERS:
+                asker = OTHERS
+            later[asker] = later.get(asker, 0) + 1
 
     def forgive(self, name: bytes) -> None:
         """Take back a name that was only slow to be found."""

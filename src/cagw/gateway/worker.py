@@ -15,6 +15,7 @@ from cagw.errors import UserError
 from cagw.gateway.answers import Role, Unsupervised
 from cagw.gateway.beacon_sender import BeaconSender
 from cagw.gateway.clients import Clients
+from cagw.gateway.compiled import hot
 from cagw.gateway.datagrams import Broadcaster
 from cagw.gateway.iocs import Iocs
 from cagw.gateway.listeners import ANY, Listener, open_listeners
@@ -140,10 +141,11 @@ class Worker:
             await trio.lowlevel.checkpoint()
             searched = [*settings.search, *self._automatic_searches(), *settings.name_servers]
             log.info(
-                "listening on %s; searching %s; status PVs are %s:*",
+                "listening on %s; searching %s; status PVs are %s:*; the relay is %s",
                 " ".join(str(listener.address) for listener in self._listeners),
                 " ".join(map(str, searched)),
                 settings.prefix,
+                "plain Python" if hot.__name__.endswith(".hot") else "compiled",
             )
             ending = await self.operations.run()
             await self.leave()

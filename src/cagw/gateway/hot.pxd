@@ -1,0 +1,17 @@
+# The C types of hot.py. Bounds are still checked.
+cimport cython
+
+cdef Py_ssize_t _EVENT_ADD, _SEARCH, _VERSION, _LONGEST_NAME, _UNUSUAL_SIZE, _POSTS_PER_RUN
+cdef object _peek
+
+@cython.locals(
+    last=Py_ssize_t, events=Py_ssize_t, posts=Py_ssize_t, command=Py_ssize_t, size=Py_ssize_t,
+    start=Py_ssize_t, offset=Py_ssize_t, clients=tuple, wire_ids=bytes, pending=list, all_flow=bint,
+)
+cpdef relay_events(bytes data, Py_ssize_t position, dict subscriptions, list dirty, meters)
+
+@cython.locals(
+    position=Py_ssize_t, length=Py_ssize_t, command=Py_ssize_t, size=Py_ssize_t, start=Py_ssize_t,
+    searches=list,
+)
+cpdef parse_searches(bytes datagram)
