@@ -37,7 +37,8 @@ def relay_events(
 
     It leaves anything unusual to `Subscription.on_event`.
     """
-    last = len(data) - 16
+    raw, last = data, len(data) - 16
+    assert position >= 0
     events = posts = 0
     while position <= last and posts < _POSTS_PER_RUN:
         command, size, number = _peek(data, position)
@@ -49,20 +50,22 @@ def relay_events(
         clients = subscription.clients or subscription.list_clients()
         if not clients:
             break
-        head = data[position : position + 12]
+        head = raw[position : position + 12]
         start = position + 16
         position = start + size
-        body = data[start:position]
+        body = raw[start:position]
         events += 1
         posts += len(clients)
         wire_ids, offset, all_flow = subscription.wire_ids, 0, True
+        raw_ids = wire_ids
+        assert len(wire_ids) == 4 * len(clients)
         for client in clients:
             if client.flowing:
                 pending = client.pending
                 if not pending:
                     dirty.append(client)
                 pending.append(head)
-                pending.append(wire_ids[offset : offset + 4])
+                pending.append(raw_ids[offset : offset + 4])
                 pending.append(body)
             else:
                 all_flow = False

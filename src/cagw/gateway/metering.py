@@ -18,6 +18,8 @@ _BURST_SECONDS = 5
 
 
 class MeteredStream(Stream):
+    __slots__ = ("flowing",)
+
     def __init__(self, pump: Pump, sock: socket.socket) -> None:
         super().__init__(pump, sock)
         self.events_on = True

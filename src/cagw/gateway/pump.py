@@ -34,6 +34,7 @@ _PROMPT_STEPS = 200
 # Going through trio costs more than most passes. While input keeps coming and no other task has
 # lately wanted to run, the pump waits for it by itself, for this long.
 _LINGER_SECONDS, _LATELY_SECONDS = 0.004, 0.02
+_GATHER_SECONDS = 0.008
 
 # It yields after each small step, at which point anything else may happen.
 Chore = Iterator[None]
@@ -172,7 +173,8 @@ class Pump:
             # Datagrams gather meanwhile, because waking for each costs more than answering it.
             resting = self._drained.copy()
             self._await_datagrams(resting, 0)
-            while (left := start + _LINGER_SECONDS - monotonic()) > 0:
+            end = start + (_GATHER_SECONDS if resting else _LINGER_SECONDS)
+            while (left := end - monotonic()) > 0:
                 if not (self._make_pass(left) and self._may_linger()):
                     break
             self._await_datagrams(resting, select.EPOLLIN)

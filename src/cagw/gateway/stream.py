@@ -22,6 +22,9 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Stream(ABC):
+    # `relay_events` finds a slot sooner.
+    __slots__ = ("__dict__", "pending")
+
     def __init__(self, pump: Pump, sock: socket.socket) -> None:
         self.pump = pump
         self.sock = sock
@@ -46,6 +49,7 @@ class Stream(ABC):
         self._large: tuple[Header, bytearray] | None = None
         self._large_filled = self._large_head = 0
         self._to_skip = 0
+        self._buffer = pump.buffer
         pump.watch(sock, self._on_ready)
 
     @abstractmethod
@@ -192,7 +196,7 @@ class Stream(ABC):
 
     def _read(self) -> None:
         large = self._large
-        buffer = memoryview(large[1])[self._large_filled :] if large else self.pump.buffer
+        buffer = memoryview(large[1])[self._large_filled :] if large else self._buffer
         try:
             size = self.sock.recv_into(buffer)
         except BlockingIOError:
@@ -206,8 +210,11 @@ class Stream(ABC):
         self.received += size
         self.on_input()
         if large is None:
+            self._buffer = self.pump.buffer
             self._parse(self._input + buffer[:size])
         else:
+            # Another array may follow, and what is read along with its header is copied twice.
+            self._buffer = self.pump.buffer[: wire.SMALL_PAYLOAD]
             self._large_filled += size
             self._parse(b"")
 

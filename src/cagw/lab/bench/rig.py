@@ -68,6 +68,8 @@ class Rig(contextlib.ExitStack):
         self.workers: list[psutil.Process] = []
         self._client = client
         self._cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, self._cores[:1])
+        self.callback(os.sched_setaffinity, 0, self._cores)
         self._environment = self.pair.environment | {
             "EPICS_CA_SERVER_PORT": str(self.pair.ioc_port),
             "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.1",
