@@ -4,6 +4,7 @@ import shutil
 import pytest
 from hypothesis import settings
 
+from cagw.gateway.compiled import hot
 from rig.network import Network, why_no_namespaces
 from rig.records import DATABASE
 from rig.site import Site
@@ -36,6 +37,12 @@ def needs():
 @pytest.fixture
 def namespaces():
     require(why_no_namespaces())
+
+
+@pytest.fixture(scope="session")
+def compiled():
+    require(hot.__name__.endswith(".hot") and "the hot module has not been compiled")
+    return hot
 
 
 @pytest.fixture

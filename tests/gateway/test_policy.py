@@ -254,3 +254,18 @@ def test_a_pair_takes_its_policy_from_the_configuration_and_reports_a_bad_reload
     pvlist.write_text("[ DENY")
     pair.processes["a", "cagw"].signal(signal.SIGHUP)
     assert pair.await_alarm("a", "worker: reload failed").state == "MASTER"
+
+
+def test_a_reload_reaches_every_channel_of_a_large_client_before_it_is_done(site, ioc):
+    gateway = site.guarded(ioc, pvlist=".* ALLOW\n")
+    client = site.connect(gateway)
+    flag, _ = client.open("gw:newAsFlag"), client.open("x")
+    client.sock.sendall(
+        b"".join(ca.pack(ca.CREATE_CHAN, 0, 0, -n % 2**32, 13, b"x") for n in range(5000))
+    )
+    client.echo()
+    client.inbox.clear()
+    (site.folder / "gateway.pvlist").write_text(".* ALLOW\nx DENY\n")
+    assert client.put(flag, 1) == ca.NORMAL
+    assert sum(each.command == ca.SERVER_DISCONN for each in client.inbox) == 5001
+    gateway.process.wait_for("5001 channels dropped")

@@ -121,6 +121,7 @@ class Gateway(Table):
     max_channels: Limit | None = None
     max_subscriptions: Limit | None = None
     max_duplicates: Limit | None = None
+    max_moved_channels: Limit | None = None
     max_request_rate: Limit | None = None
     max_open_mb: Limit | None = None
     max_backlog_mb: Limit | None = None

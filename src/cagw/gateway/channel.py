@@ -116,9 +116,7 @@ class Channel:
     def _stop_replies(self) -> None:
         if self.open:
             self.open = False
-            del self.client.channels[self.sid]
-            for number in list(self.taps):
-                self.client.drop_tap(self, number)
+            self.client.detach(self)
 
     def _release(self) -> None:
         for request in list(self.requests):

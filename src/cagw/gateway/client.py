@@ -57,8 +57,9 @@ class ClientCircuit(MeteredStream):
         self.last_sid = 0
         self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
-        self.subscription_count = 0
-        self._subscriptions_to: dict[Pv, int] = {}
+        self._subscription_count = 0
+        # Its channels and subscriptions to each PV.
+        self._uses: dict[Pv, int] = {}
         self.routes: dict[Address, Route] = {}
         self._read_sync: Header | None = None
         # So much of its first input is open requests that the gateway has asked again for it.
@@ -84,6 +85,11 @@ class ClientCircuit(MeteredStream):
     def may_be_copied(self) -> bool:
         """Not while it is held, or has input left that is no part of its stream."""
         return not self._holds and self.consumed >= self.repeated_input
+
+    @property
+    def is_too_large_to_copy(self) -> bool:
+        """Its state is copied in one step, which must not cost either node its health."""
+        return len(self.channels) > self.pump.limits.max_moved_channels
 
     def reset(self, reason: str) -> None:
         """Unlike a close, it drops the requests that still wait."""
@@ -177,7 +183,7 @@ class ClientCircuit(MeteredStream):
             case Command.READ_SYNC:
                 self._read_sync = header
                 self.stall()
-                self.pump.soon(self._resume_if_clear)
+                self._resume_soon()
             case Command.VERSION:
                 if header.dtype > _MAX_PRIORITY:
                     raise ProtocolError(f"priority {header.dtype} is over {_MAX_PRIORITY}")
@@ -189,6 +195,8 @@ class ClientCircuit(MeteredStream):
                 raise ProtocolError(f"{header.command} is not a command that a client sends")
 
     def connect(self, cid: int, name: bytes, rule: Rule, pv: Pv) -> None:
+        if not self._has_room_for(pv):
+            return
         self.last_sid += 1
         channel = self.attach(cid, self.last_sid, name, rule, pv)
         channel.send_rights()
@@ -200,20 +208,29 @@ class ClientCircuit(MeteredStream):
     def attach(self, cid: int, sid: int, name: bytes, rule: Rule, pv: Pv) -> Channel:
         route = self.route_to(pv.connection().address)
         channel = self.channels[sid] = Channel(self, name, rule, pv, route, cid, sid)
+        self._uses[pv] = self._uses.get(pv, 0) + 1
         pv.attach(channel)
         return channel
+
+    def detach(self, channel: Channel) -> None:
+        del self.channels[channel.sid]
+        for number in list(channel.taps):
+            self._drop_tap(channel, number)
+        self._uses[channel.pv] -= 1
+        if not self._uses[channel.pv]:
+            del self._uses[channel.pv]
 
     def start_tap(self, channel: Channel, number: int, interest: Interest) -> None:
         """It replaces any that has the same number."""
         if number in channel.taps:
-            self.drop_tap(channel, number)
+            self._drop_tap(channel, number)
         forced, mask = self.clients.mask, interest.mask
         if forced and mask & _VALUE_AND_ALARM and not (self.trusted or channel.pv.is_own):
             interest = interest._replace(mask=mask & ~_VALUE_AND_ALARM | forced)
         # A refused subscription is recorded all the same, because its client will cancel it.
         tap = channel.taps[number] = Tap(channel, number, interest)
-        self.subscription_count += 1
-        self._subscriptions_to[channel.pv] = self._subscriptions_to.get(channel.pv, 0) + 1
+        self._subscription_count += 1
+        self._uses[channel.pv] += 1
         if subscribe_at_once(tap):
             return
         header = Header(
@@ -222,12 +239,11 @@ class ClientCircuit(MeteredStream):
         if size := self._size(channel, header):
             channel.route.submit(Subscribe(tap, header, size))
 
-    def drop_tap(self, channel: Channel, number: int) -> Tap | None:
+    def _drop_tap(self, channel: Channel, number: int) -> Tap | None:
         if tap := channel.taps.pop(number, None):
             tap.cancel()
-            self.subscription_count -= 1
-            if others := self._subscriptions_to.pop(channel.pv) - 1:
-                self._subscriptions_to[channel.pv] = others
+            self._subscription_count -= 1
+            self._uses[channel.pv] -= 1
         return tap
 
     def _channel(self, header: Header) -> Channel | None:
@@ -274,13 +290,15 @@ class ClientCircuit(MeteredStream):
         if channel is None:
             return
         limits = self.pump.limits
-        if self.subscription_count >= limits.max_subscriptions:
+        if self._subscription_count >= limits.max_subscriptions:
             self._expel(f"{limits.max_subscriptions} subscriptions (-max_subscriptions)")
-        elif self._subscriptions_to.get(channel.pv, 0) >= limits.max_duplicates:
-            name = quoted(channel.name)
-            self._expel(f"{limits.max_duplicates} subscriptions to {name} (-max_duplicates)")
-        else:
+        elif self._has_room_for(channel.pv):
             self.start_tap(channel, header.p2, shared_interest(header.dtype, header.elements, mask))
+
+    def _has_room_for(self, pv: Pv) -> bool:
+        if self._uses.get(pv, 0) >= (most := self.pump.limits.max_duplicates):
+            self._expel(f"{most} channels and subscriptions to {quoted(pv.name)} (-max_duplicates)")
+        return not self.closed
 
     def _expel(self, limit: str) -> None:
         text = "%s: it wants more than %s; closing its circuit"
@@ -291,7 +309,7 @@ class ClientCircuit(MeteredStream):
         channel = self._channel(header)
         if channel is None:
             return
-        if tap := self.drop_tap(channel, header.p2):
+        if tap := self._drop_tap(channel, header.p2):
             dtype, elements, _ = tap.interest
             self.reply(wire.message(Command.EVENT_ADD, dtype, elements, channel.sid, tap.number))
         else:

@@ -32,7 +32,7 @@ class MeteredStream(Stream):
         self._borrowed = self._unread = 0
         self._max_debt = pump.limits.max_open_mb * MB
         self._credit: float = _BURST_SECONDS * pump.limits.max_request_rate
-        self._is_throttled = False
+        self._is_throttled = self._is_resuming = False
         self._grace = _GRACE_BYTES
         self._holds: dict[str, bool] = {}
         # How much input there was at the last check, and for how long it has been cut short.
@@ -75,7 +75,7 @@ class MeteredStream(Stream):
     def repay(self, size: int) -> None:
         self._borrowed -= size
         if self.stalled:
-            self.pump.soon(self._resume_if_clear)
+            self._resume_soon()
 
     @property
     def is_owed_answers(self) -> bool:
@@ -93,7 +93,7 @@ class MeteredStream(Stream):
     def release(self, reason: str) -> None:
         if self._holds.pop(reason, None) is not None:
             self.set_frozen(any(self._holds.values()))
-            self.pump.soon(self._resume_if_clear)
+            self._resume_soon()
 
     def set_events_on(self, events_on: bool) -> None:
         self.events_on = events_on
@@ -107,7 +107,7 @@ class MeteredStream(Stream):
             self._credit / limits.max_request_rate + seconds, _BURST_SECONDS
         )
         if self._is_throttled:
-            self.pump.soon(self._resume_if_clear)
+            self._resume_soon()
         if self.received != self._checked_input or not self.awaits_rest:
             self._checked_input, self._waited = self.received, 0.0
             return
@@ -131,7 +131,7 @@ class MeteredStream(Stream):
     def on_congestion(self) -> None:
         if not self.congested:
             self._unread, self._grace = 0, _GRACE_BYTES
-            self.pump.soon(self._resume_if_clear)
+            self._resume_soon()
         self._update_flow()
 
     def _hold_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
@@ -164,6 +164,15 @@ class MeteredStream(Stream):
             text = "%s: its requests have to wait (%s)"
             self.pump.meters.overload(Overload.throttledClients, text, self, flag)
         self.stall()
+
+    def _resume_soon(self) -> None:
+        def resume() -> None:
+            self._is_resuming = False
+            self._resume_if_clear()
+
+        if not self._is_resuming:
+            self._is_resuming = True
+            self.pump.soon(resume)
 
     def _resume_if_clear(self) -> None:
         if not self._holds and self._credit > 0 and self._borrowed + self._unread <= self._max_debt:

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import trio
@@ -40,6 +40,7 @@ log = logging.getLogger(__name__)
 _CLOSING_SECONDS, _POLL_SECONDS = 1.0, 0.01
 _SETTLING_SECONDS = 5.0
 _TIDY_AFTER_SECONDS = 0.2
+_CHANNELS_PER_BATCH = 10_000
 
 
 class _CannotMoveError(Exception):
@@ -136,7 +137,10 @@ class Departure:
         await until(self._has_settled, _SETTLING_SECONDS, _POLL_SECONDS)
         pvs, circuits = set(), self._clients.on_address(self._address)
         for client in circuits:
-            pvs.update([channel.pv for channel in client.channels.values()])
+            if not client.is_too_large_to_copy:
+                pvs.update([channel.pv for channel in client.channels.values()])
+            elif not self._move.is_urgent:
+                raise _CannotMoveError(f"{client} has more channels than -max_moved_channels")
             await trio.lowlevel.checkpoint()
         names = [pv.name for pv in pvs if not pv.is_own]
         log.info("%s is going: offering %d PVs", self._address, len(names))
@@ -164,8 +168,7 @@ class Departure:
         log.info("%s is going: it has left this host", self._address)
         circuits = self._clients.on_address(self._address)
         self._total = len(circuits)
-        for start in range(0, len(circuits), MAX_SOCKETS):
-            batch = [each for each in circuits[start : start + MAX_SOCKETS] if not each.closed]
+        for batch in _batches(circuits):
             try:
                 await self._send(batch, conversation)
             except BaseException:
@@ -183,6 +186,9 @@ class Departure:
             if client.is_held_for(RESTORING):
                 self._lost += 1
                 client.reset("its address moves again before it has been restored")
+            elif client.is_too_large_to_copy:
+                self._lost += 1
+                client.reset("it has too many channels to move")
         batch = [client for client in batch if not client.closed]
         for client in batch:
             client.hold("moving")
@@ -254,6 +260,20 @@ class Departure:
             with contextlib.suppress(OSError):
                 client.sock.shutdown(socket.SHUT_WR)
         await until(lambda: all(it.closed for it in circuits), _CLOSING_SECONDS, _POLL_SECONDS)
+
+
+def _batches(circuits: list[ClientCircuit]) -> Iterator[list[ClientCircuit]]:
+    batch: list[ClientCircuit] = []
+    channels = 0
+    for client in circuits:
+        if not client.closed:
+            batch.append(client)
+            channels += len(client.channels)
+        if len(batch) == MAX_SOCKETS or channels > _CHANNELS_PER_BATCH:
+            yield batch
+            batch, channels = [], 0
+    if batch:
+        yield batch
 
 
 def _as_failure(error: BaseException) -> _CannotMoveError:

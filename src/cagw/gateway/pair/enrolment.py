@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 # A younger circuit is likely to be a single get or put.
 _AGE_SECONDS = 0.1
-_RETRY_SECONDS = 1.0
+_RETRY_SECONDS, _TOO_LARGE_SECONDS = 1.0, 600.0
 _CHANNELS_PER_BATCH = 3000
 _TCP_REPAIR = 19
 _INSPECTING = "inspecting"
@@ -86,7 +86,10 @@ class Enrolment:
         ready = {it for it in addresses if self._is_resting(it) and not protector.obstacle(it)}
         batch: list[ClientCircuit] = []
         for client, due in self._waiting.items() if ready else ():
-            if due <= now and client.server in ready and client.may_be_copied:
+            if due <= now and client.is_too_large_to_copy:
+                log.warning("%s is unprotected: it is over -max_moved_channels", client)
+                self._waiting[client] = now + _TOO_LARGE_SECONDS
+            elif due <= now and client.server in ready and client.may_be_copied:
                 batch.append(client)
                 channels += len(client.channels)
                 if len(batch) == local.MAX_SOCKETS or channels > _CHANNELS_PER_BATCH:

@@ -64,7 +64,7 @@ class Rescue:
 
     def counts(self) -> CircuitCounts:
         total, protected = len(self._protector.numbers), self._protector.count_protected()
-        why = self._obstacle() or "they are new, or their TCP lacks selective acknowledgement"
+        why = self._obstacle() or "they are new or too large, or lack selective acknowledgement"
         takeovers = self._takeovers.values()
         return CircuitCounts(
             total,
