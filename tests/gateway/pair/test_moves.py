@@ -249,6 +249,17 @@ def test_a_partner_that_is_short_of_descriptors_says_so_before_anything_moves(pa
     assert {client.get("ao") for client in clients} == {3.25}
 
 
+def test_a_circuit_that_is_too_large_stops_a_drain_and_is_reset_by_force(site, network):
+    pair = FloatingPair(site, network, DATABASE, gateway="max_moved_channels = 1").start().whole()
+    small, large = pair.connect(), pair.connect()
+    ao, _, _ = small.open("ao"), large.open("ao"), large.open("x")
+    assert "-max_moved_channels" in pair.rmtctl("a", "drain").stderr
+    assert large.get("ao") == 3.25
+    pair.rmtctl("a", "drain", "--force")
+    assert large.is_closed_by_peer()
+    assert small.read(ao).number == 3.25
+
+
 def test_a_cached_value_does_not_take_a_client_back_in_time(site, network):
     pair = FloatingPair(site, network, DATABASE, gateway="cache = true").start().whole()
     client, other = pair.connect(), pair.connect(server=SERVICE["b"])
