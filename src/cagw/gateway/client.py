@@ -13,6 +13,7 @@ from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.channel import Channel
 from cagw.gateway.echo import Echo
 from cagw.gateway.guard import Permit
+from cagw.gateway.holdings import Holdings
 from cagw.gateway.limits import Overload
 from cagw.gateway.metering import MeteredStream
 from cagw.gateway.opening import Opening
@@ -57,9 +58,7 @@ class ClientCircuit(MeteredStream):
         self.last_sid = 0
         self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
-        self._subscription_count = 0
-        # Its channels and subscriptions to each PV.
-        self._uses: dict[Pv, int] = {}
+        self._holdings = Holdings(clients.pump.limits)
         self.routes: dict[Address, Route] = {}
         self._read_sync: Header | None = None
         # So much of its first input is open requests that the gateway has asked again for it.
@@ -195,7 +194,8 @@ class ClientCircuit(MeteredStream):
                 raise ProtocolError(f"{header.command} is not a command that a client sends")
 
     def connect(self, cid: int, name: bytes, rule: Rule, pv: Pv) -> None:
-        if not self._has_room_for(pv):
+        if obstacle := self._holdings.obstacle_to_use(pv):
+            self._expel(obstacle)
             return
         self.last_sid += 1
         channel = self.attach(cid, self.last_sid, name, rule, pv)
@@ -208,7 +208,7 @@ class ClientCircuit(MeteredStream):
     def attach(self, cid: int, sid: int, name: bytes, rule: Rule, pv: Pv) -> Channel:
         route = self.route_to(pv.connection().address)
         channel = self.channels[sid] = Channel(self, name, rule, pv, route, cid, sid)
-        self._uses[pv] = self._uses.get(pv, 0) + 1
+        self._holdings.count_channel(pv, 1)
         pv.attach(channel)
         return channel
 
@@ -216,9 +216,7 @@ class ClientCircuit(MeteredStream):
         del self.channels[channel.sid]
         for number in list(channel.taps):
             self._drop_tap(channel, number)
-        self._uses[channel.pv] -= 1
-        if not self._uses[channel.pv]:
-            del self._uses[channel.pv]
+        self._holdings.count_channel(channel.pv, -1)
 
     def start_tap(self, channel: Channel, number: int, interest: Interest) -> None:
         """It replaces any that has the same number."""
@@ -229,8 +227,7 @@ class ClientCircuit(MeteredStream):
             interest = interest._replace(mask=mask & ~_VALUE_AND_ALARM | forced)
         # A refused subscription is recorded all the same, because its client will cancel it.
         tap = channel.taps[number] = Tap(channel, number, interest)
-        self._subscription_count += 1
-        self._uses[channel.pv] += 1
+        self._holdings.count_subscription(channel.pv, 1)
         if subscribe_at_once(tap):
             return
         header = Header(
@@ -242,8 +239,7 @@ class ClientCircuit(MeteredStream):
     def _drop_tap(self, channel: Channel, number: int) -> Tap | None:
         if tap := channel.taps.pop(number, None):
             tap.cancel()
-            self._subscription_count -= 1
-            self._uses[channel.pv] -= 1
+            self._holdings.count_subscription(channel.pv, -1)
         return tap
 
     def _channel(self, header: Header) -> Channel | None:
@@ -289,16 +285,10 @@ class ClientCircuit(MeteredStream):
         channel = self._channel(header)
         if channel is None:
             return
-        limits = self.pump.limits
-        if self._subscription_count >= limits.max_subscriptions:
-            self._expel(f"{limits.max_subscriptions} subscriptions (-max_subscriptions)")
-        elif self._has_room_for(channel.pv):
+        if obstacle := self._holdings.obstacle_to_subscription(channel.pv):
+            self._expel(obstacle)
+        else:
             self.start_tap(channel, header.p2, shared_interest(header.dtype, header.elements, mask))
-
-    def _has_room_for(self, pv: Pv) -> bool:
-        if self._uses.get(pv, 0) >= (most := self.pump.limits.max_duplicates):
-            self._expel(f"{most} channels and subscriptions to {quoted(pv.name)} (-max_duplicates)")
-        return not self.closed
 
     def _expel(self, limit: str) -> None:
         text = "%s: it wants more than %s; closing its circuit"
@@ -318,8 +308,8 @@ class ClientCircuit(MeteredStream):
     def _open(self, header: Header, name: bytes) -> None:
         self._set_version(header.p2)
         self.clients.bereft.cancel(self)
-        if len(self.channels) + len(self.opening) >= (most := self.pump.limits.max_channels):
-            self._expel(f"{most} channels (-max_channels)")
+        if obstacle := self._holdings.obstacle_to_channel(len(self.channels) + len(self.opening)):
+            self._expel(obstacle)
             return
         if self.last_sid + len(self.opening) >= wire.MAX_ID - 1:
             raise ProtocolError("it has used every channel id")

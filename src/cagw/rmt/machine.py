@@ -106,9 +106,14 @@ def decide(own: Own, partner: Partner | None) -> Decision:
         return Decision(State.SLAVE_IO_FAIL, own.term, "rmtd is stopping")
     if own.drain is Drain.FORCED:
         return _stand_by(own, own.term, "it is drained by force")
-    if partner and partner.deaf and partner.health <= Health.CUT_OFF < own.health:
-        partner = None  # it serves nobody, and cannot be told to step down
+    if is_as_good_as_silent(partner, own):
+        partner = None
     return _RULES[own.state](own, partner)
+
+
+def is_as_good_as_silent(partner: Partner | None, own: Own) -> bool:
+    """It serves nobody, and cannot be told to step down."""
+    return bool(partner and partner.deaf and partner.health <= Health.CUT_OFF < own.health)
 
 
 def refuse_failover(own: Own, partner: Partner | None) -> str | None:

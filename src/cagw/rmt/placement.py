@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from cagw.rmt.heartbeat import Standing
-from cagw.rmt.machine import SERVING, Drain, Health, Own, Partner, State
+from cagw.rmt.machine import SERVING, Drain, Health, Own, Partner, State, is_as_good_as_silent
 from cagw.rmt.move import STAGE_SECONDS, Move, Progress, Stage
 
 RETURN_SECONDS = 5.0
@@ -66,8 +66,8 @@ class Placement:
         progress: Mapping[int, Progress] | None = None,
     ) -> None:
         """`progress` is by the number of the move, and None where there is no worker."""
-        if partner and partner.deaf and partner.health <= Health.CUT_OFF < own.health:
-            partner = heard = None  # as in the state machine
+        if is_as_good_as_silent(partner, own):
+            partner = heard = None
         theirs = heard.addresses if heard else ()
         is_heard = partner is not None and not partner.deaf
         wanted = self._wanted(own, partner, heard, now)

@@ -1,6 +1,8 @@
 """Circuits that outlive their node, byte by byte. The lab's scenarios have them under load."""
 
+import signal
 import socket
+import sys
 
 import pytest
 
@@ -9,6 +11,7 @@ from rig.floating import FloatingPair
 from rig.pair import DAEMONS
 from rig.processes import wait_until
 from rig.records import DATABASE
+from rig.site import HERE
 
 DISCONN = 192
 
@@ -325,3 +328,36 @@ def test_the_partner_stays_connected_to_the_pvs_that_it_may_need(site, network):
     pair = FloatingPair(site, network, DATABASE, gateway="inactive_timeout = 3").start().whole()
     pair.connect().open("x")
     wait_until(lambda: [name for name, _ in pair.ioc.channels()] == ["x", "x"])
+
+
+def test_moves_a_takeover_and_a_reload_leave_no_cycle_for_the_collector(site, network):
+    (site.folder / "gateway.pvlist").write_text(".* ALLOW\n")
+    (site.folder / "gateway.access").write_text("ASG(DEFAULT) { RULE(1, WRITE) }\n")
+    pair = FloatingPair(site, network, DATABASE).start(daemons=DAEMONS[1:])
+    for node in "ab":
+        words = [
+            sys.executable,
+            "-P",
+            HERE / "cycle_watch.py",
+            "--config",
+            pair.path,
+            "--node",
+            node,
+        ]
+        pair.processes[node, "cagw"] = site.start("cagw", words, netns=network.netns(node))
+    client = pair.whole().connect()
+    client.subscribe(x := client.open("x"))
+    client.start_put(client.open("endless.A"), 1)
+    for order in ("drain", "undrain", "reload"):
+        pair.order("a", order)
+        settle(client, x)
+    protected(pair)
+    settle(client, x)
+    pair.processes["a", "rmtd"].kill()
+    assert outcome(pair) == (1, {})
+    settle(client, x)
+    client.close()
+    pair.await_status("b", lambda status: not status.circuits.open)
+    for node in "ab":
+        pair.processes[node, "cagw"].signal(signal.SIGWINCH)
+        assert pair.processes[node, "cagw"].only_line_with("cycles:") == "cycles: []"

@@ -76,6 +76,7 @@ class Arrival:
         finally:
             for landing in filter(None, self._circuits):
                 landing.when_restored(landing.resumption.on_source_lost)
+            self._circuits.clear()
             self._clients.pump.finish_pass()
 
     async def _adopt(self, crossing: Crossing, background: trio.Nursery) -> None:

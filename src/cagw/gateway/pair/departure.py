@@ -96,6 +96,7 @@ class Departure:
             finally:
                 for remnant in self._remnants.values():
                     remnant.abandon()
+                self._remnants.clear()
                 self._clients.pump.finish_pass()
             if failure and not self._is_adopted:
                 await self._fall_back(failure)

@@ -1,6 +1,7 @@
 """Runs the moves that `rmtd` orders, and those that the partner offers."""
 
 import logging
+import weakref
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -69,7 +70,7 @@ class Moves:
 
     def _depart(self, move: Move, nursery: trio.Nursery) -> None:
         def report(progress: Progress) -> None:
-            if self._ordered.get(move.number) is departure:
+            if self._ordered.get(move.number) is reporter():
                 self.progress[move.number] = progress
                 self.on_progress()
 
@@ -81,6 +82,7 @@ class Moves:
 
         driver, on_captured = self._drivers[move.home], partial(self._on_captured, move.home)
         departure = Departure(move, self._service, self._clients, driver, report, on_captured)
+        reporter = weakref.ref(departure)  # so as to make no cycle
         self._ordered[move.number], self._running[departure] = departure, None
         if len(self._running) > MAX_PAST_MOVES:
             next(iter(self._running)).give_up()

@@ -94,6 +94,7 @@ class Protector:
         if tracker := self._journalled.pop(client, None):
             self._touched.pop(tracker, None)
             self.on_exposed(client, number)
+        _part(client)
 
     def protect(self, client: ClientCircuit, tcp: TcpState) -> None:
         """`tcp` has the sequence numbers of the next bytes to write and to read."""
@@ -271,3 +272,10 @@ class Protector:
                 tracker.open_gates()
             if not tracker.gates:
                 del self._gated[tracker]
+                _part(client)
+
+
+def _part(client: ClientCircuit) -> None:
+    """A circuit that has ended must not be left in a cycle with its tracker."""
+    if client.closed and client.tracker and not client.tracker.gates:
+        client.tracker = None

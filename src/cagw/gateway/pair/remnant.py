@@ -77,6 +77,7 @@ class Remnant:
                 channel.close()
         if not (busy or client.is_owed_answers):
             self._on_finished(self._number)
+            client.remnant = None
 
     def abandon(self) -> None:
         """The client is reset if any request still waits, so none may go to the IOC after all."""
@@ -84,6 +85,7 @@ class Remnant:
         self._client.reset("its move has failed")
         self.on_adopted()
         self._client.pump.gradually(self._client.close_channels())
+        self._client.remnant = None
 
     def _on_cleared(self, index: int) -> None:
         del self._busy[index]
