@@ -70,8 +70,8 @@ def _judge(world: World, samples: dict[tuple[str, str, str], list[float]]) -> No
     grown = []
     for (node, daemon, unit), values in samples.items():
         fifth, what = len(values) // 5, f"{daemon} on {node}, {unit}"
-        # Descriptors follow the clients, so a leak shows in the fewest.
-        typical = statistics.median if unit == "MB" else min
+        # Descriptors follow the clients, who are often all on one node, so a leak shows in the most.
+        typical = statistics.median if unit == "MB" else max
         early, late = typical(values[fifth : 2 * fifth]), typical(values[-fifth:])
         world.record.figures |= {f"{what}, early": early, f"{what}, late": late}
         grown += [f"{what}: from {early:.0f} to {late:.0f}"] * (late > early + _SLACK[unit])

@@ -56,6 +56,8 @@ def _answer(sock: socket.socket, port: int, iocs: int, records: int) -> None:
 
 def main(record: str, iocs: str, records: str) -> None:
     port = int(os.environ["EPICS_CA_SERVER_PORT"])
+    # A real-time IOC locks all its memory, which is 40 MB.
+    os.environ["EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING"] = "NO"
     for index in range(int(iocs)):
         _start_ioc(record, index, int(records))
     sock = udp_socket(Address("127.0.0.1", port))

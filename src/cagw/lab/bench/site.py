@@ -3,12 +3,17 @@
 import signal
 import time
 
+import psutil
+
+from cagw.errors import UserError
 from cagw.lab.bench.rig import DIRECT, OURS, PAIR, Rig, kill
 from cagw.lab.bench.workloads import COUNTER, Figures, Size, busiest
 from cagw.lab.load import MAX_CIRCUITS
 
 _RECORDS_PER_IOC, _PVS_PER_CLIENT = 600, 150
 _SCAN_SECONDS = 10
+# With its share of the clients and the gateways.
+_BYTES_PER_IOC = 16e6
 
 
 def whole_site(rig: Rig, size: Size) -> Figures:
@@ -16,6 +21,8 @@ def whole_site(rig: Rig, size: Size) -> Figures:
         return {}
     iocs = size.of(50)
     circuits = iocs * _RECORDS_PER_IOC // _PVS_PER_CLIENT
+    if psutil.virtual_memory().available < iocs * _BYTES_PER_IOC:
+        raise UserError(f"it needs {iocs * _BYTES_PER_IOC / 1e9:.1f} GB of memory; lower --size")
     plant = rig.start_plant(COUNTER % _SCAN_SECONDS, iocs, _RECORDS_PER_IOC)
     rig.start_gateway()
     before, start = rig.cpu(), time.monotonic()
