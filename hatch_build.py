@@ -17,7 +17,7 @@ _NAME = _CHOICE["compiled_name"]()
 # Only a Python that fits the suffix imports it, so the wheel still serves every other.
 _LIBRARY = _CHOICE["SOURCES"][0].with_name(_NAME + sysconfig.get_config_var("EXT_SUFFIX"))
 _HEADERS = Path(sysconfig.get_paths()["include"])
-_COMPILER = os.environ.get("CC", "cc").split()
+_COMPILER = os.environ.get("CC", "").split() or ["cc"]
 
 
 def _is_to_be_compiled():

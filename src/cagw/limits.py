@@ -4,6 +4,8 @@ import contextlib
 import fcntl
 import os
 import resource
+import weakref
+from collections.abc import Iterator
 from pathlib import Path
 
 _READY_DESCRIPTORS = 16_384
@@ -26,3 +28,31 @@ def spare_descriptors() -> int:
     except OSError:
         return 0
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0] - used
+
+
+class Memory:
+    """This process's data, and the most of it that the system would allow."""
+
+    def __init__(self) -> None:
+        self._statm = os.open("/proc/self/statm", os.O_RDONLY)
+        weakref.finalize(self, os.close, self._statm)
+        self._most = min([os.sysconf("SC_PHYS_PAGES") * resource.getpagesize(), *_group_limits()])
+
+    def used_and_allowed(self) -> tuple[int, int]:
+        size, *_, data, _ = (
+            int(it) * resource.getpagesize() for it in os.pread(self._statm, 200, 0).split()
+        )
+        allowed = self._most
+        for kind, other in ((resource.RLIMIT_DATA, 0), (resource.RLIMIT_AS, size - data)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                allowed = min(allowed, limit - other)
+        return data, allowed
+
+
+def _group_limits() -> Iterator[int]:
+    """Of its control group and those above it, such as systemd's MemoryMax."""
+    with contextlib.suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip())
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int(("/sys/fs/cgroup" / folder / "memory.max").read_text())

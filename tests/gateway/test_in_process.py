@@ -15,6 +15,9 @@ from cagw.gateway.pair.circuit_state import state_of
 from cagw.gateway.pv import PvState
 from cagw.gateway.settings import settle
 from cagw.gateway.worker import serve
+from cagw.policy.access_file import parse_access_file
+from cagw.policy.engine import Policy
+from cagw.policy.pvlist import parse_pvlist
 from rig import client as ca
 from rig.processes import wait_until
 
@@ -116,3 +119,37 @@ async def test_what_lasts_leaves_no_cycle_behind_for_the_collector(site, ioc, in
         gc.garbage.clear()
     assert {kind for kind in kinds if kind.__module__.startswith("cagw")} == set()
     assert worker.clients.table.count(*PvState) == 0
+
+
+async def test_a_request_obeys_a_new_policy_before_the_review_has_reached_its_channel(inside):
+    worker, client = inside
+    x, ao = await trio.to_thread.run_sync(lambda: (client.open("x"), client.open("ao")))
+    guard = worker.clients.guard
+    guard.is_reviewing = True  # as if it were still busy with other clients
+    access = parse_access_file("ASG(DEFAULT) { RULE(1, WRITE) } ASG(RO) { RULE(1, READ) }", "f")
+    guard.enforce(Policy(parse_pvlist("x DENY\nao ALLOW RO", "f"), access), lambda dropped: None)
+
+    def act():
+        client.start_put(x, 1)
+        return client.expect(ca.SERVER_DISCONN).p1, client.put(ao, 1), client.read(ao).number
+
+    assert await trio.to_thread.run_sync(act) == (x.cid, 376, 3.25)
+
+
+async def test_a_circuit_in_the_middle_of_a_skipped_write_is_not_copied(inside):
+    worker, client = inside
+    await trio.to_thread.run_sync(client.echo)
+    (circuit,) = worker.clients.circuits
+
+    def act():
+        client.clear(gone := client.open("image"))
+        client.echo()
+        boundary = circuit.consumed
+        client.send(ca.WRITE, ca.DOUBLE, 5000, gone.sid, 1, bytes(800), size=40_000)
+        wait_until(lambda: circuit.is_skipping)
+        assert (circuit.consumed, circuit.may_be_copied) == (boundary, False)
+        client.sock.sendall(bytes(39_200))
+        client.echo()
+
+    await trio.to_thread.run_sync(act)
+    assert (circuit.consumed, circuit.may_be_copied) == (circuit.received, True)

@@ -95,6 +95,23 @@ def test_a_client_that_stops_reading_many_different_arrays_is_closed(scene):
     assert greedy.is_closed_by_peer()
 
 
+def test_clients_that_are_each_within_their_limits_cannot_use_up_memory_together(scene):
+    scene.start()
+    for _ in range(150):
+        half = scene.connect()
+        half.send(ca.WRITE, ca.DOUBLE, IMAGE, half.open("image").sid, size=8 * IMAGE)
+    assert scene.has_noted("greedyClients", "-max_memory_mb")
+    assert scene.good.read(scene.good.open("image"), count=IMAGE).count == IMAGE
+
+
+def test_pvs_that_clients_have_left_make_room_for_new_ones(scene):
+    client = scene.start("-max_inactive", 5)
+    for number in range(1, 20):
+        client.clear(client.open(f'x.{{"dec":{{"n":{number}}}}}'))
+    assert scene.has_noted("droppedNames", "-max_inactive")
+    assert scene.good.get("gw:inactive") == 5
+
+
 def test_a_flood_of_reads_whose_answers_are_not_taken_waits_in_tcp(scene):
     greedy = scene.start()
     image = greedy.open("image")

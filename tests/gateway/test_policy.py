@@ -269,3 +269,14 @@ def test_a_reload_reaches_every_channel_of_a_large_client_before_it_is_done(site
     assert client.put(flag, 1) == ca.NORMAL
     assert sum(each.command == ca.SERVER_DISCONN for each in client.inbox) == 5001
     gateway.process.wait_for("5001 channels dropped")
+
+
+def test_the_inputs_of_the_access_file_are_not_held_to_the_limits_of_clients(site, ioc):
+    inputs = "".join(
+        f'INP{letter}("ao.{field}")'
+        for letter, field in zip("ABCD", ("VAL", "RVAL", "HOPR", "LOPR"), strict=True)
+    )
+    access = f'ASG(DEFAULT) {{ {inputs} RULE(1, READ) RULE(1, WRITE) {{ CALC("A+B+C+D#1234") }} }}'
+    gateway = site.guarded(ioc, access=access, flags=["-max_request_rate", 1, "-max_channels", 2])
+    client = site.connect(gateway)
+    assert client.open("x").rights == 3 or client.expect(ca.ACCESS_RIGHTS).p2 == 3

@@ -41,7 +41,7 @@ def test_clients_hurry_a_search_only_so_far():
     start = send_times(queue, 12)[-1]
     sent = 0
     for step in range(1000):
-        queue.hurry(1, start + step / 100)
+        queue.hurry(1, start + step / 100, "desk")
         sent += len(queue.take(start + step / 100, 1, 1000))
     assert 10 / HURRY_SECONDS - 2 <= sent <= 10 / HURRY_SECONDS
 
@@ -64,7 +64,15 @@ def test_names_that_are_found_do_not_count_against_the_rate():
 def test_one_askers_flood_does_not_hold_up_anothers_name():
     queue = queue_with(*range(1, 5000))
     queue.add(5000, b"wanted", "console")
-    assert "wanted" in names(queue.take(1, 1, 100))
+    queue.hurry(4000, 1, "archiver")
+    assert {"wanted", "pv4000"} < set(names(queue.take(1, 1, 100)))
+
+
+def test_long_names_count_for_their_length():
+    queue = queue_with(rate=100)
+    for search_id in range(1, 100):
+        queue.add(search_id, b"n" * 1000, "desk")
+    assert len(queue.take(1, 99, 1024)) == 5
 
 
 @given(
@@ -90,7 +98,7 @@ def test_exactly_the_names_that_are_wanted_are_searched_for(steps):
             getattr(queue, step)(search_id)
             wanted.discard(name)
         elif step == "hurry":
-            queue.hurry(search_id, now)
+            queue.hurry(search_id, now, now % 3)
         elif step == "news":
             list(queue.start_over(now))
         else:

@@ -9,7 +9,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from cagw.cli.common import Parser, show_progress
+from cagw.cli.common import Parser, show_progress, within
 from cagw.errors import UserError
 from cagw.lab.bench.rig import DIRECT, OURS, PAIR, Rig, build_client
 from cagw.lab.bench.site import whole_site
@@ -81,15 +81,15 @@ def _parser() -> Parser:
         description="Measure gateways between real IOCs and libca, on loopback.",
         epilog=_EPILOG,
     )
-    add = parser.add_argument
+    add, factor = parser.add_argument, within(float, 0.001, 100)
     text = f"{', '.join(_BUILT_IN)}, or LABEL=COMMAND for a gateway that takes the classic flags"
     add("subjects", nargs="*", type=_subject, metavar="SUBJECT", help=text)
     text = f"some of {','.join(_ALL)} (default: all but site)"
     add("--only", type=_workloads, default=list(WORKLOADS), metavar="LIST", help=text)
     text = "runs of each, of which the median is shown"
-    add("-n", "--repeat", type=int, choices=range(1, 100), default=1, metavar="N", help=text)
-    add("--size", type=_factor, default=1.0, metavar="X", help="multiply the numbers of PVs")
-    add("--seconds", type=_factor, default=4.0, metavar="S", help="of each run (default: 4)")
+    add("-n", "--repeat", type=within(int, 1, 1000), default=1, metavar="N", help=text)
+    add("--size", type=factor, default=1.0, metavar="X", help="multiply the numbers of PVs")
+    add("--seconds", type=factor, default=4.0, metavar="S", help="of each run (default: 4)")
     add("--json", action="store_true", help="print JSON, not a table")
     return parser
 
@@ -108,9 +108,3 @@ def _workloads(text: str) -> list[str]:
     if unknown := set(text.split(",")) - _ALL.keys():
         raise argparse.ArgumentTypeError(f"{min(unknown)!r} is none of {', '.join(_ALL)}")
     return text.split(",")
-
-
-def _factor(text: str) -> float:
-    if not 0.001 <= float(text) <= 100:
-        raise argparse.ArgumentTypeError(f"{text} is out of range; give 0.001 to 100")
-    return float(text)

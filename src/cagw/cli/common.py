@@ -96,3 +96,12 @@ def show_progress(text: str, is_final: bool) -> None:
         print(f"\r\x1b[K{shown}", end="", file=sys.stderr, flush=True)
     elif is_final:
         print(text, file=sys.stderr, flush=True)
+
+
+def within(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not least <= (value := kind(text)) <= most:
+            raise argparse.ArgumentTypeError(f"{text} is out of range; give {least} to {most}")
+        return value
+
+    return number

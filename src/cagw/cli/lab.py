@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from cagw.cli.common import Parser, show_progress
+from cagw.cli.common import Parser, show_progress, within
 from cagw.errors import UserError
 from cagw.lab import checker
 from cagw.lab.hosts import Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
@@ -82,23 +82,20 @@ def _parser() -> Parser:
     add = parser.add_argument
     add("files", nargs="*", metavar="FILE", help="scenario files (default: the built-in ones)")
     add("--only", default="", metavar="TEXT", help="only scenarios with this in their title")
-    add("-n", "--repeat", type=_positive(int), default=1, metavar="N", help="runs of each")
+    add("-n", "--repeat", type=within(int, 1, 10**7), default=1, metavar="N", help="runs of each")
     add("--hosts", type=Path, metavar="FILE", help="use these hosts, over SSH, not namespaces")
     add("--format", choices=FORMATS, default="table", help="of the results (default: table)")
     add("--timeline", type=Path, metavar="FILE.svg", help="draw the worst run of each scenario")
-    add("--patience", type=_positive(float), default=1.0, metavar="X", help="stretch all timeouts")
+    add(
+        "--patience",
+        type=within(float, 1, 10**7),
+        default=1.0,
+        metavar="X",
+        help="stretch all timeouts",
+    )
     add("--list", action="store_true", help="list the scenarios, and run none")
     add("--steps", action="store_true", help="list the steps that a scenario may use")
     return parser
-
-
-def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
-    def number(text: str) -> float:
-        if not 1 <= (value := kind(text)) <= 10**7:
-            raise argparse.ArgumentTypeError(f"{text} is out of range; give 1 or more")
-        return value
-
-    return number
 
 
 def _chosen(arguments: argparse.Namespace) -> list[Scenario]:
@@ -138,7 +135,7 @@ def _simulate(words: list[str]) -> None:
         prog="cagw lab simulate",
         description="Check the state machine under seeded loss, delay, crashes and stalls.",
     )
-    parser.add_argument("--schedules", type=_positive(int), default=100_000, metavar="N")
+    parser.add_argument("--schedules", type=within(int, 1, 10**7), default=100_000, metavar="N")
     parser.add_argument("--seed", type=int, default=0, help="of the first schedule")
     parser.add_argument("--bug", choices=checker.BUGS, help="plant this, to see it caught")
     arguments = parser.parse_args(words)

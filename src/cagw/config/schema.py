@@ -126,6 +126,8 @@ class Gateway(Table):
     max_open_mb: Limit | None = None
     max_backlog_mb: Limit | None = None
     max_held_mb: Limit | None = None
+    max_memory_mb: Limit | None = None
+    max_inactive: Limit | None = None
     max_unfound: Limit | None = None
     max_search_rate: Limit | None = None
     max_log_lines: Limit | None = None

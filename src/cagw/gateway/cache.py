@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Eca, Header, Payload
 from cagw.gateway.deadlines import Deadlines
-from cagw.gateway.subscription import Interest, Tap
+from cagw.gateway.subscription import Interest, Taps
 
 if TYPE_CHECKING:
     from cagw.gateway.client import ClientCircuit
@@ -38,13 +38,13 @@ class ReadCache:
 class Cached:
     """It is empty at first and after a write, until a read from the IOC fills it."""
 
+    taps: Taps = ()
     clients: tuple[ClientCircuit, ...] = ()
     wire_ids = b""
 
     def __init__(self, pv: Pv, interest: Interest, deadlines: Deadlines) -> None:
         assert pv.sid is not None
         self.interest = interest
-        self.taps: list[Tap] = []
         self.value: tuple[Header, Payload] | None = None
         self.writes = 0
         self._pv = pv

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from cagw.gateway.subscription import Tap
     from cagw.policy.pvlist import Rule
 
-# What a request is reckoned to cost in memory, besides its value.
-REQUEST_BYTES = 512
+# What a request is reckoned to cost besides its value: in memory, and in the IOC's queue.
+REQUEST_BYTES = 4096
 
 _last_token = 0
 

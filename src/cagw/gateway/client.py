@@ -58,7 +58,7 @@ class ClientCircuit(MeteredStream):
         self.last_sid = 0
         self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
-        self._holdings = Holdings(clients.pump.limits)
+        self.holdings = Holdings(clients.pump.limits)
         self.routes: dict[Address, Route] = {}
         self._read_sync: Header | None = None
         # So much of its first input is open requests that the gateway has asked again for it.
@@ -69,6 +69,8 @@ class ClientCircuit(MeteredStream):
         self.remnant: Remnant | None = None
 
     def __str__(self) -> str:
+        if self.trusted:
+            return self.peer.host
         identity = f" ({quoted(self.user + b'@' + self.host)})" if self.user or self.host else ""
         return f"client {self.peer}{identity}"
 
@@ -83,7 +85,7 @@ class ClientCircuit(MeteredStream):
     @property
     def may_be_copied(self) -> bool:
         """Not while it is held, or has input left that is no part of its stream."""
-        return not self._holds and self.consumed >= self.repeated_input
+        return not (self._holds or self.is_skipping) and self.consumed >= self.repeated_input
 
     @property
     def is_too_large_to_copy(self) -> bool:
@@ -154,7 +156,8 @@ class ClientCircuit(MeteredStream):
     def on_message(self, header: Header, payload: Payload) -> None:
         if self.tracker:
             self.tracker.on_request(header, payload)
-        self.count_request()
+        if not self.trusted:
+            self.count_request()
         match header.command:
             case Command.READ_NOTIFY | Command.READ:
                 checks.check_type(header)
@@ -194,7 +197,7 @@ class ClientCircuit(MeteredStream):
                 raise ProtocolError(f"{header.command} is not a command that a client sends")
 
     def connect(self, cid: int, name: bytes, rule: Rule, pv: Pv) -> None:
-        if obstacle := self._holdings.obstacle_to_use(pv):
+        if obstacle := self.holdings.obstacle_to_use(pv):
             self._expel(obstacle)
             return
         self.last_sid += 1
@@ -208,7 +211,7 @@ class ClientCircuit(MeteredStream):
     def attach(self, cid: int, sid: int, name: bytes, rule: Rule, pv: Pv) -> Channel:
         route = self.route_to(pv.connection().address)
         channel = self.channels[sid] = Channel(self, name, rule, pv, route, cid, sid)
-        self._holdings.count_channel(pv, 1)
+        self.holdings.count_channel(pv, 1)
         pv.attach(channel)
         return channel
 
@@ -216,7 +219,7 @@ class ClientCircuit(MeteredStream):
         del self.channels[channel.sid]
         for number in list(channel.taps):
             self._drop_tap(channel, number)
-        self._holdings.count_channel(channel.pv, -1)
+        self.holdings.count_channel(channel.pv, -1)
 
     def start_tap(self, channel: Channel, number: int, interest: Interest) -> None:
         """It replaces any that has the same number."""
@@ -227,7 +230,7 @@ class ClientCircuit(MeteredStream):
             interest = interest._replace(mask=mask & ~_VALUE_AND_ALARM | forced)
         # A refused subscription is recorded all the same, because its client will cancel it.
         tap = channel.taps[number] = Tap(channel, number, interest)
-        self._holdings.count_subscription(channel.pv, 1)
+        self.holdings.count_subscription(channel.pv, 1)
         if subscribe_at_once(tap):
             return
         header = Header(
@@ -239,7 +242,7 @@ class ClientCircuit(MeteredStream):
     def _drop_tap(self, channel: Channel, number: int) -> Tap | None:
         if tap := channel.taps.pop(number, None):
             tap.cancel()
-            self._holdings.count_subscription(channel.pv, -1)
+            self.holdings.count_subscription(channel.pv, -1)
         return tap
 
     def _channel(self, header: Header) -> Channel | None:
@@ -247,6 +250,8 @@ class ClientCircuit(MeteredStream):
         channel = self.channels.get(header.p1)
         if channel is None and not 0 < header.p1 <= self.last_sid:
             raise ProtocolError(f"command {header.command} names an unknown channel, {header.p1}")
+        if channel and self.clients.guard.is_reviewing and not self.clients.guard.review(channel):
+            return None
         return channel
 
     def _size(self, channel: Channel, header: Header) -> int:
@@ -285,7 +290,7 @@ class ClientCircuit(MeteredStream):
         channel = self._channel(header)
         if channel is None:
             return
-        if obstacle := self._holdings.obstacle_to_subscription(channel.pv):
+        if obstacle := self.holdings.obstacle_to_subscription(channel.pv):
             self._expel(obstacle)
         else:
             self.start_tap(channel, header.p2, shared_interest(header.dtype, header.elements, mask))
@@ -308,7 +313,7 @@ class ClientCircuit(MeteredStream):
     def _open(self, header: Header, name: bytes) -> None:
         self._set_version(header.p2)
         self.clients.bereft.cancel(self)
-        if obstacle := self._holdings.obstacle_to_channel(len(self.channels) + len(self.opening)):
+        if obstacle := self.holdings.obstacle_to_channel(len(self.channels) + len(self.opening)):
             self._expel(obstacle)
             return
         if self.last_sid + len(self.opening) >= wire.MAX_ID - 1:

@@ -39,12 +39,13 @@ class Guard:
     ) -> None:
         self.policy = policy
         self.read_only = read_only
-        # While it is set, some channels still have the permits of an older policy.
+        # While it is set, some channels have old permits. Each is reviewed at its next request.
         self.is_reviewing = False
         self._pump = pump
         self._circuits = circuits
-        # Clients to review, each with whether its names are in doubt, and whom to tell after them.
-        self._due: OrderedDict[ClientCircuit | Callable[[int], None], bool] = OrderedDict()
+        # Clients to review, and whom to tell after them.
+        self._due: OrderedDict[ClientCircuit | Callable[[int], None], None] = OrderedDict()
+        self._dropped = 0
 
     def admit(self, client: ClientCircuit, name: bytes) -> Rule | None:
         rule = ALLOW_ALL if client.trusted else self.policy.deciding_rule(name, client.peer.host)
@@ -61,59 +62,62 @@ class Guard:
         return permit
 
     def allows(self, channel: Channel, needs: int) -> bool:
-        """A right that is taken away is gone at once, before the review has told the client."""
-        if self.is_reviewing:
-            needs &= self.permit(channel.client, channel.rule, channel.pv).rights
+        """A write that has waited in a queue does not slip past a policy that is under review."""
+        if self.is_reviewing and needs == wire.WRITE_ACCESS:
+            rule = self._rule_for(channel)
+            needs &= self.permit(channel.client, rule, channel.pv).rights if rule else 0
         return bool(channel.permit.rights & needs)
+
+    def review(self, channel: Channel) -> bool:
+        """Bring a channel under the policy. False if that dropped it."""
+        if rule := self._rule_for(channel):
+            channel.rule = rule
+            channel.grant(self.permit(channel.client, rule, channel.pv))
+        else:
+            channel.permit = NO_PERMIT
+            channel.on_lost()
+            self._dropped += 1
+        return rule is not None
 
     def refresh_rights(self) -> None:
         for client in self._circuits:
             permits = {key: self._ask(client, *key) for key in client.permits}
             if permits != client.permits:
                 client.permits = permits
-                self._due.setdefault(client, False)
+                self._due[client] = None
         self._start_review()
 
     def enforce(self, policy: Policy, on_done: Callable[[int], None]) -> None:
         """`on_done` is told how many channels that dropped."""
         self.policy = policy
         for client in self._circuits:
-            client.permits, self._due[client] = {}, True
-        self._due[on_done] = False
+            client.permits, self._due[client] = {}, None
+        self._due[on_done] = None
         self._start_review()
 
     def _start_review(self) -> None:
         if self._due and not self.is_reviewing:
             self.is_reviewing = True
-            self._pump.gradually(self._review())
+            self._pump.gradually(self._review_all())
 
-    def _review(self) -> Chore:
-        dropped = 0
+    def _review_all(self) -> Chore:
         try:
             while self._due:
-                client, with_names = self._due.popitem(last=False)
+                client, _ = self._due.popitem(last=False)
                 if callable(client):
-                    client(dropped)
-                    dropped = 0
+                    client(self._dropped)
+                    self._dropped = 0
                     continue
                 for channel in list(client.channels.values()):
                     if channel.open:
-                        dropped += not self._review_channel(channel, with_names)
+                        self.review(channel)
                     yield
         finally:
             self.is_reviewing = False
 
-    def _review_channel(self, channel: Channel, with_name: bool) -> bool:
-        """False if that dropped it."""
-        if with_name:
-            rule = self.admit(channel.client, channel.name)
-            if rule is None or rule.real_name(channel.name) != channel.pv.name:
-                channel.permit = NO_PERMIT
-                channel.on_lost()
-                return False
-            channel.rule = rule
-        channel.grant(self.permit(channel.client, channel.rule, channel.pv))
-        return True
+    def _rule_for(self, channel: Channel) -> Rule | None:
+        rule = self.admit(channel.client, channel.name)
+        return rule if rule and rule.real_name(channel.name) == channel.pv.name else None
 
     def _ask(self, client: ClientCircuit, group: str, level: int) -> Permit:
         who = Identity(client.user, client.host, client.peer.host)

@@ -2,6 +2,7 @@
 cimport cython
 
 cdef Py_ssize_t _EVENT_ADD, _SEARCH, _VERSION, _LONGEST_NAME, _UNUSUAL_SIZE, _POSTS_PER_RUN
+cdef Py_ssize_t _COPIED_BYTES, _COPIES
 cdef object _peek
 
 @cython.locals(

@@ -24,6 +24,8 @@ _LONGEST_NAME = wire.MAX_NAME + 1
 # Set in a payload size that is large, extended or misaligned.
 _UNUSUAL_SIZE = 0xC007
 _POSTS_PER_RUN = 50_000
+# Each client gets a copy. Beyond both of these that could take too much memory at once.
+_COPIED_BYTES, _COPIES = 1024, 100
 
 
 def relay_events(
@@ -48,7 +50,7 @@ def relay_events(
         if subscription is None:
             break
         clients = subscription.clients or subscription.list_clients()
-        if not clients:
+        if not clients or (size > _COPIED_BYTES and len(clients) > _COPIES):
             break
         head = raw[position : position + 12]
         start = position + 16

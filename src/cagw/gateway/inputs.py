@@ -10,6 +10,8 @@ from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
+from cagw.gateway.holdings import Holdings
+from cagw.gateway.limits import Limits
 from cagw.gateway.stream import Stream
 
 _SEVERITY_AND_VALUE = struct.Struct(">2xH4xd")
@@ -21,7 +23,8 @@ class Inputs(Stream):
     def __init__(self, clients: Clients, on_value: Callable[[bytes, float | None], None]) -> None:
         near, far = socket.socketpair()
         super().__init__(clients.pump, near)
-        ClientCircuit(clients, far, Address("the access file", 0), 0).trusted = True
+        circuit = ClientCircuit(clients, far, Address("the inputs of the access file", 0), 0)
+        circuit.trusted, circuit.holdings = True, Holdings(Limits())
         self.values: dict[bytes, float | None] = {}
         self._on_value = on_value
         self._ids = itertools.count(1)

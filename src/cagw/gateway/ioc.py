@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 ECHO_PATIENCE = 5.0
 # For a server that has not said: old enough that it is never sent a count of 0.
 ASSUMED_VERSION = 11
-_MAX_FENCES = 200_000
+_MANY_FENCES = 10_000
 
 SearchReplyHandler = Callable[[Header, Payload, str], None]
 
@@ -59,11 +59,12 @@ class IocCircuit(Stream):
         self._iocs = iocs
         self._last_id = 0
         self._fences: deque[Callable[[], None] | None] = deque()
+        self._fences_passed = 0
         self._awaiting_room: dict[Callable[[], None], None] = {}
         self._has_spoken = False
         self._heard = monotonic()
         self._probed: float | None = self._heard
-        # How much output it had taken when it last took any, and when that was.
+        # How far it had got when it last took output or answered an echo, and when that was.
         self._taken = 0, self._heard
         self.send(iocs.greeting + wire.message(Command.ECHO))
         self._fences.append(None)
@@ -123,12 +124,12 @@ class IocCircuit(Stream):
             self.fence(None)
 
     def check_alive(self, now: float, echo_period: float) -> None:
-        if not self.congested or self.written != self._taken[0]:
-            self._taken = self.written, now
+        is_far_behind = len(self._fences) > _MANY_FENCES
+        progress = self._fences_passed if is_far_behind else self.written
+        if not (self.congested or is_far_behind) or progress != self._taken[0]:
+            self._taken = progress, now
         if now - self._taken[1] > (seconds := self.pump.limits.read_timeout):
             self._give_up(f"it has taken no input for {seconds} s (-read_timeout)")
-        elif len(self._fences) > _MAX_FENCES:
-            self._give_up(f"no answer to {_MAX_FENCES} echoes")
         elif self._probed is not None:
             if now - self._probed > ECHO_PATIENCE:
                 self._give_up(f"no answer to an echo in {ECHO_PATIENCE:g} s")
@@ -186,6 +187,7 @@ class IocCircuit(Stream):
             case Command.ERROR:
                 self._on_error(header, *wire.parse_error(payload))
             case Command.ECHO:
+                self._fences_passed += 1
                 if self._fences and (on_passed := self._fences.popleft()):
                     self.pump.soon(on_passed)
             case Command.VERSION:

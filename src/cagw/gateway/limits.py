@@ -25,6 +25,8 @@ class Limits:
     max_open_mb: int = _limit(32, "a client's open requests and unread replies")
     max_backlog_mb: int = _limit(4, "output that a peer has not taken")
     max_held_mb: int = _limit(256, "newest values kept for a slow client")
+    max_memory_mb: int = _limit(4096, "memory, beyond which the largest users are closed")
+    max_inactive: int = _limit(500_000, "connected PVs without clients")
     max_unfound: int = _limit(200_000, "names being looked for")
     max_search_rate: int = _limit(5_000, "searches a second that no IOC answers")
     max_log_lines: int = _limit(MAX_WAITING_LINES, "lines that wait for a log's disk or server")
@@ -38,7 +40,7 @@ MEANINGS = {each.name: each.metadata["meaning"] for each in fields(Limits)}
 
 def parse_limit(text: str) -> int:
     if not (text.isascii() and text.isdecimal() and len(text) < 20 and 1 <= int(text) <= LARGEST):
-        raise ValueError(f"{text!r} is no limit; give a whole number from 1 to {LARGEST:,}")
+        raise ValueError(f"{text!r} is not a whole number from 1 to {LARGEST}")
     return int(text)
 
 

@@ -78,6 +78,10 @@ class MeteredStream(Stream):
             self._resume_soon()
 
     @property
+    def buffered(self) -> int:
+        return super().buffered + self._held_bytes + self._borrowed
+
+    @property
     def is_owed_answers(self) -> bool:
         return self._borrowed > 0
 

@@ -55,6 +55,8 @@ class Pump:
         self.deadline = math.inf
         # Called when all the output of a pass is known, and before any of it is sent.
         self.before_flush: Callable[[list[Flushable]], None] | None = None
+        self.after_input: Callable[[], None] = lambda: None
+        self.is_short_of_memory = False
         self._epoll = select.epoll()
         self._watched: dict[int, tuple[socket.socket, Callable[[int], None]]] = {}
         # Sockets whose turn has not come since the last poll, with their events.
@@ -206,6 +208,7 @@ class Pump:
                 break
         if chores:
             _contain(self._do_chores)
+        _contain(self.after_input)
         self.finish_pass()
         return True
 

@@ -30,6 +30,7 @@ from cagw.logs import DETAIL, quoted
 log = logging.getLogger(__name__)
 
 _WAITERS_PER_NAME = 2
+_WHEN_SHORT_OF_MEMORY = 10_000
 
 
 class Waiter(Hashable, Protocol):
@@ -46,7 +47,7 @@ class PvTable:
         self.iocs = iocs
         self.timeouts = timeouts
         self._searches = searches
-        self._max_unfound = iocs.pump.limits.max_unfound
+        self._limits = iocs.pump.limits
         self._on_return = on_return
         self._is_logged = log.isEnabledFor(DETAIL)
         self._by_name: dict[bytes, Pv] = {}
@@ -86,9 +87,9 @@ class PvTable:
             waiter.on_connected(pv)
             return
         elif pv.circuit is None:
-            self._searches.hurry(pv.search_id, now)
+            self._searches.hurry(pv.search_id, now, asker)
         waiting = self._waiting[patience]
-        if pv is None or len(waiting) >= _WAITERS_PER_NAME * self._max_unfound:
+        if pv is None or len(waiting) >= _WAITERS_PER_NAME * self._room(self._limits.max_unfound):
             waiter.on_timeout()
             return
         # A repeated search replaces its forerunner, so that it is answered once.
@@ -120,7 +121,8 @@ class PvTable:
             )
 
     def on_connected(self, pv: Pv) -> None:
-        self._searches.found(pv.search_id)
+        # Filters make names without end, so to find one proves nothing.
+        (self._searches.remove if pv.is_filtered else self._searches.found)(pv.search_id)
         if pv.state is not PvState.CONNECTING:
             self._on_return()
         self.move(pv, PvState.INACTIVE)
@@ -177,19 +179,23 @@ class PvTable:
             pv.connect(self._own_circuit)
             return pv
         connecting, dead = self._entered[PvState.CONNECTING], self._entered[PvState.DEAD]
-        if len(connecting) + len(dead) >= self._max_unfound:
-            oldest = next(iter(dead or connecting))
-            self.iocs.meters.overload(
-                Overload.droppedNames,
-                "%d names are being looked for (-max_unfound); giving up the oldest",
-                self._max_unfound,
-            )
-            self._forget(oldest)
+        if len(connecting) + len(dead) >= (most := self._room(self._limits.max_unfound)):
+            text = "%d names are being looked for (-max_unfound); giving up the oldest"
+            self.iocs.meters.overload(Overload.droppedNames, text, most)
+            self._forget(next(iter(dead or connecting)))
+        inactive = self._entered[PvState.INACTIVE]
+        if len(inactive) >= (most := self._room(self._limits.max_inactive)):
+            text = "%d PVs have no clients (-max_inactive); giving up the oldest"
+            self.iocs.meters.overload(Overload.droppedNames, text, most)
+            self._forget(next(iter(inactive)))
         pv = Pv(self, name, self._new_search_id())
         self._by_name[name] = self._by_search_id[pv.search_id] = pv
         self.move(pv, PvState.CONNECTING)
         self._searches.add(pv.search_id, name, asker)
         return pv
+
+    def _room(self, limit: int) -> int:
+        return min(limit, _WHEN_SHORT_OF_MEMORY) if self.iocs.pump.is_short_of_memory else limit
 
     def _forget(self, pv: Pv) -> None:
         del self._by_name[pv.name], self._by_search_id[pv.search_id], self._entered[pv.state][pv]

@@ -14,6 +14,7 @@ HURRY_SECONDS = 0.5
 _DELAY_AFTER_LOSS = 0.128
 _NOW, _NEVER = 0.0, math.inf
 _WAKINGS_PER_TAKE = 2000
+_BYTES_PER_CREDIT = 48
 
 
 @dataclass(slots=True)
@@ -23,6 +24,10 @@ class _Search:
     delay: float
     due: float = _NEVER
     sent: float = -math.inf
+
+    @property
+    def cost(self) -> int:
+        return len(self.request) // _BYTES_PER_CREDIT or 1
 
 
 class _Lane:
@@ -38,8 +43,8 @@ class _Lane:
 class SearchQueue:
     """After each try the wait doubles, up to `max_period`.
 
-    Each search spends a credit, of which `rate` come a second, and a name that is found gives one
-    back. So names that exist are found as fast as their IOCs answer, and others make no flood.
+    Each search spends a credit, or more for a long name. `rate` come a second, and a name that is
+    found gives its own back. So names are found as fast as IOCs answer, and others make no flood.
     Askers take turns, each with its new names first, so that one's flood holds up no other.
     """
 
@@ -81,15 +86,21 @@ class SearchQueue:
             self._withdraw(search_id, search)
 
     def found(self, search_id: int) -> None:
-        self.remove(search_id)
-        self._credit += 1
+        if search := self._searches.pop(search_id, None):
+            self._withdraw(search_id, search)
+            self._credit += search.cost
         if self._lanes:
             self.on_work()
 
-    def hurry(self, search_id: int, now: float) -> None:
+    def hurry(self, search_id: int, now: float, asker: Hashable) -> None:
         """A client is asking, and would find the PV at once if it asked the IOCs itself."""
-        search = self._searches.get(search_id)
-        if search and (due := max(now, search.sent + HURRY_SECONDS)) < search.due < _NEVER:
+        if (search := self._searches.get(search_id)) is None:
+            return
+        if search.due == _NOW and asker != search.asker:
+            self._withdraw(search_id, search)
+            search.due, self._lane(asker).new[search_id] = _NOW, None
+        search.asker = asker
+        if (due := max(now, search.sent + HURRY_SECONDS)) < search.due < _NEVER:
             self._schedule(search_id, search, due)
             self.on_work()
 
@@ -98,7 +109,7 @@ class SearchQueue:
         for search_id in list(self._searches):
             if search := self._searches.get(search_id):
                 search.delay = min(search.delay, HURRY_SECONDS)
-                self.hurry(search_id, now)
+                self.hurry(search_id, now, search.asker)
             yield
 
     def next_due(self) -> float:
@@ -121,7 +132,7 @@ class SearchQueue:
                     break
                 packed.append(bytearray())
             packed[-1] += search.request
-            self._credit -= 1
+            self._credit -= search.cost
             self._lanes.move_to_end(asker)
             self._schedule(search_id, search, now + search.delay)
             search.sent, search.delay = now, min(search.delay * 2, self._max_period)

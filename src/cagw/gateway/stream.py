@@ -6,6 +6,7 @@ import socket
 import struct
 from abc import ABC, abstractmethod
 from collections import deque
+from functools import partial
 from itertools import islice
 from time import monotonic
 
@@ -15,7 +16,7 @@ from cagw.gateway.limits import MB
 from cagw.gateway.pump import Pump
 from cagw.socket_queues import Queue, queued
 
-_MERGE_BELOW = 4096
+_COPIED_BYTES = 1024
 _CHUNKS_PER_SEND = 256
 _EVENT = wire.Command.EVENT_ADD.to_bytes(2)
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
@@ -48,7 +49,8 @@ class Stream(ABC):
         self._input = b""
         self._large: tuple[Header, bytearray] | None = None
         self._large_filled = self._large_head = 0
-        self._to_skip = 0
+        # Of a message that is being skipped: what is still to come, and its whole length.
+        self._to_skip = self._skipped_length = 0
         self._buffer = pump.buffer
         pump.watch(sock, self._on_ready)
 
@@ -88,7 +90,7 @@ class Stream(ABC):
         """A large payload is shared with its other readers, not copied."""
         if not self.pending:
             self.pump.dirty.append(self)
-        if len(payload) <= wire.SMALL_PAYLOAD:
+        if len(payload) <= _COPIED_BYTES:
             self.pending += (head, payload)
         else:
             self.pending.append(head)
@@ -96,7 +98,13 @@ class Stream(ABC):
             self._queue(payload)
 
     def flush(self) -> None:
-        self._seal()
+        try:
+            self._seal()
+        except MemoryError:
+            self.pending.clear()
+            self._drop_output()
+            self.pump.soon(partial(self.abort, "the gateway is out of memory"))
+            self._send_error = "the gateway is out of memory"
         if self._backlog and not (self._blocked or self._frozen or self.closed):
             self._write()
         limit = self._max_backlog // 2 if self.congested else self._max_backlog
@@ -157,9 +165,20 @@ class Stream(ABC):
     @property
     def consumed(self) -> int:
         """Where the last whole message ends, between passes."""
+        if self._to_skip:
+            return self.received + self._to_skip - self._skipped_length
         if self._large is None:
             return self.received - len(self._input)
         return self.received - self._large_head - self._large_filled
+
+    @property
+    def is_skipping(self) -> bool:
+        return self._to_skip > 0
+
+    @property
+    def buffered(self) -> int:
+        """The bytes that it holds, some of which other streams may share."""
+        return self._backlog_bytes + (len(self._large[1]) if self._large else 0)
 
     @property
     def awaits_rest(self) -> bool:
@@ -241,7 +260,7 @@ class Stream(ABC):
             header, start = parsed
             size = header.size
             if size > wire.SMALL_PAYLOAD and not self.admit_large(header):
-                self._to_skip = size
+                self._to_skip, self._skipped_length = size, start - position + size
                 position = self._skip(data, start)
                 continue
             if size % 8:
@@ -270,10 +289,12 @@ class Stream(ABC):
         return start + skipped
 
     def _seal(self) -> None:
-        if self.pending:
+        if self.closed:
+            self.pending.clear()
+        elif self.pending:
             chunk = b"".join(self.pending)
             self.pending.clear()
-            if self._backlog and len(self._backlog[-1]) < _MERGE_BELOW:
+            if self._backlog and len(self._backlog[-1]) <= _COPIED_BYTES:
                 last = self._backlog.pop()
                 self._backlog_bytes -= len(last)
                 chunk = bytes(last) + chunk

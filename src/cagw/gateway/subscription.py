@@ -19,11 +19,15 @@ if TYPE_CHECKING:
 _SETTLING_SECONDS = 1.0
 
 
+# Most subscriptions have one, for which a table would be a waste.
+Taps = tuple["Tap", ...] | dict["Tap", None]
+
+
 class Feed(Protocol):
     """What a subscription at an IOC delivers to."""
 
     interest: Interest
-    taps: list[Tap]
+    taps: Taps
     # Each tap's client and id, packed: visiting the taps themselves would miss the processor's
     # cache every time. There are no clients when they are to be listed again.
     clients: tuple[ClientCircuit, ...]
@@ -109,7 +113,7 @@ class Subscription:
     def __init__(self, pv: Pv, interest: Interest, first: Tap, spare: Spare | None) -> None:
         self.pv = pv
         self.interest = interest
-        self.taps = [first]
+        self.taps: Taps = (first,)
         self.clients: tuple[ClientCircuit, ...] = ()
         self.wire_ids = b""
         self._spare = spare
@@ -124,7 +128,7 @@ class Subscription:
         """False if that has come. A read could overtake it, and the values would go backwards."""
         if not self._primed:
             tap.subscription = self
-            self.taps.append(tap)
+            self._add(tap)
         return not self._primed
 
     def expect(self, tap: Tap) -> None:
@@ -142,8 +146,10 @@ class Subscription:
     def remove(self, tap: Tap) -> None:
         if tap in self._joining:
             del self._joining[tap]
+        elif isinstance(self.taps, dict):
+            del self.taps[tap]
         else:
-            self.taps.remove(tap)
+            self.taps = ()
         self.clients = ()
         if self.taps or self._joining:
             return
@@ -169,6 +175,11 @@ class Subscription:
         for tap in self.taps:
             tap.post_error(status, text)
 
+    def _add(self, tap: Tap) -> None:
+        if not isinstance(self.taps, dict):
+            self.taps = dict.fromkeys(self.taps)
+        self.taps[tap] = None
+
     def _settle(self, value: Payload, stamp: bytes) -> None:
         """Let in the taps for which the event in hand is news."""
         now = monotonic()
@@ -178,7 +189,7 @@ class Subscription:
             repeated = not self._primed and value == first.value
             if not (repeated or b"" < stamp < first.stamp) or now >= first.doubt_until:
                 del self._joining[tap]
-                self.taps.append(tap)
+                self._add(tap)
         self._primed, self._joining = True, self._joining or _NOBODY
 
     def _stamp(self, value: Payload) -> bytes:

@@ -19,6 +19,7 @@ from cagw.gateway.compiled import hot
 from cagw.gateway.datagrams import Broadcaster
 from cagw.gateway.iocs import Iocs
 from cagw.gateway.listeners import ANY, Listener, open_listeners
+from cagw.gateway.memory_guard import MemoryGuard
 from cagw.gateway.meters import Rates
 from cagw.gateway.operations import Action, Operations
 from cagw.gateway.options import Supervision
@@ -87,6 +88,7 @@ class Worker:
         lease, self.unsupervised = Lease(), Unsupervised()
         role: Role = lease if settings.supervision else self.unsupervised
         self.clients = clients = Clients(table, settings, policy, role, ignored)
+        pump.after_input = MemoryGuard(pump, clients.circuits).check
         for listener in listeners:
             clients.serve(listener)
         self._keeper = PolicyKeeper(settings.policy, clients, partial(self._beacons.announce, True))

@@ -70,7 +70,7 @@ def _judge(world: World, samples: dict[tuple[str, str, str], list[float]]) -> No
     grown = []
     for (node, daemon, unit), values in samples.items():
         fifth, what = len(values) // 5, f"{daemon} on {node}, {unit}"
-        # Descriptors follow the clients, who are often all on one node, so a leak shows in the most.
+        # Descriptors follow the clients, who are often all on one node.
         typical = statistics.median if unit == "MB" else max
         early, late = typical(values[fifth : 2 * fifth]), typical(values[-fifth:])
         world.record.figures |= {f"{what}, early": early, f"{what}, late": late}

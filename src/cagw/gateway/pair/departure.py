@@ -187,9 +187,9 @@ class Departure:
             if client.is_held_for(RESTORING):
                 self._lost += 1
                 client.reset("its address moves again before it has been restored")
-            elif client.is_too_large_to_copy:
+            elif client.is_too_large_to_copy or client.is_skipping:
                 self._lost += 1
-                client.reset("it has too many channels to move")
+                client.reset("its state cannot be copied")
         batch = [client for client in batch if not client.closed]
         for client in batch:
             client.hold("moving")

@@ -1,0 +1,59 @@
+"""Closes the clients that hold most when memory runs short, before the system ends the gateway.
+
+It goes by what the process has, because clients share their arrays and so their sum says little.
+"""
+
+from collections.abc import Collection
+from time import monotonic
+
+from cagw.gateway.client import ClientCircuit
+from cagw.gateway.limits import MB, Overload
+from cagw.gateway.pump import Pump
+from cagw.limits import Memory
+
+_SECONDS = 0.02
+_SHARE_OF_ALLOWED = 0.75
+_BYTES_PER_CHANNEL = 700
+
+
+class MemoryGuard:
+    def __init__(self, pump: Pump, circuits: Collection[ClientCircuit]) -> None:
+        self._pump = pump
+        self._circuits = circuits
+        self._memory = Memory()
+        self._checked_at = monotonic()
+        # Memory that is freed may stay with the process, so only growth costs a client.
+        self._highest = 0
+        self._channels: dict[ClientCircuit, int] = {}
+
+    def check(self) -> None:
+        if (now := monotonic()) < self._checked_at + _SECONDS:
+            return
+        self._checked_at, pump = now, self._pump
+        used, allowed = self._memory.used_and_allowed()
+        most = min(pump.limits.max_memory_mb * MB, round(allowed * _SHARE_OF_ALLOWED))
+        pump.is_short_of_memory = used > most
+        if used <= most:
+            self._highest, self._channels = 0, {}
+        elif used > self._highest + MB:
+            self._highest = used
+            self._shed(used - most, most)
+
+    def _shed(self, excess: int, most: int) -> None:
+        """Channels count only against a client that is still adding to them."""
+        before = self._channels
+        self._channels = {it: len(it.channels) + len(it.opening) for it in self._circuits}
+        sizes = {
+            client: client.buffered
+            + _BYTES_PER_CHANNEL * count * (count > before.get(client, count))
+            for client, count in self._channels.items()
+        }
+        for client in sorted(sizes, key=sizes.__getitem__, reverse=True):
+            if excess <= 0 or sizes[client] < MB:
+                break
+            excess -= sizes[client]
+            text = "%s holds %d MB, and memory is over %d MB (-max_memory_mb); closing its circuit"
+            figures = sizes[client] // MB, most // MB
+            self._pump.meters.overload(Overload.greedyClients, text, client, *figures)
+            client.reset("the gateway is short of memory")
+            del self._channels[client]
