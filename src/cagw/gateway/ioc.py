@@ -47,6 +47,8 @@ class Awaiting(Protocol):
 
 
 class IocCircuit(Stream):
+    is_shared = True
+
     def __init__(self, iocs: "Iocs", sock: socket.socket, address: Address, bulk: bool) -> None:
         super().__init__(iocs.pump, sock)
         self.address = address

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _RECEIVE_BYTES = 256 * 1024
 _DATAGRAMS_PER_PASS = 64
-# For input, and as much again for chores.
+# For input, and as much again for favoured input, and for chores.
 _PASS_SECONDS = 0.005
 # New chores get so many steps at once, so that small ones are over when `gradually` returns.
 _PROMPT_STEPS = 200
@@ -62,6 +62,7 @@ class Pump:
         # Sockets whose turn has not come since the last poll, with their events.
         self._ready: dict[int, int] = {}
         self._unfinished: dict[int, int] = {}
+        self._favoured: dict[int, int] = {}
         self._drained: list[socket.socket] = []
         self._soon: deque[Callable[[], None]] = deque()
         self._chores: deque[Chore] = deque()
@@ -96,8 +97,8 @@ class Pump:
 
     def discard(self, sock: socket.socket) -> None:
         del self._watched[sock.fileno()]
-        self._ready.pop(sock.fileno(), None)
-        self._unfinished.pop(sock.fileno(), None)
+        for turns in (self._ready, self._unfinished, self._favoured):
+            turns.pop(sock.fileno(), None)
         self._epoll.unregister(sock)
         sock.close()
 
@@ -105,6 +106,10 @@ class Pump:
         """Give it another turn after the others, even if nothing more arrives."""
         self._unfinished[sock.fileno()] = 0
         self._idle.cancel()
+
+    def favour(self, sock: socket.socket) -> None:
+        """Have it read in the next pass, however many others are waiting."""
+        self._favoured[sock.fileno()] = select.EPOLLIN
 
     def soon(self, step: Callable[[], None]) -> None:
         """Run `step` later in this pass, when the caller has finished changing its tables."""
@@ -165,7 +170,7 @@ class Pump:
         self._epoll.close()
 
     def _has_work(self) -> bool:
-        return bool(self._ready or self._unfinished or self._chores)
+        return bool(self._ready or self._unfinished or self._favoured or self._chores)
 
     def _take_turn(self) -> None:
         start = monotonic()
@@ -197,20 +202,25 @@ class Pump:
         if not self._ready:
             self._ready, self._unfinished = self._unfinished, {}
             self._ready.update(reversed(self._epoll.poll(patience)))
-        ready, chores = self._ready, self._chores
-        if not (ready or chores):
+        if not self._has_work():
             return False
-        self.deadline = deadline = monotonic() + _PASS_SECONDS
-        while ready:
-            descriptor, events = ready.popitem()
-            _contain(self._watched[descriptor][1], events)
-            if monotonic() > deadline:
-                break
-        if chores:
+        self._serve(self._ready)
+        if self._favoured:
+            turns, self._favoured = self._favoured, {}
+            self._serve(turns)
+            self._favoured.update(turns)
+        if self._chores:
             _contain(self._do_chores)
         _contain(self.after_input)
         self.finish_pass()
         return True
+
+    def _serve(self, turns: dict[int, int]) -> None:
+        self.deadline = deadline = monotonic() + _PASS_SECONDS
+        while turns and monotonic() <= deadline:
+            descriptor, events = turns.popitem()
+            if watched := self._watched.get(descriptor):
+                _contain(watched[1], events)
 
     def _do_chores(self) -> None:
         """Each runs until it ends or the time is up, and then goes to the back of the line."""

@@ -25,6 +25,8 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 class Stream(ABC):
     # `relay_events` finds a slot sooner.
     __slots__ = ("__dict__", "pending")
+    # Many wait for its input, so it must not fall behind theirs.
+    is_shared = False
 
     def __init__(self, pump: Pump, sock: socket.socket) -> None:
         self.pump = pump
@@ -212,6 +214,8 @@ class Stream(ABC):
             self._parse(self._input)
         elif events & ~select.EPOLLOUT:
             self._read()
+        if self.is_shared and (is_behind or self._is_behind) and not self.closed:
+            self.pump.favour(self.sock)
 
     def _read(self) -> None:
         large = self._large
