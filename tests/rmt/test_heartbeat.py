@@ -2,6 +2,7 @@ import dataclasses
 import hmac
 import itertools
 import json
+import math
 
 import pytest
 from hypothesis import given
@@ -128,3 +129,9 @@ def test_an_older_release_with_fewer_fields_is_understood():
 def test_a_newer_release_with_more_fields_and_healths_is_understood():
     newer = OLDEST | {"colour": [1], "standing": OLDEST["standing"] | {"health": 35, "mood": {}}}
     assert unseal(signed(newer), KEY).standing.health is Health.DEGRADED
+
+
+@pytest.mark.parametrize("time", [math.nan, math.inf, -math.inf])
+@pytest.mark.parametrize("name", ["sent", "heard"])
+def test_a_time_that_is_not_finite_is_not_believed(name, time):
+    assert unseal(signed(OLDEST | {name: time}), KEY) is None

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Annotated
 
-from pydantic import BeforeValidator, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, FiniteFloat, TypeAdapter, ValidationError
 
 from cagw.rmt.machine import Drain, Health, State
 
@@ -57,8 +57,8 @@ class Standing:
     # For those whose last move cost circuits, what happened.
     losses: dict[str, str] = field(default_factory=dict)
     # By its own clock: when it started, and when it last gained each address.
-    started: float = 0.0
-    gained: dict[str, float] = field(default_factory=dict)
+    started: FiniteFloat = 0.0
+    gained: dict[str, FiniteFloat] = field(default_factory=dict)
     drain: Drain = Drain.NONE
     # How often each node has been drained or undrained. The higher count is the later.
     drains: dict[str, int] = field(default_factory=dict)
@@ -69,11 +69,11 @@ class Heartbeat:
     node: str
     path: Path
     session: int
-    sent: float
+    sent: FiniteFloat
     challenge: int
     answer: int
     heard_session: int
-    heard: float
+    heard: FiniteFloat
     standing: Standing
 
 
