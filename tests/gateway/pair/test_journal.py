@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cagw.ca.addresses import Address
-from cagw.gateway.pair.circuit_state import CircuitState
+from cagw.ca.wire import Header
+from cagw.gateway.pair.circuit_state import ChannelState, CircuitState
 from cagw.gateway.pair.journal import Circuit, Journal, Op, frame, record
 from cagw.gateway.pair.partner_link import BrokenLinkError, Link
 from cagw.gateway.pair.shadow import Snapshot
@@ -25,9 +26,11 @@ def opening(port):
     return record(Op.OPEN, port, Circuit(ADDRESS, client(port)).packed())
 
 
-def protecting():
+def protecting(channels=()):
     journal = Journal()
-    state = CircuitState(client(1), 13, 0, b"", b"", True, False, 0, {}, [], [], b"", b"")
+    state = CircuitState(
+        client(1), 13, 0, b"", b"", True, False, 0, dict(channels), [], [], b"", b""
+    )
     tcp = TcpState(client(1), 1448, 7, 7, True, 0, Window(*[0] * 5), 0, 0)
     snapshot = Snapshot(tcp=tcp, state=state, consumed=0, produced=0).model_dump_json().encode()
     journal.apply(frame([], [opening(1), record(Op.SNAPSHOT, 1, snapshot)]), 0)
@@ -92,6 +95,28 @@ def test_the_shadow_follows_channels_and_subscriptions():
     }
     assert (state.user, state.last_sid, state.events_on) == (b"alice", 13, False)
     assert (state.opening, state.unparsed_input) == ([(4, b"x")], ca.pack(ca.ECHO))
+
+
+def test_a_sid_that_is_given_twice_confuses_the_shadow_and_breaks_nothing():
+    journal, records = protecting(), []
+    for cid in (1, 2):
+        records += [
+            record(Op.REQUEST, 1, ca.pack(ca.CREATE_CHAN, 0, 0, cid, 13, b"x\0")),
+            record(Op.REPLY, 1, ca.pack(ca.ACCESS_RIGHTS, 0, 0, cid, 3)),
+            record(Op.REPLY, 1, ca.pack(ca.CREATE_CHAN, 6, 1, cid, 11)),
+            record(Op.REQUEST, 1, ca.pack(ca.READ_NOTIFY, 6, 1, 11, cid)),
+        ]
+    records.append(record(Op.REPLY, 1, ca.pack(ca.READ_NOTIFY, 6, 1, ca.NORMAL, 1)))
+    journal.apply(frame([], records), 0)
+    ((_, (_, ledger)),) = journal.take_open(ADDRESS)
+    assert ledger.is_confused
+
+
+@pytest.mark.parametrize(("dtype", "sid"), [(6, 12), (2**16, 11)])
+def test_a_snapshot_with_an_impossible_request_is_refused_when_it_comes(dtype, sid):
+    request = Header(ca.READ_NOTIFY, 0, dtype, 1, sid, 1)
+    with pytest.raises(ValueError, match="cannot be read"):
+        protecting({11: ChannelState(b"x", 1, 3, 6, 1, {}, [request])})
 
 
 small = st.integers(0, 2)

@@ -42,8 +42,11 @@ class Shadow:
         self._sids = {channel.cid: sid for sid, channel in state.channels.items()}
         # For each command and id of an open request, the channels that have one.
         self._asked: dict[tuple[int, int], list[int]] = {}
-        for channel in state.channels.values():
+        for sid, channel in state.channels.items():
             for request in channel.requests:
+                wire.pack_header(*request)  # so that a bad one fails now, not in a takeover
+                if request.p1 != sid:
+                    raise ValueError("a snapshot has a request under another channel")
                 self._index(request)
         self._opening = dict(state.opening)
         self._rights: dict[int, int] = {}
@@ -160,7 +163,7 @@ class Shadow:
     def _on_created(self, header: Header) -> None:
         _, _, dtype, elements, cid, sid = header
         name, rights = self._opening.pop(cid, None), self._rights.pop(cid, None)
-        if name is None or rights is None:
+        if name is None or rights is None or sid in self.channels:
             self.is_confused = True
             return
         self.channels[sid] = ChannelState(name, cid, rights, dtype, elements, {}, [])
