@@ -110,3 +110,8 @@ def test_pcre_style_matches_as_a_backtracker_does(text):
 def test_pcre_that_cannot_be_linear_is_refused(text):
     with pytest.raises(ValueError, match=r"\w"):
         parse_pattern(text, pcre=True)
+
+
+def test_an_unclosed_set_of_many_escapes_in_a_look_ahead_is_refused_at_once():
+    with pytest.raises(ValueError, match="never closed"):
+        parse_pattern("(?=[" + r"\d" * 500, pcre=True)

@@ -22,7 +22,7 @@ _LONG_NAME = 100
 _PLAIN = re.compile(r"[\w:-]+", re.ASCII)
 # Text that a name must start with, then a look-ahead.
 _LOOK_AHEAD = re.compile(r"(\^?(?:[\w:-]|\\\W)*)\(\?([=!])", re.ASCII)
-_PCRE_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*\]|.", re.DOTALL)
+_PCRE_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]\\])*\]|.", re.DOTALL)
 
 
 def _options(memory: int = 8 * 2**20) -> Any:
