@@ -187,3 +187,10 @@ def test_a_long_list_gives_the_same_answers_for_short_and_long_names():
         assert outcome(pvlist, f"x{padding}:d1999:") is False
         assert outcome(pvlist, f"x{padding}:d2000:")
     assert (bool(outcome(pvlist, "pv49999")), outcome(pvlist, "pv50000")) == (True, None)
+
+
+@pytest.mark.timeout(20)
+def test_a_real_name_of_megabytes_is_read_in_linear_time():
+    half = "b" * 2**22
+    (rule,) = parse_pvlist(rf"a ALIAS {half}\0\.{half}", "file").rules
+    assert rule.real_name(b"a") == f"{half}a.{half}".encode()

@@ -17,7 +17,7 @@ _REMEMBERED_NAMES, _REMEMBERED_BYTES = 40_000, 100
 
 _ALLOWING = ("ALLOW", "ALIAS", "PATTERN", "PV")
 _WORDS = re.compile(r"[^ \t\f\v]+")
-_ALIAS_PIECE = re.compile(r"\\([0-9])|\\?(.)", re.DOTALL)
+_ALIAS_PIECE = re.compile(r"\\([0-9])|\\?(.[^\\]*)", re.DOTALL)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -184,13 +184,8 @@ def _parse_hosts(words: list[str]) -> HostSet | None:
 
 def _parse_alias(text: str, pattern: Pattern) -> tuple[bytes | int, ...]:
     pieces: list[bytes | int] = []
-    for group, character in _ALIAS_PIECE.findall(text):
+    for group, literal in _ALIAS_PIECE.findall(text):
         if group and int(group) > pattern.groups:
             raise ValueError(rf"the real name uses \{group}, and the pattern has no such group")
-        if group:
-            pieces.append(int(group))
-        elif pieces and isinstance(pieces[-1], bytes):
-            pieces[-1] += character.encode("latin-1")
-        else:
-            pieces.append(character.encode("latin-1"))
+        pieces.append(int(group) if group else literal.encode("latin-1"))
     return tuple(pieces)
