@@ -1,4 +1,5 @@
 import re
+import tracemalloc
 
 import pytest
 from hypothesis import given, settings
@@ -144,3 +145,21 @@ def test_by_address_a_claimed_name_counts_for_nothing():
         policy.granting_rule("DEFAULT", 1, Identity(b"u", b"desk", each)) for each in addresses
     ]
     assert [rule is not None for rule in rules] == [True, True, True, False]
+
+
+def test_a_long_quote_takes_little_more_memory_than_its_text():
+    text = 'UAG("' + "a" * 10**5
+    tracemalloc.start()
+    try:
+        with pytest.raises(PolicyError, match="not closed"):
+            parse_access_file(text, "file")
+        assert tracemalloc.get_traced_memory()[1] < 10 * len(text)
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_group_is_reckoned_once_however_often_it_names_an_input():
+    text = 'ASG(a) { INPA(x) INPB(x) RULE(1,READ) { CALC("A*!VAL") } }'
+    policy = Policy(None, parse_access_file(text, "file"))
+    policy.set_input(b"x", 1.0)
+    assert policy.granting_rule("a", 1, Identity(b"", b"", ""))

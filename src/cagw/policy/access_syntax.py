@@ -9,8 +9,9 @@ from cagw.policy.source import Finding, PolicyError, refuse_lookalikes
 
 MAX_NESTING = 8
 
+# The repeat in quotes is possessive, or `re` would keep over 100 bytes for each character.
 _TOKEN = re.compile(
-    r'(?P<skip>[ \t\n]+|#.*)|"(?P<quoted>(?:[^"\n\\]|\\.)*)"'
+    r'(?P<skip>[ \t\n]+|#.*)|"(?P<quoted>(?:[^"\n\\]|\\.)*+)"'
     r"|(?P<bare>[a-zA-Z0-9_\-+:.\[\]<>;]+)|(?P<mark>[(){},])"
 )
 _KEYWORD = re.compile("UAG|HAG|ASG|RULE|CALC|INP[A-U]")

@@ -43,7 +43,7 @@ class Policy:
         if access is None:
             return
         for group in access.groups.values():
-            for _, pv in group.inputs:
+            for pv in {pv for _, pv in group.inputs}:
                 self._readers[pv].append(group)
         for name, users in access.users.items():
             self._users[name] = {user.encode("latin-1") for user in users.entries}
