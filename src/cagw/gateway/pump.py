@@ -34,6 +34,7 @@ _PROMPT_STEPS = 200
 # Going through trio costs more than most passes. While input keeps coming and no other task has
 # lately wanted to run, the pump waits for it by itself, for this long.
 _LINGER_SECONDS, _LATELY_SECONDS = 0.004, 0.02
+# Or for this long, while datagrams gather.
 _GATHER_SECONDS = 0.008
 
 # It yields after each small step, at which point anything else may happen.
@@ -55,6 +56,7 @@ class Pump:
         self.deadline = math.inf
         # Called when all the output of a pass is known, and before any of it is sent.
         self.before_flush: Callable[[list[Flushable]], None] | None = None
+        # Called in every pass of `run`, before its output.
         self.after_input: Callable[[], None] = lambda: None
         self.is_short_of_memory = False
         self._epoll = select.epoll()

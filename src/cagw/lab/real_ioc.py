@@ -4,10 +4,19 @@ It runs each line of its input as an IOC shell command, and ends with its input.
 """
 
 import ctypes
+import importlib.util
 import sys
 
 
+def _spare_setuptools() -> None:
+    """epicscorelibs needs one module of a package whose start imports setuptools, which is slow."""
+    if spec := importlib.util.find_spec("setuptools_dso"):
+        package = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        vars(package).update(find_dso=importlib.import_module(f"{spec.name}.runtime").find_dso)
+
+
 def main() -> None:
+    _spare_setuptools()
     from epicscorelibs import ioc
 
     if len(sys.argv) > 2:

@@ -20,9 +20,11 @@ from cagw.gateway.datagrams import udp_socket
 from cagw.lab.loopback import die_with_parent
 
 _FIRST_ADDRESS = IPv4Address("127.1.0.1")
+_AT_ONCE = 25
 
 
-def _start_ioc(record: str, index: int, records: int) -> None:
+def _start_ioc(record: str, index: int, records: int) -> int:
+    """Returns a pipe that ends when it is running."""
     from epicscorelibs import ioc
 
     reading, writing = os.pipe()
@@ -37,8 +39,7 @@ def _start_ioc(record: str, index: int, records: int) -> None:
         os.close(writing)
         signal.pause()
     os.close(writing)
-    os.read(reading, 1)
-    os.close(reading)
+    return reading
 
 
 def _answer(sock: socket.socket, port: int, iocs: int, records: int) -> None:
@@ -58,8 +59,11 @@ def main(record: str, iocs: str, records: str) -> None:
     port = int(os.environ["EPICS_CA_SERVER_PORT"])
     # A real-time IOC locks all its memory, which is 40 MB.
     os.environ["EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING"] = "NO"
-    for index in range(int(iocs)):
-        _start_ioc(record, index, int(records))
+    for first in range(0, int(iocs), _AT_ONCE):
+        indices = range(first, min(first + _AT_ONCE, int(iocs)))
+        for pipe in [_start_ioc(record, index, int(records)) for index in indices]:
+            os.read(pipe, 1)
+            os.close(pipe)
     sock = udp_socket(Address("127.0.0.1", port))
     sock.setblocking(True)
     arguments = sock, port, int(iocs), int(records)
