@@ -38,7 +38,14 @@ Scenario: an expectation that is <wrong>
 
 
 # To keep the tests short, most of the slave's variants are left to `scripts/failover-timing`.
-CHOSEN = [it for it in built_in() if "slave" not in it.title or "power" in it.title]
+# So are those that a scenario with service addresses repeats.
+REPEATED = ("master unplugged from p", "manual failover,", "rising temperature", "cagw frozen")
+CHOSEN = [
+    it
+    for it in built_in()
+    if ("slave" not in it.title or "addresses, the slave loses" in it.title)
+    and ("private" in it.title or not it.title.startswith(REPEATED))
+]
 
 
 @pytest.mark.parametrize("scenario", CHOSEN, ids=lambda scenario: scenario.title)

@@ -7,6 +7,7 @@ from cagw.cli.cagw import main
 
 
 def report(number, frame):
+    gc.unfreeze()
     gc.collect()
     kinds = {type(each) for each in gc.garbage}
     print("cycles:", sorted(it.__name__ for it in kinds if it.__module__[:4] == "cagw"), flush=True)

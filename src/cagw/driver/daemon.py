@@ -15,6 +15,7 @@ from cagw.config.schema import Table
 from cagw.driver.catalogue import firewall_of, make_driver
 from cagw.driver.crew import Crew
 from cagw.driver.slot import Slot
+from cagw.heap import keep_trimming
 from cagw.limits import raise_descriptor_limit
 from cagw.rmt import local, run_dir
 from cagw.rmt.follower import Follower
@@ -36,6 +37,7 @@ async def drive(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
                     stack.enter_context(local.listen(host.run_dir, local.DRIVER_SOCKET))
                 )
             await drivers.configure(host, presumed_well=False)
+            nursery.start_soon(keep_trimming)
             nursery.start_soon(drivers.follower.run)
             await stopped()
             await drivers.follower.await_drain()

@@ -3,6 +3,7 @@
 import sys
 
 _KEPT_BYTES, _KEPT_BUFFERS = 32 * 2**20, 32
+_KEPT_SECONDS = 5.0
 
 
 def _references(buffers: list[bytearray], index: int) -> int:
@@ -17,6 +18,13 @@ class Buffers:
 
     def __init__(self) -> None:
         self._kept: list[bytearray] = []
+        self._drop_at = 0.0
+
+    def sweep(self, now: float) -> None:
+        """Those that only a burst needed are not kept for ever."""
+        if now >= self._drop_at:
+            self._drop_at = now + _KEPT_SECONDS
+            self._kept.clear()
 
     def take(self, size: int) -> bytearray:
         """It may hold an earlier array."""

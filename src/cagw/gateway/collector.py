@@ -3,24 +3,34 @@
 Python's own full collection walks through every object, which takes seconds at 300,000 PVs. Here
 objects that have survived in numbers are frozen, and never walked again. A frozen object is still
 freed when nothing refers to it, so whatever lasts (a PV, a circuit, a channel, a subscription) has
-to break its own cycles when it ends. A test holds them to that.
+to break its own cycles when it ends. Tests hold them to that. While a full collection is quick
+there is still one now and then, for the odd cycle of others', such as an exception's.
 """
 
 import gc
+import sys
 from typing import NoReturn
 
 import trio
 
 _SECONDS = 0.1
 _OBJECTS = 20_000
+# About 40,000 PVs.
+_SMALL_HEAP_BLOCKS = 1_000_000
+_THAW_AFTER_FREEZES = 50
 
 
 async def collect_garbage() -> NoReturn:
     gc.freeze()
     gc.disable()
+    freezes = 0
     while True:
         await trio.sleep(_SECONDS)
         if gc.get_count()[0] > _OBJECTS:
+            if freezes >= _THAW_AFTER_FREEZES and sys.getallocatedblocks() < _SMALL_HEAP_BLOCKS:
+                freezes = 0
+                gc.unfreeze()
             gc.collect()
             if len(gc.get_objects()) > _OBJECTS:
+                freezes += 1
                 gc.freeze()

@@ -77,7 +77,10 @@ class PolicyKeeper:
         hosts = AddressList("policy", [Address(name, 0) for name in policy.resolved])
         hosts.resolved.update({name: list(each) for name, each in policy.resolved.items()})
         hosts.on_change = on_change
-        await hosts.run()
+        try:
+            await hosts.run()
+        finally:  # or a cycle would keep the old policy
+            hosts.on_change = lambda: None
 
     def _introduce(self, policy: Policy) -> None:
         for finding in (*policy.warnings, *lint.undefined_groups(policy)):

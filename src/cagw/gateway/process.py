@@ -25,6 +25,7 @@ from cagw.gateway.policy_files import pin_present
 from cagw.gateway.server_mode import keep_running
 from cagw.gateway.settings import Settings
 from cagw.gateway.worker import Worker, serve
+from cagw.heap import keep_trimming
 from cagw.limits import raise_descriptor_limit
 
 log = logging.getLogger(__name__)
@@ -89,6 +90,7 @@ async def _serve_with_signals(
         is_leaving = False
         async with trio.open_nursery() as nursery:
             nursery.start_soon(collect_garbage)
+            nursery.start_soon(keep_trimming)
             async for number in signals:
                 if number in settings.partner_signals:
                     worker.unsupervised.partner_fit = alive = settings.partner_signals[number]

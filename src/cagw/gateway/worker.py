@@ -167,6 +167,7 @@ class Worker:
     def _sweep(self, now: float) -> Chore:
         self._keeper.inputs.retry()
         self._rates.update(now)
+        self._pump.large_buffers.sweep(now)
         self._status.post_changes()
         yield from self._iocs.sweep(now)
         yield from self.clients.sweep(now)

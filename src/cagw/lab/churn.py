@@ -72,8 +72,9 @@ def _judge(world: World, samples: dict[tuple[str, str, str], list[float]]) -> No
         fifth, what = len(values) // 5, f"{daemon} on {node}, {unit}"
         # Descriptors follow the clients, who are often all on one node.
         typical = statistics.median if unit == "MB" else max
-        early, late = typical(values[fifth : 2 * fifth]), typical(values[-fifth:])
-        world.record.figures |= {f"{what}, early": early, f"{what}, late": late}
+        fifths = [typical(values[index * fifth :][:fifth]) for index in range(5)]
+        world.record.figures |= {f"{what}, fifth {n}": it for n, it in enumerate(fifths, 1)}
+        early, late = fifths[1], fifths[4]
         grown += [f"{what}: from {early:.0f} to {late:.0f}"] * (late > early + _SLACK[unit])
     if grown:
         raise StepError("; ".join(grown))
