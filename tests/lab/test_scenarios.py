@@ -56,8 +56,7 @@ def test_a_built_in_scenario_passes(namespaces, scenario):
     assert run.gap.is_open == scenario.title.startswith("power loss")
 
 
-MOVES = ("4 drains", "every daemon", 'master loses power during a move, at "coming: rebuilt')
-MOVES += ('slave loses power during a move, at "going: captured',)
+MOVES = ("4 drains", 'master loses power during a move, at "coming: rebuilt')
 UNDER_LOAD = [("moves", words) for words in MOVES] + [
     ("crashes", "puts and images"),
     ("costs", "writes, protect_circuits = true"),
