@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 _RECEIVE_BYTES = 256 * 1024
 _DATAGRAMS_PER_PASS = 64
 # For input, and as much again for favoured input, and for chores.
-_PASS_SECONDS = 0.005
+# It grows with the sockets, or passes would do little else than write to every one of them.
+_PASS_SECONDS, _SECONDS_PER_SOCKET, _LONGEST_PASS_SECONDS = 0.005, 0.0001, 0.05
 # New chores get so many steps at once, so that small ones are over when `gradually` returns.
 _PROMPT_STEPS = 200
 # Going through trio costs more than most passes. While input keeps coming and no other task has
@@ -145,7 +146,7 @@ class Pump:
         """Tasks that queue output outside `run` call this afterwards."""
         self.meters.passes += 1
         if self.deadline == math.inf:
-            self.deadline = monotonic() + _PASS_SECONDS
+            self.deadline = self._new_deadline()
         while self._soon or self.dirty:
             while self._soon:
                 _contain(self._soon.popleft())
@@ -170,6 +171,10 @@ class Pump:
         for sock, _ in list(self._watched.values()):
             self.discard(sock)
         self._epoll.close()
+
+    def _new_deadline(self) -> float:
+        seconds = _PASS_SECONDS + _SECONDS_PER_SOCKET * len(self._watched)
+        return monotonic() + min(seconds, _LONGEST_PASS_SECONDS)
 
     def _has_work(self) -> bool:
         return bool(self._ready or self._unfinished or self._favoured or self._chores)
@@ -218,7 +223,7 @@ class Pump:
         return True
 
     def _serve(self, turns: dict[int, int]) -> None:
-        self.deadline = deadline = monotonic() + _PASS_SECONDS
+        self.deadline = deadline = self._new_deadline()
         while turns and monotonic() <= deadline:
             descriptor, events = turns.popitem()
             if watched := self._watched.get(descriptor):
@@ -226,7 +231,7 @@ class Pump:
 
     def _do_chores(self) -> None:
         """Each runs until it ends or the time is up, and then goes to the back of the line."""
-        self.deadline = deadline = monotonic() + _PASS_SECONDS
+        self.deadline = deadline = self._new_deadline()
         while self._chores and monotonic() <= deadline:
             for _ in (chore := self._chores.popleft()):
                 if monotonic() > deadline:

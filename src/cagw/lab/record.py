@@ -60,7 +60,7 @@ class Record:
         if self._is_closed:
             return
         if process.startswith("load ") and line.startswith("[["):
-            ((_, when, fields),) = json.loads(line)
+            ((_, when, fields),) = json.JSONDecoder().raw_decode(line)[0]  # libca may write on
             entry = when + remote.offset, Tally(**fields)
             self.tallies.setdefault(process, [entry]).append(entry)
             return
