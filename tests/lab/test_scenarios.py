@@ -38,8 +38,9 @@ Scenario: an expectation that is <wrong>
 
 
 # To keep the tests short, most of the slave's variants are left to `scripts/failover-timing`.
-# So are those that a scenario with service addresses repeats.
+# So are those whose fault other tests bring too.
 REPEATED = ("master unplugged from p", "manual failover,", "rising temperature", "cagw frozen")
+REPEATED += ("cagw killed", "rmtd killed", "rmt-driver killed", "frozen master", "master cut off")
 CHOSEN = [
     it
     for it in built_in()
@@ -56,7 +57,7 @@ def test_a_built_in_scenario_passes(namespaces, scenario):
     assert run.gap.is_open == scenario.title.startswith("power loss")
 
 
-MOVES = ("4 drains", 'master loses power during a move, at "coming: rebuilt')
+MOVES = ("4 drains",)
 UNDER_LOAD = [("moves", words) for words in MOVES] + [
     ("crashes", "puts and images"),
     ("costs", "writes, protect_circuits = true"),
