@@ -42,6 +42,8 @@ class Checkup:
     unanswered: tuple[str, ...] = ()
     # The service addresses that are on the host.
     addresses: tuple[str, ...] = ()
+    # Those from which the worker may still send.
+    in_use: tuple[str, ...] = ()
     # How far the worker has got with each move. None where there is no worker.
     moves: dict[int, Progress] | None = None
     # A daemon has been told to stop, and waits for the circuits to go.

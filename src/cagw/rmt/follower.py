@@ -70,6 +70,7 @@ class Follower:
                     reloads=self._reloads_done,
                     reload_error=self._reload_error,
                     addresses=self.addresses(),
+                    in_use=self._lease.held,
                     moves=self.moves,
                     circuits=self.circuits(),
                     stopping=self._stopping,

@@ -120,7 +120,9 @@ class Report(Versioned):
     digests: dict[str, str] = {}
     reloads: int = 0
     reload_error: str = ""
+    # The service addresses that it has put on the host, and those that its lease lets it use.
     addresses: tuple[str, ...] = ()
+    in_use: tuple[str, ...] = ()
     moves: dict[int, Progress] = {}
     stopping: bool = False
     circuits: CircuitCounts | None = None

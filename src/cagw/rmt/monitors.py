@@ -95,6 +95,7 @@ class ProcessMonitor(Monitor):
         # The addresses of a process that has stopped answering lapse by themselves.
         if self.report and now - self._heard_at <= self.timeout:
             checkup.addresses += self.report.addresses
+            checkup.in_use += self.report.in_use
             checkup.stopping |= self.report.stopping
 
     def excuse(self, now: float) -> None:

@@ -284,7 +284,7 @@ class Node:
             checkup.digests,
             checkup.unanswered,
             claimed,
-            tuple(sorted({*checkup.addresses, *crossing} - set(claimed))),
+            tuple(sorted({*checkup.addresses, *checkup.in_use, *crossing} - set(claimed))),
             placement.at(Stage.HANDED) if placement else (),
             dict(placement.failures) if placement else {},
             dict(placement.losses) if placement else {},

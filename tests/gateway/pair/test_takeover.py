@@ -77,6 +77,20 @@ def test_a_circuit_goes_on_with_its_subscriptions_and_its_open_put_callback_fail
     assert "taken over  1 resumed, 0 reset" in pair.order("b", "status")
 
 
+def test_the_partner_waits_for_a_busy_worker_to_let_go_of_a_killed_drivers_address(pair):
+    """Whatever that worker sent meanwhile would lie beyond the partner's copy of the journal."""
+    client = pair.connect()
+    x = client.open("x")
+    protected(pair)
+    freeze(pair, "a", ["cagw"])
+    pair.processes["a", "rmt-driver"].kill()
+    pair.await_state("b", "SLAVE", "SLAVE_IO_FAIL")
+    assert pair.status("a").addresses["a"] == []
+    thaw(pair, "a", ["cagw"])
+    assert outcome(pair) == (1, {})
+    assert client.put(x, 5) == ca.NORMAL
+
+
 def test_what_the_client_sent_to_a_dead_node_is_executed_once(pair):
     client = pair.connect()
     total = client.open("sum:in")
