@@ -1,4 +1,4 @@
-"""Closes the clients that hold most when memory runs short, before the system ends the gateway.
+"""Closes the clients that hoard when memory runs short, before the system ends the gateway.
 
 It goes by what the process has, because clients share their arrays and so their sum says little.
 """
@@ -13,6 +13,7 @@ from cagw.limits import Memory
 
 _SECONDS = 0.02
 _SHARE_OF_ALLOWED = 0.75
+_SHARE_WATCHED = 0.9
 _BYTES_PER_CHANNEL = 700
 
 
@@ -25,6 +26,7 @@ class MemoryGuard:
         # Memory that is freed may stay with the process, so only growth costs a client.
         self._highest = 0
         self._channels: dict[ClientCircuit, int] = {}
+        self._holding_since: dict[ClientCircuit, float] = {}
 
     def check(self) -> None:
         if (now := monotonic()) < self._checked_at + _SECONDS:
@@ -33,6 +35,8 @@ class MemoryGuard:
         used, allowed = self._memory.used_and_allowed()
         most = min(pump.limits.max_memory_mb * MB, round(allowed * _SHARE_OF_ALLOWED))
         pump.is_short_of_memory = used > most
+        watched, since = self._circuits if used > most * _SHARE_WATCHED else (), self._holding_since
+        self._holding_since = {it: since.get(it, now) for it in watched if it.buffered >= MB}
         if used <= most:
             self._highest, self._channels = 0, {}
         elif used > self._highest + MB:
@@ -40,16 +44,24 @@ class MemoryGuard:
             self._shed(used - most, most)
 
     def _shed(self, excess: int, most: int) -> None:
-        """Channels count only against a client that is still adding to them."""
-        before = self._channels
+        """Who has held most for longest goes first, not one whose array is on its way.
+
+        Channels count only against a client that is still adding to them.
+        """
+        before, now = self._channels, self._checked_at
         self._channels = {it: len(it.channels) + len(it.opening) for it in self._circuits}
         sizes = {
             client: client.buffered
             + _BYTES_PER_CHANNEL * count * (count > before.get(client, count))
             for client, count in self._channels.items()
         }
-        for client in sorted(sizes, key=sizes.__getitem__, reverse=True):
-            if excess <= 0 or sizes[client] < MB:
+        blame = {
+            client: size * (now - self._holding_since.get(client, now) + _SECONDS)
+            for client, size in sizes.items()
+            if size >= MB
+        }
+        for client in sorted(blame, key=blame.__getitem__, reverse=True):
+            if excess <= 0:
                 break
             excess -= sizes[client]
             text = "%s holds %d MB, and memory is over %d MB (-max_memory_mb); closing its circuit"
