@@ -8,6 +8,8 @@ import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
+# No limit that a site sets may be higher.
+LARGEST = 10**9
 _READY_DESCRIPTORS = 16_384
 
 

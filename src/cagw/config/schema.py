@@ -19,6 +19,7 @@ from cagw.ca.addresses import parse_address
 from cagw.ca.environment import SERVER_PORT
 from cagw.ca.wire import parse_mask_letters, parse_prefix
 from cagw.host_names import is_numeric
+from cagw.limits import LARGEST
 from cagw.signal_names import parse_signal
 
 HOSTED_TABLES = ("commands", "signals", "hardware", "drivers")
@@ -71,7 +72,7 @@ Witness = Annotated[str, AfterValidator(_check_witness)]
 Signal = Annotated[int, BeforeValidator(parse_signal)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Port = Annotated[int, Field(ge=1, le=65535)]
-Limit = Annotated[int, Field(ge=1, le=10**9)]
+Limit = Annotated[int, Field(ge=1, le=LARGEST)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Arguments = Annotated[list[Text], Field(min_length=1)]
 

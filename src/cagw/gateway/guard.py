@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -43,13 +42,18 @@ class Guard:
         self.is_reviewing = False
         self._pump = pump
         self._circuits = circuits
-        # Clients to review, and whom to tell after them.
-        self._due: OrderedDict[ClientCircuit | Callable[[int], None], None] = OrderedDict()
+        self._due: set[ClientCircuit] = set()
+        self._on_done: list[Callable[[int], None]] = []
         self._dropped = 0
 
     def admit(self, client: ClientCircuit, name: bytes) -> Rule | None:
         rule = ALLOW_ALL if client.trusted else self.policy.deciding_rule(name, client.peer.host)
         return rule if rule and rule.allows else None
+
+    def admit_to(self, client: ClientCircuit, name: bytes, pv: Pv) -> Rule | None:
+        """The policy may have changed since the name led to this PV."""
+        rule = self.admit(client, name)
+        return rule if rule and rule.real_name(name) == pv.name else None
 
     def permit(self, client: ClientCircuit, rule: Rule, pv: Pv) -> Permit:
         if client.trusted:
@@ -61,16 +65,16 @@ class Guard:
             return READ_PERMIT
         return permit
 
-    def allows(self, channel: Channel, needs: int) -> bool:
+    def permit_to_write(self, channel: Channel) -> Permit:
         """A write that has waited in a queue does not slip past a policy that is under review."""
-        if self.is_reviewing and needs == wire.WRITE_ACCESS:
-            rule = self._rule_for(channel)
-            needs &= self.permit(channel.client, rule, channel.pv).rights if rule else 0
-        return bool(channel.permit.rights & needs)
+        if not self.is_reviewing:
+            return channel.permit
+        rule = self.admit_to(channel.client, channel.name, channel.pv)
+        return self.permit(channel.client, rule, channel.pv) if rule else NO_PERMIT
 
     def review(self, channel: Channel) -> bool:
         """Bring a channel under the policy. False if that dropped it."""
-        if rule := self._rule_for(channel):
+        if rule := self.admit_to(channel.client, channel.name, channel.pv):
             channel.rule = rule
             channel.grant(self.permit(channel.client, rule, channel.pv))
         else:
@@ -84,40 +88,38 @@ class Guard:
             permits = {key: self._ask(client, *key) for key in client.permits}
             if permits != client.permits:
                 client.permits = permits
-                self._due[client] = None
+                self._due.add(client)
         self._start_review()
 
     def enforce(self, policy: Policy, on_done: Callable[[int], None]) -> None:
         """`on_done` is told how many channels that dropped."""
         self.policy = policy
         for client in self._circuits:
-            client.permits, self._due[client] = {}, None
-        self._due[on_done] = None
+            client.permits = {}
+        self._due |= self._circuits
+        self._on_done.append(on_done)
         self._start_review()
 
     def _start_review(self) -> None:
-        if self._due and not self.is_reviewing:
+        if (self._due or self._on_done) and not self.is_reviewing:
             self.is_reviewing = True
             self._pump.gradually(self._review_all())
 
     def _review_all(self) -> Chore:
+        """In rounds, so that an input which keeps changing cannot put a reload off for ever."""
         try:
-            while self._due:
-                client, _ = self._due.popitem(last=False)
-                if callable(client):
-                    client(self._dropped)
+            while self._due or self._on_done:
+                clients, self._due, on_done, self._on_done = self._due, set(), self._on_done, []
+                for client in clients:
+                    for channel in list(client.channels.values()):
+                        if channel.open:
+                            self.review(channel)
+                        yield
+                for tell in on_done:
+                    tell(self._dropped)
                     self._dropped = 0
-                    continue
-                for channel in list(client.channels.values()):
-                    if channel.open:
-                        self.review(channel)
-                    yield
         finally:
             self.is_reviewing = False
-
-    def _rule_for(self, channel: Channel) -> Rule | None:
-        rule = self.admit(channel.client, channel.name)
-        return rule if rule and rule.real_name(channel.name) == channel.pv.name else None
 
     def _ask(self, client: ClientCircuit, group: str, level: int) -> Permit:
         who = Identity(client.user, client.host, client.peer.host)

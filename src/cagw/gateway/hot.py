@@ -11,6 +11,7 @@ import struct
 from typing import TYPE_CHECKING
 
 from cagw.ca import wire
+from cagw.gateway import buffers
 
 if TYPE_CHECKING:
     from cagw.gateway.meters import Meters
@@ -25,7 +26,7 @@ _LONGEST_NAME = wire.MAX_NAME + 1
 _UNUSUAL_SIZE = 0xC007
 _POSTS_PER_RUN = 50_000
 # Each client gets a copy. Beyond both of these that could take too much memory at once.
-_COPIED_BYTES, _COPIES = 1024, 100
+_COPIED_BYTES, _COPIES = buffers.COPIED_BYTES, 100
 
 
 def relay_events(

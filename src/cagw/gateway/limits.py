@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from typing import Any
 
+from cagw.limits import LARGEST
 from cagw.logs import MAX_WAITING_LINES
 
 MB = 2**20
-LARGEST = 10**9
 
 
 def _limit(default: int, meaning: str) -> Any:

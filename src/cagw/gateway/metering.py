@@ -43,7 +43,7 @@ class MeteredStream(Stream):
         self.send_parts(head, payload)
         if self.congested:
             self._unread += len(head) + len(payload)
-            self.borrow(0)
+            self._check_debt()
 
     def post_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
         if self.flowing:
@@ -69,8 +69,7 @@ class MeteredStream(Stream):
 
     def borrow(self, size: int) -> None:
         self._borrowed += size
-        if self._borrowed + self._unread > self._max_debt:
-            self._throttle("-max_open_mb")
+        self._check_debt()
 
     def repay(self, size: int) -> None:
         self._borrowed -= size
@@ -161,6 +160,10 @@ class MeteredStream(Stream):
                 self.send_parts(head, payload)
             self._held.clear()
             self._held_bytes, self._has_skipped = 0, False
+
+    def _check_debt(self) -> None:
+        if self._borrowed + self._unread > self._max_debt:
+            self._throttle("-max_open_mb")
 
     def _throttle(self, flag: str) -> None:
         if not (self._is_throttled or self.closed):

@@ -39,12 +39,10 @@ class Opening:
             self.on_timeout()
 
     def on_connected(self, pv: Pv) -> None:
-        # The policy may have changed while it waited.
-        rule = self.client.clients.guard.admit(self.client, self.name)
-        if rule is None or rule.real_name(self.name) != pv.name:
-            self.on_timeout()
-        else:
+        if rule := self.client.clients.guard.admit_to(self.client, self.name, pv):
             self._connect(rule, pv)
+        else:
+            self.on_timeout()
 
     def on_timeout(self) -> None:
         if self._withdraw():

@@ -59,7 +59,11 @@ class Request(ABC):
 
     def is_permitted(self) -> bool:
         """By our policy. The IOC applies its own, and words its own refusal."""
-        return self.channel.client.clients.guard.allows(self.channel, self.needs)
+        channel, is_write = self.channel, self.needs == wire.WRITE_ACCESS
+        permit = (
+            channel.client.clients.guard.permit_to_write(channel) if is_write else channel.permit
+        )
+        return bool(permit.rights & self.needs)
 
     def refuse(self) -> None:
         self.channel.reply(refusal(self.channel, self.header))
@@ -110,7 +114,8 @@ class Request(ABC):
     def _announce_write(self) -> None:
         channel = self.channel
         channel.pv.on_write()
-        if channel.permit.trap and channel.rights & wire.WRITE_ACCESS:
+        is_trapped = channel.client.clients.guard.permit_to_write(channel).trap
+        if is_trapped and channel.pv.rights & wire.WRITE_ACCESS:
             channel.client.clients.put_log.record(channel, self.header, self.value)
 
     def _ask(self, circuit: IocCircuit, command: int, sid: int | None, elements: int) -> None:
@@ -236,7 +241,7 @@ def subscribe_at_once(tap: Tap) -> bool:
         or pv.elements != 1
         or circuit.version < wire.COUNT_ZERO_VERSION
         or pv.needs_spare(interest)
-        or not channel.client.clients.guard.allows(channel, wire.READ_ACCESS)
+        or not channel.permit.rights & wire.READ_ACCESS
         or not channel.route.pass_through(circuit)
     ):
         return False

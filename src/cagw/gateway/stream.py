@@ -12,11 +12,11 @@ from time import monotonic
 
 from cagw.ca import wire
 from cagw.ca.wire import Header, Payload, ProtocolError
+from cagw.gateway.buffers import COPIED_BYTES
 from cagw.gateway.limits import MB
 from cagw.gateway.pump import Pump
 from cagw.socket_queues import Queue, queued
 
-_COPIED_BYTES = 1024
 _CHUNKS_PER_SEND = 256
 _EVENT = wire.Command.EVENT_ADD.to_bytes(2)
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
@@ -92,7 +92,7 @@ class Stream(ABC):
         """A large payload is shared with its other readers, not copied."""
         if not self.pending:
             self.pump.dirty.append(self)
-        if len(payload) <= _COPIED_BYTES:
+        if len(payload) <= COPIED_BYTES:
             self.pending += (head, payload)
         else:
             self.pending.append(head)
@@ -298,7 +298,7 @@ class Stream(ABC):
         elif self.pending:
             chunk = b"".join(self.pending)
             self.pending.clear()
-            if self._backlog and len(self._backlog[-1]) <= _COPIED_BYTES:
+            if self._backlog and len(self._backlog[-1]) <= COPIED_BYTES:
                 last = self._backlog.pop()
                 self._backlog_bytes -= len(last)
                 chunk = bytes(last) + chunk

@@ -166,12 +166,15 @@ class Subscription:
         return self.clients
 
     def on_event(self, header: Header, payload: Payload) -> None:
-        self._settle(payload, self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
+        if self._joining:
+            self._settle(payload, self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
+        self._primed = True
         for tap in self.taps:
             tap.post(header, payload)
 
     def on_error(self, status: int, text: bytes) -> None:
         self._settle(b"", b"")
+        self._primed = True
         for tap in self.taps:
             tap.post_error(status, text)
 
@@ -190,7 +193,7 @@ class Subscription:
             if not (repeated or b"" < stamp < first.stamp) or now >= first.doubt_until:
                 del self._joining[tap]
                 self._add(tap)
-        self._primed, self._joining = True, self._joining or _NOBODY
+        self._joining = self._joining or _NOBODY
 
     def _stamp(self, value: Payload) -> bytes:
         return bytes(value[dbr.STAMP]) if self.interest.dtype in dbr.TIME_TYPES else b""

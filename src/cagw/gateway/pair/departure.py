@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import trio
@@ -12,6 +12,7 @@ import trio
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
 from cagw.gateway.options import Service
+from cagw.gateway.pair.batches import batches
 from cagw.gateway.pair.circuit_state import state_of
 from cagw.gateway.pair.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.move_link import (
@@ -31,7 +32,6 @@ from cagw.gateway.pair.polling import until
 from cagw.gateway.pair.remnant import Remnant
 from cagw.gateway.pair.resumption import RESTORING
 from cagw.logs import quoted
-from cagw.rmt.local import MAX_SOCKETS
 from cagw.rmt.move import Move, Progress, Stage
 from cagw.rmt.tcp_state import CLOSING
 
@@ -169,7 +169,7 @@ class Departure:
         log.info("%s is going: it has left this host", self._address)
         circuits = self._clients.on_address(self._address)
         self._total = len(circuits)
-        for batch in _batches(circuits):
+        for batch in batches(circuits, _CHANNELS_PER_BATCH):
             try:
                 await self._send(batch, conversation)
             except BaseException:
@@ -261,20 +261,6 @@ class Departure:
             with contextlib.suppress(OSError):
                 client.sock.shutdown(socket.SHUT_WR)
         await until(lambda: all(it.closed for it in circuits), _CLOSING_SECONDS, _POLL_SECONDS)
-
-
-def _batches(circuits: list[ClientCircuit]) -> Iterator[list[ClientCircuit]]:
-    batch: list[ClientCircuit] = []
-    channels = 0
-    for client in circuits:
-        if not client.closed:
-            batch.append(client)
-            channels += len(client.channels)
-        if len(batch) == MAX_SOCKETS or channels > _CHANNELS_PER_BATCH:
-            yield batch
-            batch, channels = [], 0
-    if batch:
-        yield batch
 
 
 def _as_failure(error: BaseException) -> _CannotMoveError:

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from time import monotonic
 from typing import NoReturn
@@ -12,6 +12,7 @@ from typing import NoReturn
 import trio
 
 from cagw.gateway.client import ClientCircuit
+from cagw.gateway.pair.batches import batches
 from cagw.gateway.pair.protection import Protector
 from cagw.gateway.pump import Pump
 from cagw.rmt import local
@@ -74,27 +75,22 @@ class Enrolment:
     async def _converse(self, connection: Connection) -> NoReturn:
         while True:
             self._forget()
-            if batch := self._due():
+            if batch := next(batches(self._due(), _CHANNELS_PER_BATCH), None):
                 await self._enrol(batch, connection)
                 continue
             with trio.move_on_after(_AGE_SECONDS / 2):
                 await connection.receive()
 
-    def _due(self) -> list[ClientCircuit]:
-        now, protector, channels = monotonic(), self._protector, 0
+    def _due(self) -> Iterator[ClientCircuit]:
+        now, protector = monotonic(), self._protector
         addresses = {client.server for client in self._waiting}
         ready = {it for it in addresses if self._is_resting(it) and not protector.obstacle(it)}
-        batch: list[ClientCircuit] = []
         for client, due in self._waiting.items() if ready else ():
             if due <= now and client.is_too_large_to_copy:
                 log.warning("%s is unprotected: it is over -max_moved_channels", client)
                 self._waiting[client] = now + _TOO_LARGE_SECONDS
             elif due <= now and client.server in ready and client.may_be_copied:
-                batch.append(client)
-                channels += len(client.channels)
-                if len(batch) == local.MAX_SOCKETS or channels > _CHANNELS_PER_BATCH:
-                    break
-        return batch
+                yield client
 
     async def _enrol(self, batch: list[ClientCircuit], connection: Connection) -> None:
         protector, now = self._protector, monotonic()

@@ -131,9 +131,8 @@ class _Returning:
             clients.table.want(name, self, _PV_PATIENCE)
 
     def on_connected(self, pv: Pv) -> None:
-        client, name = self.resumption.client, self.state.name
-        rule = client.clients.guard.admit(client, name)
-        if rule and rule.real_name(name) == pv.name:
+        client = self.resumption.client
+        if rule := client.clients.guard.admit_to(client, self.state.name, pv):
             self._attach(rule, pv)
         else:
             self.on_timeout()
