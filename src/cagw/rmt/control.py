@@ -77,7 +77,7 @@ class Control:
             seen = None
             while isinstance(report := await connection.receive(), Report):
                 monitor.on_report(report, monotonic())
-                news = report.addresses, report.moves, report.stopping
+                news = report.addresses, report.in_use, report.moves, report.stopping
                 if seen != (seen := (monitor.conditions(monotonic()), news)):
                     supervisor.step()
         except LinkError as error:
