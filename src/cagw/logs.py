@@ -4,9 +4,11 @@ import contextlib
 import logging
 import os
 import re
+import syslog
 from dataclasses import dataclass
 from pathlib import Path
 
+from cagw import systemd
 from cagw.errors import UserError
 from cagw.line_writer import LineWriter
 
@@ -17,6 +19,11 @@ QUOTED_CHARACTERS = 120
 # The level of a line for each PV.
 DETAIL = 5
 
+_PRIORITIES = (
+    (logging.ERROR, syslog.LOG_ERR),
+    (logging.WARNING, syslog.LOG_WARNING),
+    (logging.INFO, syslog.LOG_INFO),
+)
 _UNSAFE = re.compile(rb"[^!-~]|\\")
 
 
@@ -41,6 +48,18 @@ class Throttle(logging.Filter):
             window.start, window.lines = record.created, 0
         window.lines += 1
         return window.lines <= LINES_PER_WINDOW
+
+
+class _JournalFormat(logging.Formatter):
+    """The journal adds the time and the program, and takes each line's level from its start."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return for_journal(super().format(record), record.levelno)
+
+
+def for_journal(text: str, level: int) -> str:
+    priority = next((it for least, it in _PRIORITIES if level >= least), syslog.LOG_DEBUG)
+    return "\n".join(f"<{priority}>{line}" for line in text.split("\n"))
 
 
 class _Output(logging.Handler):
@@ -87,6 +106,8 @@ def configure(
             ) from None
     handler = _Output(path, most_lines)
     handler.addFilter(Throttle())
+    if path is None and systemd.is_journal(2):
+        handler.setFormatter(_JournalFormat())
     level = logging.INFO if debug < 1 else logging.DEBUG if debug < 50 else DETAIL
     layout = f"%(asctime)s {program} %(levelname)s %(message)s"
     logging.addLevelName(DETAIL, "DETAIL")

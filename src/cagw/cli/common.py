@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import trio
 
-from cagw import logs
+from cagw import logs, systemd
 from cagw.errors import UserError
 
 if TYPE_CHECKING:
@@ -42,7 +42,9 @@ class Parser(argparse.ArgumentParser):
             help="the pair's configuration (default: /etc/cagw/pair.toml)",
         )
         self.add_argument(
-            "--node", default=default, help="which node this is (default: the host name)"
+            "--node",
+            default=default,
+            help="which node this is (default: $CAGW_NODE, or the host name)",
         )
 
 
@@ -62,23 +64,31 @@ def reporting(program: str) -> Iterator[None]:
             error: BaseException = group
             while isinstance(error, BaseExceptionGroup):
                 error = error.exceptions[0]
-            for line in str(error).splitlines():
-                print(f"{program}: {line}", file=sys.stderr)
+            if systemd.is_journal(2):
+                print(logs.for_journal(str(error), logging.ERROR), file=sys.stderr)
+            else:
+                for line in str(error).splitlines():
+                    print(f"{program}: {line}", file=sys.stderr)
             sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
 
 
 def run_daemon(program: str, main: Callable[[Stopped], Awaitable[None]]) -> None:
-    """`main` is given a function that returns on SIGTERM or SIGINT."""
+    """`main` is given a function to call once it is ready, which returns on SIGTERM or SIGINT."""
 
     async def run() -> None:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
 
             async def stopped() -> None:
+                systemd.notify("READY=1")
                 log.info("stopping on %s", signal.Signals(await anext(signals)).name)
+                systemd.notify("STOPPING=1")
 
-            await main(stopped)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(systemd.feed_watchdog)
+                await main(stopped)
+                nursery.cancel_scope.cancel()
 
     logs.configure(program)
     # Otherwise every full collection walks through all that was imported.

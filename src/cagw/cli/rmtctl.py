@@ -14,7 +14,7 @@ from cagw.errors import UserError
 from cagw.rmt import queries
 from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.messages import Event, Status
-from cagw.rmt.overview import verdict
+from cagw.rmt.overview import summary, verdict
 
 _COMMANDS = {
     "status": "show both nodes, the paths, the drivers and the alarms",
@@ -76,8 +76,7 @@ def _check(arguments: argparse.Namespace) -> int:
         print(f"UNKNOWN: {str(error).splitlines()[0]}")
         return _UNKNOWN
     code, word = verdict(status)
-    states = f"{status.node} is {status.state}, {status.partner.node} is {status.partner.state}"
-    print(f"{word}: {'; '.join([states, *status.alarms])} | failovers={status.failovers}c")
+    print(f"{word}: {summary(status)} | failovers={status.failovers}c")
     return code
 
 

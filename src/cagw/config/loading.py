@@ -3,6 +3,7 @@
 import codecs
 import json
 import logging
+import os
 import socket
 import stat
 import tomllib
@@ -165,6 +166,7 @@ def _decode(data: bytes) -> str:
 
 def _choose_node(path: Path, config: Config, node: str | None) -> str:
     host = socket.gethostname()
+    node = (os.environ.get("CAGW_NODE") or None) if node is None else node
     for name in [node] if node is not None else [host, host.partition(".")[0]]:
         if name in config.nodes:
             return name

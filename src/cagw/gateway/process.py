@@ -16,7 +16,7 @@ from pathlib import Path
 
 import trio
 
-from cagw import logs
+from cagw import logs, systemd
 from cagw.errors import UserError
 from cagw.gateway.collector import collect_garbage
 from cagw.gateway.operations import Action
@@ -66,6 +66,7 @@ def _run_once(
         _write_scripts(settings, server)
         logs.leave_terminal()
         on_ready()
+        systemd.notify("READY=1")
 
     try:
         trio.run(_serve_with_signals, settings, server, on_started)
@@ -91,6 +92,7 @@ async def _serve_with_signals(
         async with trio.open_nursery() as nursery:
             nursery.start_soon(collect_garbage)
             nursery.start_soon(keep_trimming)
+            nursery.start_soon(systemd.feed_watchdog)
             async for number in signals:
                 if number in settings.partner_signals:
                     worker.unsupervised.partner_fit = alive = settings.partner_signals[number]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import trio
 
+from cagw import systemd
 from cagw.ca.addresses import Address
 from cagw.ca.beacons import BeaconHistory
 from cagw.errors import UserError
@@ -156,6 +157,7 @@ class Worker:
 
     async def leave(self) -> None:
         """Returns when the partner has whatever circuits it can take."""
+        systemd.notify("STOPPING=1")
         if self._membership:
             await self._membership.leave()
 

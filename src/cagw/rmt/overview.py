@@ -101,3 +101,8 @@ def verdict(status: Status) -> tuple[int, str]:
     if not is_settled or masters[0] not in ("fit", "degraded"):
         return 2, "CRITICAL"
     return (1, "WARNING") if status.alarms else (0, "OK")
+
+
+def summary(status: Status) -> str:
+    states = f"{status.node} is {status.state}, {status.partner.node} is {status.partner.state}"
+    return "; ".join([states, *status.alarms])

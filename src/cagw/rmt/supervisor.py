@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import trio
 
+from cagw import systemd
 from cagw.rmt.events import Events
 from cagw.rmt.exchange import Duties
 from cagw.rmt.heartbeat import Path, seal, unseal
@@ -15,7 +16,7 @@ from cagw.rmt.machine import State
 from cagw.rmt.messages import Condition, Order, Status
 from cagw.rmt.monitors import Monitor, check_up
 from cagw.rmt.node import Node
-from cagw.rmt.overview import alarms_of, status_of
+from cagw.rmt.overview import alarms_of, status_of, summary
 from cagw.rmt.paths import PathSocket
 
 log = logging.getLogger(__name__)
@@ -99,6 +100,7 @@ class Supervisor:
         if self._events_sent != self.events.count or now >= self._status_sent_at + _STATUS_SECONDS:
             self._events_sent, self._status_sent_at = self.events.count, now
             status = status_of(self.node, self._conditions, self._alarms, now)
+            systemd.show(summary(status))
         self._orders += 1
         order = Order(
             number=self._orders,
