@@ -1,5 +1,6 @@
 """Channel Access messages: a header of 16 or 24 bytes, then a payload padded to 8."""
 
+import socket
 import struct
 from collections.abc import Iterator
 from typing import Final, NamedTuple
@@ -31,6 +32,8 @@ _EXTENDED_HEADER = struct.Struct(">HHHHIIII")
 _EXTENDED = 0xFFFF
 _SEARCH_REPLY = struct.Struct(">HHHHIIH6x")
 _SUBSCRIPTION = struct.Struct(">12xH2x")
+# Of a header that is not extended: the command, the size of the payload and the last field.
+peek = struct.Struct(">HH8xI").unpack_from
 
 Payload = bytes | bytearray
 
@@ -191,3 +194,8 @@ def search_request(search_id: int, name: bytes) -> bytes:
 
 def search_reply(search_id: int, address: int, port: int) -> bytes:
     return _SEARCH_REPLY.pack(Command.SEARCH, 8, port, 0, address, search_id, MINOR_VERSION)
+
+
+def named_host(address: int, sender: str) -> str:
+    """The server that a search reply names."""
+    return sender if address in (SENDER_ADDRESS, 0) else socket.inet_ntoa(address.to_bytes(4))

@@ -30,7 +30,7 @@ Results = dict[str, dict[str, float]]
 
 
 def main(words: list[str]) -> None:
-    arguments = _parser().parse_args(words)
+    arguments = make_parser().parse_args(words)
     subjects = dict(arguments.subjects) or _BUILT_IN
     if importlib.util.find_spec("epicscorelibs") is None:
         raise UserError("bench: it needs a real IOC and libca; install cagw with its [lab] extra")
@@ -75,7 +75,7 @@ def _as_table(results: Results, subjects: dict[str, str]) -> str:
     )
 
 
-def _parser() -> Parser:
+def make_parser() -> Parser:
     parser = Parser(
         prog="cagw bench",
         description="Measure gateways between real IOCs and libca, on loopback.",

@@ -1,69 +1,63 @@
 """The `cagw` command."""
 
+import importlib
 import os
 import sys
+from typing import Any
 
 from cagw.ca.environment import Environment
-from cagw.cli import flags, policy_commands
+from cagw.cli import flags
 from cagw.cli.common import Parser, reporting
+from cagw.cli.program import add_program_options
 from cagw.gateway.process import run_gateway
 from cagw.gateway.settings import settle
 
+# Each is a module here with `make_parser` and `main`, which is imported only when it is needed.
+_COMMANDS = {
+    "init": "write a pair's configuration and key",
+    "check": "find mistakes in the pvlist and the access file",
+    "explain": "show what a client would get for a PV, and why",
+    "demo": "run a pair and an example IOC on this host",
+    "lab": "bring faults on a pair, and time what follows",
+    "bench": "measure it, alone or beside another gateway",
+}
 _EPILOG = """\
+commands, each with its own --help:
+{}
 examples:
   cagw -sip 192.0.2.11 -cip 198.51.100.255     a gateway on its own
   cagw --config pair.toml --node a             one node of a pair
-  cagw check                                   find mistakes in the pvlist and the access file
-  cagw explain PV --user U --host H            what that client would get, and why
-  cagw demo                                    a pair and an example IOC on this host
-  cagw lab                                     bring faults on a pair, and time what follows
-  cagw bench                                   measure it, alone or beside another gateway
-"""
+  cagw explain PS1:current --user ann --host desk
+""".format("".join(f"  cagw {name:9}{text}\n" for name, text in _COMMANDS.items()))
 
 
 def main() -> None:
     words = sys.argv[1:]
-    commands = {
-        "demo": _demo,
-        "lab": _lab,
-        "bench": _bench,
-        "check": policy_commands.check,
-        "explain": policy_commands.explain,
-    }
     with reporting("cagw"):
-        if words and words[0] in commands:
-            commands[words[0]](words[1:])
+        if words and words[0] in _COMMANDS:
+            _command(words[0]).main(words[1:])
             return
-        parser = flags.make_parser("cagw", "An EPICS Channel Access gateway.", _EPILOG)
         env = Environment(os.environ)
-        options = flags.options_from(flags.parse_words(parser, words), env)
+        options = flags.options_from(flags.parse_words(_make_parser(), words), env)
         run_gateway(options, settle(options, env))
 
 
-def _lab(words: list[str]) -> None:
-    from cagw.cli import lab
-
-    lab.main(words)
+def _command(name: str) -> Any:
+    return importlib.import_module(f"cagw.cli.{name}")
 
 
-def _bench(words: list[str]) -> None:
-    from cagw.cli import bench
+def _make_parser() -> Parser:
+    parser = flags.make_parser("cagw", "An EPICS Channel Access gateway.", _EPILOG)
+    add_program_options(parser, _with_commands)
+    return parser
 
-    bench.main(words)
 
-
-def _demo(words: list[str]) -> None:
-    parser = Parser(
-        prog="cagw demo",
-        description="Run a pair of gateways and an example IOC on loopback, without root.",
-    )
-    parser.add_argument(
-        "--stay", action="store_true", help="stay up afterwards for your own clients, until Ctrl-C"
-    )
-    arguments = parser.parse_args(words)
-    from cagw.lab.demo import run_demo
-
-    run_demo(stay=arguments.stay)
+def _with_commands() -> Parser:
+    parser = _make_parser()
+    commands = parser.add_subparsers()
+    for name, text in _COMMANDS.items():
+        commands.add_parser(name, help=text, parents=[_command(name).make_parser()], add_help=False)
+    return parser
 
 
 if __name__ == "__main__":

@@ -2,9 +2,12 @@
 
 import argparse
 import dataclasses
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
+
+import trio
 
 from cagw.ca.addresses import parse_address, parse_address_list, parse_port
 from cagw.ca.environment import Environment, parse_seconds
@@ -13,8 +16,10 @@ from cagw.cli.common import Parser
 from cagw.errors import UserError
 from cagw.gateway.limits import MEANINGS, Limits, parse_limit
 from cagw.gateway.options import PATH_OPTIONS, Options, from_pair, from_table
-from cagw.gateway.settings import Timeouts
-from cagw.host_names import is_numeric
+from cagw.gateway.policy_files import load_policy
+from cagw.gateway.settings import Timeouts, policy_settings
+from cagw.host_names import is_numeric, parse_own_address
+from cagw.policy.engine import Policy
 from cagw.signal_names import parse_signal
 
 T = TypeVar("T")
@@ -97,6 +102,9 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
     for state in ("alive", "dead"):
         text = f"the signal that says that the partner is {state}"
         add(f"-partner_{state}_sig", type=checked(parse_signal), metavar="SIGNAL", help=text)
+    add("-metrics_port", type=port, metavar="PORT", help="serve metrics for Prometheus there")
+    text = "on this address (default: 127.0.0.1)"
+    add("-metrics_address", type=checked(parse_own_address), metavar="ADDRESS", help=text)
     add("-uid", metavar="USER", help="run as this user, by number or name")
     add("-gid", metavar="GROUP", help="run as this group, by number or name")
     add("-debug", type=int, metavar="0-100", help="1 logs each client, 50 each PV too")
@@ -137,6 +145,12 @@ def options_from(arguments: argparse.Namespace, env: Environment, as_node: bool 
     return dataclasses.replace(
         options, **given, limits=dataclasses.replace(options.limits, **limits)
     )
+
+
+def policy_from(arguments: argparse.Namespace) -> tuple[Policy, bool]:
+    """That which a gateway would load, and whether it would be read-only."""
+    options = options_from(arguments, Environment(os.environ), as_node=False)
+    return trio.run(load_policy, policy_settings(options)), options.ro
 
 
 def _from_file(arguments: argparse.Namespace, env: Environment, as_node: bool) -> Options:

@@ -37,7 +37,7 @@ def main(words: list[str]) -> None:
     if words[:1] == ["simulate"]:
         _simulate(words[1:])
         return
-    arguments = _parser().parse_args(words)
+    arguments = make_parser().parse_args(words)
     if arguments.steps:
         print("\n".join(sentence.form for sentence in SENTENCES))
         return
@@ -73,7 +73,7 @@ def _report(results: list[Result], arguments: argparse.Namespace) -> None:
             ) from None
 
 
-def _parser() -> Parser:
+def make_parser() -> Parser:
     parser = Parser(
         prog="cagw lab",
         description="Bring faults on a pair with a real IOC and libca, and time what follows.",

@@ -3,15 +3,19 @@
 from functools import partial
 
 from cagw.cli.common import Parser, load_host, reporting, run_daemon
+from cagw.cli.program import add_program_options
 from cagw.driver.daemon import drive
 
 
 def main() -> None:
     parser = Parser(
         prog="rmt-driver",
-        description="Keep the firewall rule and the site's commands in line with the node's role.",
+        description="Keep the firewall rule, the service addresses and the site's commands\n"
+        "in line with the node's role. It needs CAP_NET_ADMIN and CAP_NET_RAW.",
+        epilog="example: rmt-driver --config /etc/cagw/pair.toml --node a",
     )
     parser.add_pair_options()
+    add_program_options(parser)
     with reporting(parser.prog):
         run_daemon(parser.prog, partial(drive, load_host(parser.parse_args())))
 

@@ -1,19 +1,21 @@
 """The `rmtctl` command."""
 
 import argparse
+import dataclasses
+import json
+import signal
 import sys
 import time
-from collections.abc import Iterable
-from datetime import datetime
 
 import trio
 
-from cagw.cli.common import Parser, load_host, reporting
+from cagw.cli import views
+from cagw.cli.common import Parser, load_host, reporting, within
+from cagw.cli.program import add_program_options
 from cagw.config import Host
 from cagw.errors import UserError
 from cagw.rmt import queries
-from cagw.rmt.circuit_counts import CircuitCounts
-from cagw.rmt.messages import Event, Status
+from cagw.rmt.activity import MAX_ROWS, MAX_SECONDS
 from cagw.rmt.overview import summary, verdict
 
 _COMMANDS = {
@@ -21,6 +23,8 @@ _COMMANDS = {
     "check": "one line for monitoring; exits 0 OK, 1 warning, 2 critical, 3 unknown",
     "events": "list each transition with its reason, and each alarm",
     "watch": "show the status and the latest events as they change, until Ctrl-C",
+    "top": "show the busiest clients and PVs, and the searches that go unanswered",
+    "doctor": "find what is wrong with this node's installation, and say how to mend it",
     "failover": "make the slave master; nobody is disconnected",
     "drain": "move this node's role, service address and live circuits to its partner",
     "undrain": "bring its address and circuits back",
@@ -28,43 +32,77 @@ _COMMANDS = {
     "resume": "turn it on again",
     "reload": "read this node's policy files, witnesses and drivers again",
 }
+_EPILOG = """\
+examples:
+  rmtctl status
+  rmtctl doctor --pv PS1:current            after installing, or when something is wrong
+  rmtctl drain && reboot                    then rmtctl undrain; nobody is disconnected
+  rmtctl top --json --seconds 5
+  rmtctl --config /etc/cagw/beamline.toml --node a failover
+"""
 _UNKNOWN = 3
 _WATCH_SECONDS = 0.2
 _WATCH_EVENTS = 10
-_CLEAR_SCREEN = "\x1b[H\x1b[2J"
 
 
 def main() -> None:
-    parser = Parser(prog="rmtctl", description="See and command a pair of gateways.")
-    parser.add_pair_options()
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, text in _COMMANDS.items():
-        commands.add_parser(name, help=text, description=text)
-    for command in commands.choices.values():
-        command.add_pair_options(default=argparse.SUPPRESS)
-    for name, text in (("status", "print one JSON object"), ("events", "print one on each line")):
-        commands.choices[name].add_argument("--json", action="store_true", help=text)
-    commands.choices["drain"].add_argument(
-        "--force", action="store_true", help="even if that disconnects clients, or ends all service"
-    )
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    parser = _make_parser()
     arguments = parser.parse_args()
     with reporting(parser.prog):
         _run(arguments)
 
 
+def _make_parser() -> Parser:
+    parser = Parser(
+        prog="rmtctl", description="See and command a pair of gateways.", epilog=_EPILOG
+    )
+    parser.add_pair_options()
+    add_program_options(parser)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, text in _COMMANDS.items():
+        command = commands.add_parser(name, help=text, description=text)
+        command.add_pair_options(default=argparse.SUPPRESS)
+    add = {name: command.add_argument for name, command in commands.choices.items()}
+    for name in ("status", "top", "doctor"):
+        add[name]("--json", action="store_true", help="print one JSON object")
+    add["events"]("--json", action="store_true", help="print a JSON object on each line")
+    text = "even if that disconnects clients, or ends all service"
+    add["drain"]("--force", action="store_true", help=text)
+    text = "how long to watch for each view (default: 2)"
+    add["top"](
+        "--seconds", type=within(float, 0.1, MAX_SECONDS), default=2.0, metavar="S", help=text
+    )
+    text = "of each table (default: 10)"
+    add["top"]("--rows", type=within(int, 1, MAX_ROWS), default=10, metavar="N", help=text)
+    add["top"]("--once", action="store_true", help="show one view, as when this is no terminal")
+    text = "a PV that an IOC must answer for; may be repeated"
+    add["doctor"]("--pv", action="append", default=[], help=text)
+    text = "check only the files and this host's addresses, and send nothing"
+    add["doctor"]("--offline", action="store_true", help=text)
+    return parser
+
+
 def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "check":
         sys.exit(_check(arguments))
+    if arguments.command == "doctor":
+        # Imported here because it needs most of the gateway.
+        from cagw.cli import doctor
+
+        sys.exit(doctor.run(arguments))
     host = load_host(arguments)
     match arguments.command:
         case "status":
             status = trio.run(queries.status, host)
-            print(status.model_dump_json() if arguments.json else _as_text(status))
+            print(status.model_dump_json() if arguments.json else views.status_text(status))
         case "events":
             for event in trio.run(queries.events, host):
-                print(event.model_dump_json() if arguments.json else _as_line(event))
+                print(event.model_dump_json() if arguments.json else views.event_line(event))
         case "watch":
             _watch(host)
+        case "top":
+            _top(host, arguments)
         case command:
             print(trio.run(queries.order, host, command, getattr(arguments, "force", False)))
 
@@ -86,55 +124,25 @@ def _watch(host: Host) -> None:
     while True:
         try:
             status, events = trio.run(queries.status, host), trio.run(queries.events, host)
-            view = "\n".join([_as_text(status), "", *map(_as_line, events[-_WATCH_EVENTS:])])
+            view = "\n".join(
+                [views.status_text(status), "", *map(views.event_line, events[-_WATCH_EVENTS:])]
+            )
             news: object = status.state, events[-1:]
         except UserError as error:
             view = news = str(error)
-        if sys.stdout.isatty():
-            news, view = view, _CLEAR_SCREEN + view
-        if news != shown:
-            shown = news
-            print(view, end="\n\n", flush=True)
+        if shown != (shown := view if sys.stdout.isatty() else news):
+            views.redraw(view)
         time.sleep(_WATCH_SECONDS)
 
 
-def _as_line(event: Event) -> str:
-    when = datetime.fromtimestamp(event.time).isoformat(" ", "milliseconds")
-    return f"{when}  {event.kind:8}  {event.text}"
-
-
-def _circuit_rows(counts: CircuitCounts) -> list[tuple[str, str]]:
-    why = f"; not the rest, because {counts.why_unprotected}" if counts.why_unprotected else ""
-    rows = [("circuits", f"{counts.protected} of {counts.open} protected{why}")]
-    if counts.resumed or counts.reset:
-        rows.append(("taken over", f"{counts.resumed} resumed, {sum(counts.reset.values())} reset"))
-    return rows + [("", f"{count} reset because {why}") for why, count in counts.reset.items()]
-
-
-def _as_text(status: Status) -> str:
-    partner = status.partner
-    minutes, seconds = divmod(int(status.seconds_in_state), 60)
-    age = f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    addresses = [
-        f"{home}'s on {' and '.join(on) or 'no node'}" for home, on in status.addresses.items()
-    ]
-    drivers: Iterable[str] = (
-        f"{name} {'FAILING' if each.faults else 'warning' if each.warnings else 'ok'}"
-        for name, each in status.drivers.items()
-    )
-    last = f"; the last because {status.last_failover}" if status.failovers else ""
-    rows = [
-        (f"node {status.node}", f"{status.state} for {age}: {status.reason}"),
-        (f"partner {partner.node}", partner.state),
-        ("heartbeats", ", ".join(f"{path} {state}" for path, state in status.paths.items())),
-        ("drivers", ", ".join(drivers)),
-        *([("addresses", ", ".join(addresses))] if addresses else []),
-        *(_circuit_rows(status.circuits) if status.circuits else []),
-        ("failovers", f"{status.failovers}{last}"),
-        *([("ALARM", alarm) for alarm in status.alarms] or [("alarms", "none")]),
-    ]
-    width = max(len(label) for label, _ in rows)
-    return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
+def _top(host: Host, arguments: argparse.Namespace) -> None:
+    while True:
+        activity = trio.run(queries.activity, host, arguments.seconds, arguments.rows)
+        view = views.activity_text(host.name, activity)
+        if arguments.json or arguments.once or not sys.stdout.isatty():
+            print(json.dumps(dataclasses.asdict(activity)) if arguments.json else view)
+            return
+        views.redraw(view)
 
 
 if __name__ == "__main__":

@@ -128,15 +128,20 @@ def as_host(path: Path, config: Config, node: str | None) -> Host:
 
 def read(path: Path, may_be_single: bool = False) -> Single | Config:
     try:
-        tables = tomllib.loads(_decode(_read(path)))
-        model: type[Single | Config] = (
-            Single if may_be_single and tables.keys() == {"gateway"} else Config
-        )
-        return model.model_validate(tables)
+        return parse(_read(path), path, may_be_single)
     except OSError as error:
         raise UserError(
             f"{path}: cannot read it: {error.strerror}; name the file with --config"
         ) from None
+
+
+def parse(data: bytes, path: Path, may_be_single: bool = False) -> Single | Config:
+    try:
+        tables = tomllib.loads(_decode(data))
+        model: type[Single | Config] = (
+            Single if may_be_single and tables.keys() == {"gateway"} else Config
+        )
+        return model.model_validate(tables)
     except UnicodeError:
         raise UserError(f"{path}: it is not text; save it as UTF-8") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:

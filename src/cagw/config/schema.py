@@ -18,7 +18,7 @@ from pydantic import (
 from cagw.ca.addresses import parse_address
 from cagw.ca.environment import SERVER_PORT
 from cagw.ca.wire import parse_mask_letters, parse_prefix
-from cagw.host_names import is_numeric
+from cagw.host_names import is_numeric, parse_own_address
 from cagw.limits import LARGEST
 from cagw.signal_names import parse_signal
 
@@ -118,6 +118,8 @@ class Gateway(Table):
     partner_ip: Witness | None = None
     partner_alive_sig: Signal | None = None
     partner_dead_sig: Signal | None = None
+    metrics_port: Port | None = None
+    metrics_address: Annotated[str, AfterValidator(parse_own_address)] | None = None
     max_clients: Limit | None = None
     max_channels: Limit | None = None
     max_subscriptions: Limit | None = None
@@ -140,6 +142,8 @@ class Gateway(Table):
     def _check_agreement(self) -> Self:
         if self.cache and self.no_cache:
             raise ValueError("cache and no_cache contradict each other; remove one")
+        if self.metrics_address and not self.metrics_port:
+            raise ValueError("metrics_address needs metrics_port; add it")
         if not self.archive:
             raise ValueError("archive events are always passed on; remove archive")
         return self

@@ -11,11 +11,14 @@ from cagw.driver.iptables import CHAIN, FirewallError
 _SECONDS = 2.0
 
 
-def _run(program: str, *arguments: str) -> str:
+def find_program(name: str) -> str | None:
     # An unprivileged user's PATH often lacks these.
-    found = shutil.which(program, path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")
+    return shutil.which(name, path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")
+
+
+def _run(program: str, *arguments: str) -> str:
     try:
-        return execute([found or program, *arguments], _SECONDS)
+        return execute([find_program(program) or program, *arguments], _SECONDS)
     except CommandError as error:
         raise FirewallError(f"{program} {error}; it needs CAP_NET_ADMIN") from None
 

@@ -8,7 +8,7 @@ acknowledges all that the old node did.
 
 import contextlib
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import trio
@@ -133,20 +133,26 @@ class Prober:
 
 async def has_rival(device: str, address: str) -> bool:
     """True if another host answers ARP for the address, or if that cannot be asked."""
+    with trio.move_on_after(_RIVAL_SECONDS), trio.CancelScope() as asking:
+        await hear_holders(device, address, lambda hardware: asking.cancel())
+        return True
+    return asking.cancel_called
+
+
+async def hear_holders(device: str, address: str, on_holder: Callable[[bytes], None]) -> None:
+    """Asks by ARP, and listens until it is cancelled. It returns if the device has no ARP."""
     sock = packets.arp_socket(packets.ARP)
     try:
         sock.bind((device, packets.ARP))
         if not packets.ask_who_has(sock, address):
-            return True
+            return
         own, wanted = sock.getsockname()[4], socket.inet_aton(address)
-        with trio.move_on_after(_RIVAL_SECONDS):
-            while True:
-                await trio.lowlevel.wait_readable(sock)
-                with contextlib.suppress(BlockingIOError):
-                    packet = sock.recv(_HEADER_BYTES)
-                    if packet[14:18] == wanted and packet[8:14] != own:
-                        return True
-        return False
+        while True:
+            await trio.lowlevel.wait_readable(sock)
+            with contextlib.suppress(BlockingIOError):
+                packet = sock.recv(_HEADER_BYTES)
+                if packet[14:18] == wanted and packet[8:14] != own:
+                    on_holder(packet[8:14])
     finally:  # which takes 10 ms
         trio.lowlevel.start_thread_soon(sock.close, lambda outcome: None)
 

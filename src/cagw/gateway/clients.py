@@ -24,6 +24,7 @@ from cagw.gateway.resolver import AddressList
 from cagw.gateway.route import Route
 from cagw.gateway.settings import Settings
 from cagw.policy.engine import Policy
+from cagw.rmt.activity import PROBE_HOST
 
 log = logging.getLogger(__name__)
 
@@ -85,6 +86,9 @@ class Clients:
         self.circuits.add(client := ClientCircuit(self, sock, peer, server.port, server.host))
         self.on_change(client, True)
         return client
+
+    def count(self) -> int:
+        return sum(client.peer.host != PROBE_HOST for client in self.circuits)
 
     def listener_on(self, host: str) -> Listener:
         return next(each for each in self._listeners if each.address.host == host)

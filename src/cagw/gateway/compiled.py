@@ -9,6 +9,7 @@ import importlib
 import os
 import zlib
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 PLAIN = "CAGW_PLAIN_PYTHON"
@@ -19,7 +20,7 @@ def compiled_name() -> str:
     return f"_hot_{zlib.crc32(b''.join(path.read_bytes() for path in SOURCES)):08x}"
 
 
-def _load() -> object:
+def _load() -> ModuleType:
     if not os.environ.get(PLAIN):
         with contextlib.suppress(ImportError, OSError):
             return importlib.import_module(f"cagw.gateway.{compiled_name()}")
@@ -28,5 +29,8 @@ def _load() -> object:
 
 if TYPE_CHECKING:
     from cagw.gateway import hot as hot
+
+    RELAY: str
 elif __package__:
     hot = _load()
+    RELAY = "plain Python" if hot.__name__.endswith(".hot") else "compiled"

@@ -7,7 +7,6 @@ that keeps up.
 
 from __future__ import annotations
 
-import struct
 from typing import TYPE_CHECKING
 
 from cagw.ca import wire
@@ -18,8 +17,7 @@ if TYPE_CHECKING:
     from cagw.gateway.pump import Flushable
     from cagw.gateway.subscription import Feed
 
-# Of a header: the command, the size of the payload and the last field.
-_peek = struct.Struct(">HH8xI").unpack_from
+_peek = wire.peek
 _EVENT_ADD, _SEARCH, _VERSION = wire.Command.EVENT_ADD, wire.Command.SEARCH, wire.Command.VERSION
 _LONGEST_NAME = wire.MAX_NAME + 1
 # Set in a payload size that is large, extended or misaligned.

@@ -63,7 +63,7 @@ class IocCircuit(Stream):
         self._fences: deque[Callable[[], None] | None] = deque()
         self._fences_passed = 0
         self._awaiting_room: dict[Callable[[], None], None] = {}
-        self._has_spoken = False
+        self.has_spoken = False
         self._heard = monotonic()
         self._probed: float | None = self._heard
         # How far it had got when it last took output or answered an echo, and when that was.
@@ -147,13 +147,16 @@ class IocCircuit(Stream):
 
     def on_input(self) -> None:
         self._heard, self._probed = monotonic(), None
-        if not self._has_spoken:
-            self._has_spoken = True
+        if not self.has_spoken:
+            self.has_spoken = True
             if self.address.port:
                 log.info("%s: connected", self)
 
     def take_shortcut(self, data: bytes, position: int) -> int:
-        return hot.relay_events(data, position, self.subscriptions, self.pump.dirty, self.meters)
+        end = hot.relay_events(data, position, self.subscriptions, self.pump.dirty, self.meters)
+        for sample in self.meters.samples:
+            sample.count_events(data, position, end, self.subscriptions)
+        return end
 
     def admit_large(self, header: Header) -> bool:
         limit = self._iocs.max_array_bytes
@@ -175,6 +178,8 @@ class IocCircuit(Stream):
                 if subscription := self.subscriptions.get(header.p2):
                     self.meters.ioc_events += 1
                     self.meters.posts += len(subscription.taps)
+                    for sample in self.meters.samples:
+                        sample.count_event(subscription, header.size)
                     subscription.on_event(header, payload)
             case Command.READ_NOTIFY | Command.WRITE_NOTIFY | Command.READ:
                 if request := self.requests.pop(header.p2, None):
@@ -210,7 +215,7 @@ class IocCircuit(Stream):
     def on_closed(self, reason: str, at_fault: bool) -> None:
         self._iocs.forget(self)
         self.meters.overloads[Overload.badIocMessages] += at_fault
-        if not self._has_spoken:
+        if not self.has_spoken:
             log.warning("%s: cannot connect: %s", self, reason)
         elif self.channels or at_fault:
             log.warning("%s: circuit lost with %d channels: %s", self, len(self.channels), reason)

@@ -51,6 +51,9 @@ class Iocs:
         circuit.version = version or circuit.version
         return circuit
 
+    def count_connected(self) -> int:
+        return len({it.address for it in self._circuits.values() if it.has_spoken})
+
     def forget(self, circuit: IocCircuit) -> None:
         key = circuit.address, circuit.bulk
         if self._circuits.pop(key, None) and circuit.channels:

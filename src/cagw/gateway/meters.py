@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from cagw.gateway.limits import Overload
+from cagw.gateway.sample import Sample
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ class Meters:
     searches: int = 0
     passes: int = 0
     overloads: Counter[Overload] = field(default_factory=Counter)
+    samples: list[Sample] = field(default_factory=list)
 
     def overload(self, kind: Overload, text: str, *arguments: object) -> None:
         """Count it, and log it as a line of the caller's kind."""

@@ -52,6 +52,8 @@ class Supervision:
     drivers: tuple[str, ...]
     digests: dict[str, str]
     service: Service | None = None
+    # The node's "public" and "private" ones.
+    addresses: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +96,8 @@ class Options:
     pairing: Pairing | None = None
     supervision: Supervision | None = None
     limits: Limits = field(default_factory=Limits)
+    metrics_port: int | None = None
+    metrics_address: str | None = None
 
     @property
     def inputs_folder(self) -> Path:
@@ -139,12 +143,13 @@ def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
         *config.hosted_drivers,
     )
     digests = host.digests("gateway") | {"the gateway's port": str(port)}
+    service, addresses = _service(host, port), host.own.model_dump(include={"public", "private"})
     return replace(
         from_table(shared, host.folder),
         sip=host.own.public,
         sport=port,
         prefix=host.own.prefix or shared.prefix or host.name,
-        supervision=Supervision(host.name, host.run_dir, drivers, digests, _service(host, port)),
+        supervision=Supervision(host.name, host.run_dir, drivers, digests, service, addresses),
         pairing=Pairing(
             own=Address(host.own.public, port),
             partner=Address(host.partner.public, port),

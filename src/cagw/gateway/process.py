@@ -120,6 +120,7 @@ def _change_user(user: str | None, group: str | None, settings: Settings) -> Non
     for module in (
         *_LAZY_MODULES,
         *(["cagw.gateway.pair.membership"] if settings.supervision else []),
+        *(["cagw.gateway.metrics", "cagw.gateway.metrics_server"] if settings.metrics else []),
     ):
         importlib.import_module(module)
     try:

@@ -29,6 +29,10 @@ class PvState(StrEnum):
     DISCONNECTED = "disconnected"
 
 
+CONNECTED = (PvState.ACTIVE, PvState.INACTIVE)
+UNCONNECTED = (PvState.CONNECTING, PvState.DEAD, PvState.DISCONNECTED)
+
+
 class Pv:
     __slots__ = (
         "cached",

@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from cagw.ca import wire
 from cagw.gateway.clients import Clients
 from cagw.gateway.policy_keeper import PolicyKeeper
 from cagw.gateway.pv import PvState
+from cagw.gateway.unserved import Tally
 from cagw.logs import as_word
 
 SEARCH_REPORT_NAMES = 100
@@ -88,25 +90,25 @@ def on_policy(clients: Clients, keeper: PolicyKeeper) -> Iterator[str]:
     return _framed("Configuration Report", lines())
 
 
+def why_unanswered(clients: Clients, name: bytes, tally: Tally) -> str:
+    """Empty if a search for it would be answered now."""
+    rules = [clients.guard.policy.deciding_rule(name, each) for each in tally.hosts]
+    real_names = [rule.real_name(name) for rule in rules if rule and rule.allows]
+    if len(real_names) < len(rules):
+        return "denied"
+    return "" if all(map(clients.table.connected, real_names)) else "not found"
+
+
 def on_searches(clients: Clients) -> Iterator[str]:
     def lines() -> Iterator[str]:
         unserved = clients.answers.unserved
         yield f"Searches since the start: {clients.pump.meters.searches}"
         yield f"Unanswered searches for rarer names, no longer counted: {unserved.forgotten}"
         yield f"{'Searches':>9} {'Cause':9} {'Name':33} Asked by"
-        listed = 0
-        for name, tally in unserved.most_searched(10 * SEARCH_REPORT_NAMES):
-            rules = [clients.guard.policy.deciding_rule(name, each) for each in tally.hosts]
-            real_names = [rule.real_name(name) for rule in rules if rule and rule.allows]
-            is_denied = len(real_names) < len(rules)
-            if listed < SEARCH_REPORT_NAMES and (
-                is_denied or not all(map(clients.table.connected, real_names))
-            ):
-                listed += 1
-                askers = sorted(tally.askers.items(), key=lambda item: -item[1])
-                yield (
-                    f"{tally.searches:9} {'denied' if is_denied else 'not found':9} "
-                    f"{as_word(name):33} {', '.join(f'{host} ({n})' for host, n in askers)}"
-                )
+        candidates = unserved.most_searched(10 * SEARCH_REPORT_NAMES)
+        causes = ((name, tally, why_unanswered(clients, name, tally)) for name, tally in candidates)
+        for name, tally, cause in islice((it for it in causes if it[2]), SEARCH_REPORT_NAMES):
+            askers = ", ".join(f"{host} ({count})" for host, count in tally.askers.items())
+            yield f"{tally.searches:9} {cause:9} {as_word(name):33} {askers}"
 
     return _framed("Search Report", lines())

@@ -48,6 +48,8 @@ class Request(ABC):
         self._cost = REQUEST_BYTES + min(value_bytes, _MOST_RECKONED)
         channel.requests[self] = None
         channel.client.borrow(self._cost)
+        for sample in channel.client.pump.meters.samples:
+            sample.requests[channel] += 1
 
     @property
     def forwarded(self) -> bool:

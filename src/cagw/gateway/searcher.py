@@ -1,6 +1,5 @@
 """Sends the gateway's searches to the IOCs and the name servers, and hears the replies."""
 
-import socket
 from collections.abc import Callable
 from functools import lru_cache
 from time import monotonic
@@ -100,6 +99,5 @@ class Searcher:
             self._table.on_found(header.p2, server, int.from_bytes(payload[:2]))
 
     def _named_server(self, named: int, port: int, sender: str) -> Address | None:
-        is_sender = named in (wire.SENDER_ADDRESS, 0)
-        server = Address(sender if is_sender else socket.inet_ntoa(named.to_bytes(4)), port)
+        server = Address(wire.named_host(named, sender), port)
         return server if port and not self._is_ours(server) else None

@@ -11,6 +11,7 @@ from cagw.ca.environment import REPEATER_PORT, SERVER_PORT, Environment
 from cagw.errors import UserError
 from cagw.gateway.limits import Limits
 from cagw.gateway.options import Options, Pairing, Supervision
+from cagw.host_names import is_numeric
 
 DEFAULT_MAX_ARRAY_BYTES = 128 * 2**20
 # Room for the metadata of the largest DBR type, which EPICS_CA_MAX_ARRAY_BYTES need not cover.
@@ -76,6 +77,7 @@ class Settings:
     mask: int | None
     cache: bool
     log_server: Address | None
+    metrics: Address | None
     timeouts: Timeouts
     limits: Limits
     policy: PolicySettings
@@ -127,6 +129,7 @@ def settle(options: Options, env: Environment) -> Settings:
         mask=wire.parse_mask_letters(options.mask) if options.mask else None,
         cache=options.cache,
         log_server=parse_address(options.caputlog, _LOG_SERVER_PORT) if options.caputlog else None,
+        metrics=_metrics(options),
         timeouts=Timeouts(**{key: value for key, value in timeouts.items() if value is not None}),
         limits=options.limits,
         policy=policy_settings(options),
@@ -148,6 +151,18 @@ def policy_settings(options: Options) -> PolicySettings:
         hag_by_address=options.hag_by_address,
         read_only=options.ro,
     )
+
+
+def _metrics(options: Options) -> Address | None:
+    host, port = options.metrics_address, options.metrics_port
+    if host and not port:
+        raise UserError("-metrics_address: it needs -metrics_port; give that too")
+    own = options.supervision.addresses if options.supervision else {}
+    if host and host not in own and not is_numeric(host):
+        raise UserError(
+            f"-metrics_address: only a node of a pair has a {host} one; give its digits"
+        )
+    return Address(own.get(host or "", host or "127.0.0.1"), port) if port else None
 
 
 def _partner_signals(options: Options) -> dict[int, bool]:

@@ -6,30 +6,25 @@ from collections.abc import Callable
 from functools import partial
 from time import monotonic
 
-import trio
-
 from cagw import logs
 from cagw.ca import dbr
 from cagw.ca.dbr import Scalar
+from cagw.gateway.clients import Clients
 from cagw.gateway.limits import Overload
 from cagw.gateway.meters import Rates
 from cagw.gateway.operations import Action, Operations
 from cagw.gateway.policy_keeper import PolicyKeeper
-from cagw.gateway.put_log import PutLog
-from cagw.gateway.pv import PvState
-from cagw.gateway.pv_table import PvTable
+from cagw.gateway.pv import CONNECTED, UNCONNECTED, PvState
 from cagw.gateway.status_server import StatusPv
 from cagw.gateway.stopwatch import Stopwatch
 
-_CONNECTED = (PvState.ACTIVE, PvState.INACTIVE)
-_UNCONNECTED = (PvState.CONNECTING, PvState.DEAD, PvState.DISCONNECTED)
 _COUNTS = {
-    "pvtotal": ("PVs in any state", _CONNECTED + _UNCONNECTED),
+    "pvtotal": ("PVs in any state", CONNECTED + UNCONNECTED),
     "vctotal": ("PVs served to clients", (PvState.ACTIVE,)),
-    "connected": ("PVs connected to an IOC", _CONNECTED),
+    "connected": ("PVs connected to an IOC", CONNECTED),
     "active": ("Connected PVs with clients", (PvState.ACTIVE,)),
     "inactive": ("Connected PVs without clients", (PvState.INACTIVE,)),
-    "unconnected": ("PVs not connected to an IOC", _UNCONNECTED),
+    "unconnected": ("PVs not connected to an IOC", UNCONNECTED),
     "connecting": ("PVs just asked for", (PvState.CONNECTING,)),
     "dead": ("PVs that no IOC has answered for", (PvState.DEAD,)),
     "disconnected": ("PVs whose IOC was lost", (PvState.DISCONNECTED,)),
@@ -56,7 +51,11 @@ _FLAGS = {
 
 
 def status_pvs(
-    table: PvTable, rates: Rates, operations: Operations, keeper: PolicyKeeper, put_log: PutLog
+    clients: Clients,
+    rates: Rates,
+    operations: Operations,
+    keeper: PolicyKeeper,
+    stopwatch: Stopwatch,
 ) -> dict[str, StatusPv]:
     def rate(weights: dict[str, int]) -> float:
         return sum(rates.per_second[meter] * weight for meter, weight in weights.items())
@@ -65,10 +64,11 @@ def status_pvs(
         states, has_failed = ("OK", "Reload failed"), bool(keeper.failure)
         return Scalar(states[has_failed], severity=dbr.MAJOR_ALARM * has_failed, states=states)
 
-    started = monotonic()
-    trio.lowlevel.add_instrument(stopwatch := Stopwatch())
+    table, put_log, started = clients.table, clients.put_log, monotonic()
     pvs = {
         "heartbeat": _number("Seconds since the start", lambda: int(monotonic() - started), "s"),
+        "clients": _number("Circuits from clients", clients.count),
+        "iocs": _number("IOCs that are connected", table.iocs.count_connected),
         "fd": _number("Open file descriptors", _count_descriptors),
         "cpuFract": _number("Share of one CPU in use", lambda: rates.per_second["cpu"], "", 3),
         "load": _number("Load average of the host", lambda: os.getloadavg()[0], "", 3),

@@ -18,8 +18,10 @@ class Tally:
 
     @property
     def askers(self) -> dict[str, int]:
+        """The most eager first."""
         later = self.later_askers or {}
-        return {self.first_asker: self.searches - sum(later.values()), **later}
+        counts = {self.first_asker: self.searches - sum(later.values()), **later}
+        return dict(sorted(counts.items(), key=lambda item: -item[1]))
 
     @property
     def hosts(self) -> list[str]:

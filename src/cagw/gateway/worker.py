@@ -16,7 +16,7 @@ from cagw.errors import UserError
 from cagw.gateway.answers import Role, Unsupervised
 from cagw.gateway.beacon_sender import BeaconSender
 from cagw.gateway.clients import Clients
-from cagw.gateway.compiled import hot
+from cagw.gateway.compiled import RELAY
 from cagw.gateway.datagrams import Broadcaster
 from cagw.gateway.iocs import Iocs
 from cagw.gateway.listeners import ANY, Listener, open_listeners
@@ -35,6 +35,7 @@ from cagw.gateway.searcher import Searcher
 from cagw.gateway.settings import Settings
 from cagw.gateway.status_pvs import status_pvs
 from cagw.gateway.status_server import StatusPv, StatusServer, by_name
+from cagw.gateway.stopwatch import Stopwatch
 from cagw.interfaces import broadcast_addresses, interfaces
 from cagw.policy.engine import Policy
 from cagw.rmt.lease import Lease
@@ -99,13 +100,13 @@ class Worker:
         self._partner_names: dict[bytes, StatusPv] = {}
         clients.answers.own_names = self._own_names
         clients.answers.partner_names = self._partner_names
-        self._add_pvs(
-            status_pvs(table, self._rates, self.operations, self._keeper, clients.put_log)
-        )
+        trio.lowlevel.add_instrument(stopwatch := Stopwatch())
+        self._add_pvs(status_pvs(clients, self._rates, self.operations, self._keeper, stopwatch))
         self._status = StatusServer(table, self._own_names)
         self._membership = (
             self._join_pair(supervision, lease) if (supervision := settings.supervision) else None
         )
+        self._serve_metrics = settings.metrics and self._open_metrics(settings.metrics, stopwatch)
 
         targets = AddressList("-cip", settings.search, self._automatic_searches, self._on_news)
         name_servers = AddressList(
@@ -141,6 +142,8 @@ class Worker:
             nursery.start_soon(self._keep_sweeping)
             if self._membership:
                 nursery.start_soon(self._membership.run)
+            if self._serve_metrics:
+                nursery.start_soon(self._serve_metrics)
             await trio.lowlevel.checkpoint()
             searched = [*settings.search, *self._automatic_searches(), *settings.name_servers]
             log.info(
@@ -148,7 +151,7 @@ class Worker:
                 " ".join(str(listener.address) for listener in self._listeners),
                 " ".join(map(str, searched)),
                 settings.prefix,
-                "plain Python" if hot.__name__.endswith(".hot") else "compiled",
+                RELAY,
             )
             ending = await self.operations.run()
             await self.leave()
@@ -184,6 +187,19 @@ class Worker:
 
         announce = partial(self._beacons.announce, True)
         return Membership(supervision, lease, self._keeper, announce, self._add_pvs, self.clients)
+
+    def _open_metrics(
+        self, address: Address, stopwatch: Stopwatch
+    ) -> Callable[[], Awaitable[None]]:
+        # Imported here because most of a web server comes with it.
+        from cagw.gateway import metrics, metrics_server
+
+        member = self._membership
+        status = (lambda: member.follower.status) if member else None
+        figures = metrics.Metrics(self.clients, self._keeper, stopwatch, status)
+        # A node must start even if its private cable is out.
+        sock = metrics_server.listen(address, may_come_later=member is not None)
+        return partial(metrics_server.serve, sock, figures.as_text)
 
     def _add_pvs(self, pvs: dict[str, StatusPv]) -> None:
         pairing = self._settings.pairing

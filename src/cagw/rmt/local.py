@@ -1,4 +1,4 @@
-"""The Unix sockets of `rmtd` and `rmt-driver`. Each end checks who the other is."""
+"""The Unix sockets of the three daemons. Each end checks who the other is."""
 
 import os
 import socket
@@ -16,6 +16,7 @@ from cagw.rmt.messages import MESSAGE, Message
 
 SOCKET_NAME = "rmtd.sock"
 DRIVER_SOCKET = "rmt-driver.sock"
+WORKER_SOCKET = "cagw.sock"
 MAX_MESSAGE = 120 * 1024
 # Linux passes 253 descriptors in one message.
 MAX_SOCKETS = 250
@@ -160,6 +161,7 @@ async def serve(
 @contextmanager
 def listen(run_dir: Path, name: str = SOCKET_NAME) -> Iterator[socket.socket]:
     path = run_dir / name
+    run_dir.mkdir(mode=0o770, parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as sock:
         with _short_path(run_dir, name) as short:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
+from cagw.rmt.activity import MAX_ROWS, MAX_SECONDS, Activity
 from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.heartbeat import Path
 from cagw.rmt.machine import State
@@ -47,6 +48,12 @@ class PartnerStatus(Model):
     health: str | None
     fault: str
     drained: bool = False
+    # It does not hear this node.
+    deaf: bool = False
+    # Heartbeats come from it, but with another key.
+    bad_signature: bool = False
+    # The parts of the configuration and the policy in which it differs.
+    differences: list[str] = []
 
 
 class Status(Model):
@@ -217,6 +224,19 @@ class EventsReply(Versioned):
     events: list[Event]
 
 
+class Inquiry(Versioned):
+    """From `rmtctl` to the worker: watch the traffic for so long."""
+
+    kind: Literal["inquiry"] = "inquiry"
+    seconds: float = Field(ge=0, le=MAX_SECONDS)
+    rows: int = Field(ge=0, le=MAX_ROWS)
+
+
+class ActivityReply(Versioned):
+    kind: Literal["activity"] = "activity"
+    activity: Activity
+
+
 Message = (
     Hello
     | Order
@@ -232,5 +252,7 @@ Message = (
     | Outcome
     | StatusReply
     | EventsReply
+    | Inquiry
+    | ActivityReply
 )
 MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="kind")])

@@ -7,6 +7,8 @@ from cagw.rmt.machine import SERVING, Health, State
 from cagw.rmt.messages import Condition, PartnerStatus, Status
 from cagw.rmt.node import Node
 
+BAD_SIGNATURE = "the partner's heartbeats have a bad signature; compare the key files"
+
 
 def holders_of(node: Node, now: float) -> dict[str, list[str]]:
     if node.placement is None:
@@ -67,7 +69,7 @@ def status_of(
     node: Node, conditions: dict[str, Condition], alarms: list[str], now: float
 ) -> Status:
     watch = node.watch
-    heard = watch.standing(now)
+    heard, partner = watch.standing(now), watch.partner(now)
     return Status(
         node=watch.node,
         state=node.state,
@@ -80,6 +82,9 @@ def status_of(
             health=heard.health.name.lower() if heard else None,
             fault=heard.fault if heard else "",
             drained=bool(heard and heard.drain),
+            deaf=bool(partner and partner.deaf),
+            bad_signature=BAD_SIGNATURE in alarms,
+            differences=node.differences(now),
         ),
         paths={path: "up" if watch.hears(path, now) else "down" for path in Path},
         drivers=conditions,

@@ -1,16 +1,19 @@
-"""Asks a node's `rmtd` for its status or its events, or gives it an order."""
+"""Asks a node's `rmtd` for its status or gives it an order, and asks its worker what it does."""
 
 import trio
 
 from cagw.config import Host
 from cagw.errors import UserError
 from cagw.rmt import local
+from cagw.rmt.activity import Activity
 from cagw.rmt.draining import DRAIN_SECONDS
 from cagw.rmt.messages import (
     RELOAD_SECONDS,
+    ActivityReply,
     Command,
     Event,
     EventsReply,
+    Inquiry,
     Message,
     Outcome,
     Query,
@@ -19,6 +22,7 @@ from cagw.rmt.messages import (
 )
 
 _ANSWER_SECONDS = 5.0
+_SOCKETS = {"rmtd": local.SOCKET_NAME, "cagw": local.WORKER_SOCKET}
 _SLOW = {"reload": RELOAD_SECONDS, "drain": DRAIN_SECONDS, "undrain": DRAIN_SECONDS}
 
 
@@ -42,17 +46,29 @@ async def order(host: Host, command: Command, force: bool = False) -> str:
     return reply.text
 
 
+async def activity(host: Host, seconds: float, rows: int) -> Activity:
+    inquiry = Inquiry(seconds=seconds, rows=rows)
+    reply = await _exchange(host, "cagw", inquiry, _ANSWER_SECONDS + seconds)
+    assert isinstance(reply, ActivityReply)
+    return reply.activity
+
+
 async def _ask(host: Host, command: Command, seconds: float, force: bool = False) -> Message:
-    place = f"rmtd of node {host.name} in {host.run_dir}"
+    query = Query(node=host.name, command=command, force=force)
+    return await _exchange(host, "rmtd", query, seconds)
+
+
+async def _exchange(host: Host, program: str, message: Message, seconds: float) -> Message:
+    place = f"{program} of node {host.name} in {host.run_dir}"
     try:
-        with local.connect(host.run_dir) as connection, trio.fail_after(seconds):
-            connection.send(Query(node=host.name, command=command, force=force))
-            reply = await connection.receive()
+        with local.connect(host.run_dir, _SOCKETS[program]) as connection, trio.fail_after(seconds):
+            connection.send(message)
+            reply, _ = await connection.receive_parcel()
     except PermissionError:
         raise UserError(f"{place}: permission denied; join the group of that folder") from None
     except OSError as error:
         raise UserError(
-            f"{place}: {error.strerror}; start rmtd, or check --config and --node"
+            f"{place}: {error.strerror}; start {program}, or check --config and --node"
         ) from None
     except local.LinkError as error:
         raise UserError(f"{place}: {error}") from None

@@ -16,7 +16,7 @@ from cagw.rmt.machine import State
 from cagw.rmt.messages import Condition, Order, Status
 from cagw.rmt.monitors import Monitor, check_up
 from cagw.rmt.node import Node
-from cagw.rmt.overview import alarms_of, status_of, summary
+from cagw.rmt.overview import BAD_SIGNATURE, alarms_of, status_of, summary
 from cagw.rmt.paths import PathSocket
 
 log = logging.getLogger(__name__)
@@ -134,7 +134,7 @@ class Supervisor:
         alarms = alarms_of(self.node, self._conditions, now)
         # While the partner is heard, what else comes from its address is only noise.
         if now - self._unsigned_at < _UNSIGNED_ALARM_SECONDS and not self.node.watch.standing(now):
-            alarms.append("the partner's heartbeats have a bad signature; compare the key files")
+            alarms.append(BAD_SIGNATURE)
         return alarms
 
     def _note_changes(self, now: float) -> None:

@@ -10,12 +10,11 @@ import trio
 from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command
+from cagw.rmt.activity import PROBE_HOST
 from cagw.rmt.exchange import Checkup
 from cagw.rmt.messages import Condition, Order
 from cagw.rmt.monitors import ProcessMonitor
 
-# A loopback address that no site's -signore lists.
-_SOURCE = ("127.255.255.254", 0)
 _PERIOD = 0.1
 # A new connection now and then shows that it still accepts.
 _ECHOES_PER_CONNECTION = 20
@@ -58,7 +57,7 @@ class WorkerMonitor(ProcessMonitor):
 
     async def _converse(self) -> None:
         with trio.socket.socket() as sock:
-            await sock.bind(_SOURCE)
+            await sock.bind((PROBE_HOST, 0))
             with trio.fail_after(self.timeout):
                 await sock.connect(self._address)
             await sock.send(wire.message(Command.VERSION, 0, wire.MINOR_VERSION))

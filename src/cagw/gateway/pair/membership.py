@@ -12,6 +12,7 @@ from cagw.ca.dbr import Scalar
 from cagw.errors import UserError
 from cagw.gateway.clients import Clients
 from cagw.gateway.options import Supervision
+from cagw.gateway.pair.inquiries import serve_inquiries
 from cagw.gateway.pair.rescue import Rescue
 from cagw.gateway.policy_keeper import PolicyKeeper
 from cagw.gateway.status_server import StatusPv
@@ -51,6 +52,7 @@ class Membership:
         hello = Hello(node=supervision.node, driver="worker")
         self.follower = Follower(supervision.run_dir, hello, lease, self)
         self._digests = supervision.digests
+        self._serve_inquiries = partial(serve_inquiries, supervision.run_dir, clients)
         self._lease = lease
         self._keeper = keeper
         self._announce = announce
@@ -61,14 +63,15 @@ class Membership:
         if rescue := self._rescue:
             known = StatusPv("Its partner's circuits", lambda: Scalar(rescue.partner_circuits()))
             add_pvs({"rmt:partnerCircuits": known})
-            add_pvs(_circuit_pvs(rescue.counts))
             self.follower.moves, self.follower.circuits = rescue.moves.progress, rescue.counts
             rescue.moves.on_progress = self.follower.report
+        add_pvs(_circuit_pvs(rescue.counts if rescue else partial(_unprotected, clients)))
         self._show_drivers(supervision.drivers)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.follower.run)
+            nursery.start_soon(self._serve_inquiries)
             if self._rescue:
                 nursery.start_soon(self._rescue.run)
 
@@ -121,6 +124,7 @@ class Membership:
             ("failovers", "Moves of the role", lambda it: Scalar(it.failovers), Scalar(0)),
             ("lastFailover", "Why it last moved", lambda it: Scalar(it.last_failover), _NO_TEXT),
             ("alarms", "Number of alarms", lambda it: count(len(it.alarms)), Scalar(0)),
+            ("alarmText", "The alarms", lambda it: Scalar("; ".join(it.alarms)), _NO_TEXT),
             ("paused", "Automatic failover is paused", lambda it: count(it.paused), Scalar(0)),
             ("drained", "This node is drained", lambda it: count(it.drained), Scalar(0)),
             *((f"path:{it}", f"The {it} heartbeat", partial(path, it), no_path) for it in Path),
@@ -146,6 +150,10 @@ class Membership:
             return read(status) if status else replace(unknown, severity=dbr.INVALID_ALARM)
 
         return StatusPv(description, value)
+
+
+def _unprotected(clients: Clients) -> CircuitCounts:
+    return CircuitCounts(clients.count(), why_unprotected="there are no service addresses")
 
 
 def _circuit_pvs(counts: Callable[[], CircuitCounts]) -> dict[str, StatusPv]:

@@ -1,0 +1,1 @@
+"""`rmtctl doctor`: finds what is wrong with an installation, and says how to mend it."""

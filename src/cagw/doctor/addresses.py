@@ -1,0 +1,79 @@
+"""Checks the addresses in the file against this host and its network."""
+
+from collections.abc import Iterator
+from ipaddress import IPv4Address
+
+from cagw.config import Host
+from cagw.doctor import knocking
+from cagw.doctor.daemons import LiveNode
+from cagw.doctor.finding import Finding, failed, ok, warning
+from cagw.interfaces import has_carrier, interface_of, interfaces
+
+_PATHS = ("public", "private")
+
+
+def is_here(address: str) -> bool:
+    return interface_of(address) is not None
+
+
+def check_own(host: Host) -> Iterator[Finding]:
+    if not is_here(host.own.public) and is_here(host.partner.public):
+        text = f"this host has {host.partner.public}, so it is {host.partner_name}, not {host.name}"
+        yield failed("addresses", text, f"give --node {host.partner_name}, or correct [nodes]")
+        return
+    findings = [each for path in _PATHS for each in _check_path(host, path)]
+    if public := interface_of(host.own.public):
+        findings += [
+            failed(
+                "addresses",
+                f"nodes.{name}.service: {address} is not a host on {public.network}",
+                "choose a free address on the subnet of the public ones",
+            )
+            for name, address in host.service_addresses.items()
+            if IPv4Address(address) not in public.network or address == public.broadcast
+        ]
+    yield from findings or [ok("addresses", f"{host.own.public} and {host.own.private} are here")]
+
+
+def _check_path(host: Host, path: str) -> Iterator[Finding]:
+    own, theirs = getattr(host.own, path), getattr(host.partner, path)
+    if (interface := interface_of(own)) is None:
+        listed = [f"{it.address} on {it.device}" for it in interfaces() if not it.loopback]
+        remedy = f"bring its interface up, or write one of: {', '.join(listed) or 'none'}"
+        yield failed("addresses", f"nodes.{host.name}.{path}: no interface has {own}", remedy)
+    elif not has_carrier(interface.device):
+        text = f"{interface.device}, which has {own}, has no carrier"
+        yield failed("addresses", text, "check its cable and the port at the other end")
+    elif not interface.loopback and (is_here(theirs) or not knocking.has_route(theirs)):
+        trouble = "is this host's own" if is_here(theirs) else "has no route from this host"
+        remedy = f"write the address that {host.partner_name} has on {interface.network}"
+        yield failed("addresses", f"nodes.{host.partner_name}.{path}: {theirs} {trouble}", remedy)
+
+
+async def check_service(node: LiveNode) -> list[Finding]:
+    host, public = node.host, interface_of(node.host.own.public)
+    if not host.service_addresses:
+        text = "there are none, so the clients of a lost host hang for minutes"
+        remedy = "give each node a service address"
+        return [warning("service addresses", text, remedy)] if host.config.gateway else []
+    if public is None:
+        return []
+    partner, _ = await knocking.holders(public.device, host.partner.public)
+    findings = []
+    for name, address in host.service_addresses.items():
+        if IPv4Address(address) not in public.network:
+            continue
+        place, here = f"nodes.{name}.service: {address}", interface_of(address)
+        holders, is_everyone = await knocking.holders(public.device, address)
+        if strangers := holders - partner:
+            text = f"{place} is in use by {', '.join(sorted(strangers))}, which is neither node"
+            remedy = "take it off that host, or choose another address"
+            findings.append(failed("service addresses", text, remedy))
+        elif here and not here.loopback and here.network.num_addresses > 1:
+            remedy = "take it out of the host's network settings; rmt-driver alone adds it"
+            findings.append(failed("service addresses", f"{place} is set on {here.device}", remedy))
+        elif here and not is_everyone:
+            text = f"{place} is here, and only root can ask whether another host has it too"
+            remedy = f"run doctor as root, or on {host.partner_name}"
+            findings.append(warning("service addresses", text, remedy))
+    return findings or [ok("service addresses", "no other host has them")]

@@ -1,0 +1,84 @@
+"""Finds out which of a node's daemons are running, and what they say."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cagw.config import Host
+from cagw.doctor.finding import Finding, failed, from_error, ok, warning
+from cagw.errors import UserError
+from cagw.rmt import local, queries, run_dir
+from cagw.rmt.activity import Activity
+from cagw.rmt.messages import Status
+
+
+@dataclass(slots=True)
+class LiveNode:
+    host: Host
+    status: Status | None = None
+    activity: Activity | None = None
+    driver_pid: int | None = None
+    # Those that are there but do not answer this user, with the reason.
+    mute: dict[str, UserError] = field(default_factory=dict)
+
+    def runs(self, program: str) -> bool:
+        answers = {"rmtd": self.status, "cagw": self.activity, "rmt-driver": self.driver_pid}
+        return answers[program] is not None or program in self.mute
+
+
+async def find(host: Host) -> LiveNode:
+    node = LiveNode(host, driver_pid=_pid_of(host, "rmt-driver"))
+    try:
+        node.status = await queries.status(host)
+    except UserError as error:
+        if _is_listening(host, local.SOCKET_NAME):
+            node.mute["rmtd"] = error
+    try:
+        node.activity = await queries.activity(host, 0, 0) if host.config.gateway else None
+    except UserError as error:
+        if _is_listening(host, local.WORKER_SOCKET):
+            node.mute["cagw"] = error
+    return node
+
+
+def check(node: LiveNode) -> Iterator[Finding]:
+    host = node.host
+    uses_driver = host.config.driver.firewall != "off" or host.config.hosted_drivers
+    programs = [
+        *(["cagw"] if host.config.gateway else []),
+        "rmtd",
+        *(["rmt-driver"] if uses_driver or host.service_addresses else []),
+    ]
+    for error in node.mute.values():
+        yield from from_error("daemons", error)
+    if any("permission denied" in str(error) for error in node.mute.values()):
+        return
+    for program in (missing := [each for each in programs if not node.runs(each)]):
+        unit = f"{program}@{host.path.stem}"
+        remedy = f"systemctl start {unit}; if it does not stay up, journalctl -u {unit} says why"
+        yield failed("daemons", f"{program} is not running in {host.run_dir}", remedy)
+    if not (missing or node.mute):
+        yield ok("daemons", ", ".join(programs))
+    if (gateway := host.config.gateway) and gateway.server and Path("/run/systemd/system").is_dir():
+        text = "with server = true the worker goes into the background, where systemd loses it"
+        yield warning("daemons", text, "remove the key if the units run it")
+
+
+def _pid_of(host: Host, program: str) -> int | None:
+    """The file outlasts a crash, and its number may then be another process's."""
+    with suppress(OSError, ValueError):
+        pid = int(run_dir.pid_file(host.run_dir, program).read_text())
+        if program in Path(f"/proc/{pid}/cmdline").read_text(errors="replace").replace("_", "-"):
+            return pid
+    return None
+
+
+def _is_listening(host: Host, name: str) -> bool:
+    try:
+        local.connect(host.run_dir, name).close()
+    except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
+        return False
+    except (OSError, local.LinkError):
+        pass
+    return True

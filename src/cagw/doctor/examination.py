@@ -1,0 +1,23 @@
+"""Runs the checks in the order in which their findings are best mended."""
+
+from collections.abc import Sequence
+
+from cagw.config import Host
+from cagw.doctor import addresses, daemons, files, iocs, pairing, ports, privileges
+from cagw.doctor.finding import Finding
+
+
+async def examine(host: Host, pvs: Sequence[str], is_offline: bool) -> list[Finding]:
+    placed = list(addresses.check_own(host))
+    findings = [*files.check_key(host), *await files.check_policy(host), *placed]
+    if is_offline:
+        return findings
+    node = await daemons.find(host)
+    findings += [*daemons.check(node), *ports.check(node), *privileges.check(node)]
+    # A file with other hosts' addresses must not set off probes of strangers.
+    if addresses.is_here(host.own.public):
+        findings += await addresses.check_service(node)
+        findings += await pairing.check_heartbeats(node)
+        findings += pairing.check_agreement(node)
+        findings += await iocs.check(node, pvs)
+    return [*findings, *pairing.check_state(node)]

@@ -1,0 +1,103 @@
+"""Checks what `rmtd` knows of the partner and of the node's own state."""
+
+from collections.abc import Iterator
+
+from cagw.ca.addresses import Address
+from cagw.doctor.addresses import is_here
+from cagw.doctor.daemons import LiveNode
+from cagw.doctor.finding import Finding, failed, ok, warning
+from cagw.doctor.knocking import knock
+from cagw.rmt.heartbeat import Path
+from cagw.rmt.messages import Status
+
+# By the first word of a driver's name. The firewall has a check of its own.
+_REMEDIES = {
+    "link": "check that cable and the port at its other end",
+    "witnesses": "check that network, and that the witness is up and does not hide its port",
+    "hardware": "see to the host, or change the limit",
+    "commands": "run that command by hand, as the user of rmt-driver",
+}
+
+
+async def check_heartbeats(node: LiveNode) -> list[Finding]:
+    if (status := node.status) is None:
+        return []
+    host, partner = node.host, status.partner
+    if partner.bad_signature:
+        key = host.folder / host.config.pair.key_file
+        text = f"{partner.node} signs its heartbeats with another key"
+        remedy = f"copy {key} to {partner.node}, and restart the daemons there"
+        return [failed("heartbeats", text, remedy)]
+    findings = [
+        await _explain_silence(node, status, path)
+        for path, state in status.paths.items()
+        if state == "down"
+    ]
+    if partner.deaf:
+        port = host.config.pair.heartbeat_port
+        remedy = f"on {partner.node}, let UDP port {port} in from this host, and run doctor there"
+        findings.append(failed("heartbeats", f"{partner.node} does not hear this node", remedy))
+    return findings or [ok("heartbeats", f"{partner.node} is heard on both paths")]
+
+
+async def _explain_silence(node: LiveNode, status: Status, path: Path) -> Finding:
+    host, partner = node.host, node.host.partner_name
+    own, theirs = getattr(host.own, path), getattr(host.partner, path)
+    port = host.config.pair.heartbeat_port
+    text = f"none comes from {theirs} on the {path} path"
+    remedy = f"let UDP port {port} through from {theirs} to {own}, on both hosts and between them"
+    if is_here(own) and await knock(Address(theirs, port), own) != "silent":
+        text += ", though that host answers"
+    else:
+        text += ", and that host does not answer"
+        remedy = f"check that {partner} is up, its cable, and that it has {theirs}; then {remedy}"
+    if "up" not in status.paths.values():
+        remedy = f"start rmtd on {partner}, with the same file; or {remedy}"
+    return failed("heartbeats", text, remedy)
+
+
+def check_agreement(node: LiveNode) -> Iterator[Finding]:
+    if node.status is None or node.status.partner.state == "UNKNOWN":
+        return
+    for part in node.status.partner.differences:
+        is_policy = part in ("the pvlist", "the access file")
+        remedy = (
+            "copy the right one to the other host, and run rmtctl reload on both"
+            if is_policy
+            else f"copy the right {node.host.path.name} to the other host, and restart that node"
+        )
+        yield failed("agreement", f"the nodes differ in {part}", remedy)
+    if not node.status.partner.differences:
+        yield ok("agreement", "both have the same key, configuration and policy")
+
+
+def check_state(node: LiveNode) -> Iterator[Finding]:
+    if status := node.status:
+        findings = [*_check_drivers(node, status), *_check_orders(status)]
+        states = f"{status.node} is {status.state}, {status.partner.node} is {status.partner.state}"
+        yield from findings or [ok("state", states)]
+
+
+def _check_drivers(node: LiveNode, status: Status) -> Iterator[Finding]:
+    for name, condition in status.drivers.items():
+        program = {"worker": "cagw", "rmt-driver": "rmt-driver"}.get(name)
+        if name == "firewall" or (program and not node.runs(program)):
+            continue
+        log = f"journalctl -u {program or 'rmt-driver'}@{node.host.path.stem} says more"
+        for verdict, texts in ((failed, condition.faults), (warning, condition.warnings)):
+            for text in texts:
+                cause, _, remedy = text.partition("; ")
+                remedy = remedy or _REMEDIES.get(name.partition(".")[0], log)
+                yield verdict("state", f"{name}: {cause}", remedy)
+
+
+def _check_orders(status: Status) -> Iterator[Finding]:
+    partner = status.partner
+    if partner.health not in (None, "fit"):
+        text = f"{partner.node} is {partner.health}: {partner.fault or 'it is stopping'}"
+        yield failed("state", text, f"run doctor on {partner.node}")
+    for name, is_drained in ((status.node, status.drained), (partner.node, partner.drained)):
+        if is_drained:
+            yield warning("state", f"{name} is drained", f"rmtctl undrain, on {name}")
+    if status.paused:
+        yield warning("state", "automatic failover is paused", "rmtctl resume")

@@ -1,0 +1,70 @@
+"""Checks that no other program has the ports of a daemon that is not running."""
+
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import psutil
+
+from cagw.ca.addresses import Address
+from cagw.ca.environment import Environment
+from cagw.config import Host
+from cagw.doctor.daemons import LiveNode
+from cagw.doctor.finding import Finding, failed, ok
+
+_EVERY_ADDRESS = ("0.0.0.0", "::")
+
+
+class _Need(NamedTuple):
+    program: str
+    protocol: str
+    address: Address
+    key: str
+
+
+def check(node: LiveNode) -> Iterator[Finding]:
+    """It reads the kernel's table, because a trial could take a port from a daemon that starts."""
+    needs = [need for need in _needs(node.host) if not node.runs(need.program)]
+    sockets = psutil.net_connections() if needs else []
+    taken: dict[tuple[str, int], tuple[_Need, int | None]] = {}
+    for need in needs:
+        for each in sockets:
+            is_tcp = each.type == socket.SOCK_STREAM
+            if (
+                each.laddr
+                and (is_tcp, each.laddr.port) == (need.protocol == "TCP", need.address.port)
+                and (each.status == psutil.CONN_LISTEN or not is_tcp)
+                and each.laddr.ip in (need.address.host, *_EVERY_ADDRESS)
+            ):
+                taken.setdefault((need.protocol, need.address.port), (need, each.pid))
+    for (protocol, port), (need, pid) in taken.items():
+        text = f"{_owner(pid)} has {protocol} port {port}, which {need.program} needs"
+        yield failed("ports", f"{text} on {need.address.host}", f"stop it, or change {need.key}")
+    if not taken:
+        yield ok("ports", "no other program has them")
+
+
+def _needs(host: Host) -> Iterator[_Need]:
+    own, gateway, link = host.own, host.config.gateway, host.config.pair.heartbeat_port
+    for address in (own.public, own.private):
+        yield _Need("rmtd", "UDP", Address(address, link), "pair.heartbeat_port")
+        if host.service_addresses:
+            yield _Need("cagw", "TCP", Address(address, link), "pair.heartbeat_port")
+    if gateway is None:
+        return
+    port = host.gateway_port(Environment(os.environ))
+    for address in (own.public, *host.service_addresses.values()):
+        yield _Need("cagw", "TCP", Address(address, port), "gateway.sport")
+    if gateway.metrics_port:
+        given = gateway.metrics_address or "127.0.0.1"
+        address = {"public": own.public, "private": own.private}.get(given, given)
+        yield _Need("cagw", "TCP", Address(address, gateway.metrics_port), "gateway.metrics_port")
+
+
+def _owner(pid: int | None) -> str:
+    with suppress(psutil.Error):
+        if pid:
+            return f"{psutil.Process(pid).name()!a} (process {pid})"
+    return "another program (root could see which)"

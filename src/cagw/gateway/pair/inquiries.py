@@ -1,0 +1,48 @@
+"""Serves the worker's Unix socket, on which `rmtctl` asks what it is doing."""
+
+import logging
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from cagw.gateway.busiest import observe
+from cagw.gateway.clients import Clients
+from cagw.rmt import local
+from cagw.rmt.local import Connection, LinkError
+from cagw.rmt.messages import ActivityReply, Inquiry, Outcome
+
+log = logging.getLogger(__name__)
+
+# Each that is under way costs the relay something.
+MAX_INQUIRIES = 4
+_MAX_CONNECTIONS = 16
+_GREETING_SECONDS = 5.0
+
+
+async def serve_inquiries(run_dir: Path, clients: Clients) -> None:
+    with ExitStack() as stack:
+        try:
+            listener = stack.enter_context(local.listen(run_dir, local.WORKER_SOCKET))
+        except OSError as error:
+            log.warning("rmtctl top will not work: cannot write %s: %s", run_dir, error.strerror)
+            return
+        await local.serve(listener, partial(_answer, run_dir, clients), _MAX_CONNECTIONS)
+
+
+async def _answer(run_dir: Path, clients: Clients, connection: Connection) -> None:
+    with connection, suppress(OSError, trio.TooSlowError):
+        try:
+            with trio.fail_after(_GREETING_SECONDS):
+                inquiry = await connection.receive()
+            connection.check_peer(run_dir)
+            if not isinstance(inquiry, Inquiry):
+                raise LinkError("the worker answers only inquiries")
+            if inquiry.rows and len(clients.pump.meters.samples) >= MAX_INQUIRIES:
+                raise LinkError(f"{MAX_INQUIRIES} others are watching the worker; try again later")
+        except LinkError as error:
+            connection.send(Outcome(ok=False, text=str(error)))
+            return
+        activity = await observe(clients, inquiry.seconds * bool(inquiry.rows), inquiry.rows)
+        connection.send_parcel(ActivityReply(activity=activity))
