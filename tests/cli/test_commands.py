@@ -35,6 +35,8 @@ def refusal(done):
         (["-sip", "198.51.100.77", "-cip", "127.0.0.1"], "give an address that this host has"),
         (["-sip", "0.0.0.0 127.0.0.1", "-cip", "127.0.0.1"], "give it alone"),
         (["-sip", "127.0.0.1"], "there is nowhere to search"),
+        (["-metrics_address", "0.0.0.0"], "it needs -metrics_port"),
+        (["-metrics_port", "9", "-metrics_address", "public"], "only a node of a pair"),
         (["--config", "missing.toml"], "missing.toml: cannot read it"),
     ],
 )

@@ -87,12 +87,13 @@ class Deployment:
             "cagw_wheelhouse": str(self.wheel.parent),
             "ansible_user": "root",
             "ansible_ssh_private_key_file": str(self.site.folder / "id"),
-            "ansible_ssh_args": "-F none -oStrictHostKeyChecking=no -oUserKnownHostsFile=/dev/null",
-            "ansible_pipelining": True,
+            "ansible_ssh_args": "-F none -oControlMaster=auto -oControlPersist=10s "
+            "-oStrictHostKeyChecking=no -oUserKnownHostsFile=/dev/null",
+            "ansible_python_interpreter": "/usr/bin/python3",
         }
         arguments = ["-i", self.site.write("inventory.yml", inventory), "-e", json.dumps(given)]
         arguments = [command("ansible-playbook"), *arguments, ROOT / "deploy/playbook.yml"]
-        variables = {"LC_ALL": "C.UTF-8", "ANSIBLE_HOME": self.site.folder / "ansible"}
+        variables = {"LC_ALL": "C.UTF-8", "ANSIBLE_HOME": self.site.folder / "a"}
         play = self.site.start("ansible", arguments, variables, self.network.netns("desk"))
         status = play.popen.wait(600)
         tasks = re.findall(r"TASK \[cagw : (.*?)\](.*?)(?=\nTASK|\Z)", play.log, re.DOTALL)

@@ -49,7 +49,12 @@ class BootedHost:
             group.mkdir(exist_ok=True)
         nspawn = [
             *("systemd-nspawn", "--boot", "--directory", self.root, "--console=passive"),
-            *("--register=no", "--resolv-conf=off", "--link-journal=no"),
+            *(
+                "--register=no",
+                "--resolv-conf=off",
+                "--link-journal=no",
+                "--capability=CAP_NET_ADMIN",
+            ),
             *("--machine", self._netns, f"--network-namespace-path=/run/netns/{self._netns}"),
             *(["--keep-unit"] if self._groups else []),
         ]

@@ -75,7 +75,7 @@ class FirewallDriver(Driver):
         if self._is_required or self._blocked is not None:
             raise Fault(f"no firewall: {errors[0]}", down=bool(self._blocked))
         self.status_interval = _RETRY_SECONDS
-        raise Alarm(f"no firewall: {errors[0]}")
+        raise Alarm("no firewall: " + ". ".join(map(str, errors)))
 
     def shutdown(self) -> None:
         if self._blocked is not None:

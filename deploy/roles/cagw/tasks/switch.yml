@@ -58,7 +58,7 @@
       until: >-
         cagw_started.rc == 0 and (cagw_started.stdout | from_json).health == 'fit'
         and (cagw_started.stdout | from_json).state != 'INITIAL'
-      retries: 30
+      retries: 20
       delay: 1
       changed_when: false
 
@@ -74,6 +74,17 @@
 
     - name: Note that it has ended
       ansible.builtin.file: {path: "{{ cagw_unfinished }}", state: absent}
+
+  rescue:
+    - name: Find out why it is not back
+      ansible.builtin.command: "{{ cagw_rmtctl }} doctor"
+      register: cagw_doctor
+      changed_when: false
+      failed_when: false
+
+    - name: Stop, and leave the partner as it is
+      ansible.builtin.fail:
+        msg: "{{ [inventory_hostname ~ ' is not back in service'] + cagw_doctor.stdout_lines }}"
 
 - name: Start it at boot
   ansible.builtin.systemd: {name: "{{ cagw_target }}", enabled: true}

@@ -1,0 +1,53 @@
+import stat
+from pathlib import Path
+
+import pytest
+
+from cagw import config
+
+GW1 = ["--node", "gw1.example", "192.0.2.11", "203.0.113.1", "192.0.2.21"]
+GW2 = ["--node", "gw2", "192.0.2.12", "203.0.113.2", "192.0.2.22"]
+
+
+def test_it_writes_the_example_and_a_private_key_and_never_overwrites(site):
+    path, key = site.folder / "new/pair.toml", site.folder / "new/pair.key"
+    assert "put your own addresses" in site.run("cagw", "init", "--config", path).stdout
+    assert path.read_text() == (Path(__file__).parents[2] / "config/pair.toml").read_text()
+    first = config.load(path, "a").read_key()
+    assert not key.stat().st_mode & stat.S_IRWXO
+    path.write_text("mine")
+    again = site.run("cagw", "init", "--config", path)
+    assert (again.returncode, "exists already" in again.stderr, path.read_text()) == (
+        1,
+        True,
+        "mine",
+    )
+    path.unlink()
+    assert "kept" in site.run("cagw", "init", "--config", path).stdout
+    assert key.read_bytes() == first
+
+
+def test_a_second_gateway_gets_its_own_key_and_run_dir(site, monkeypatch):
+    done = site.run("cagw", "init", "--config", "beam.toml", "--iocs", "ioc1", "ioc2:7", *GW1, *GW2)
+    assert "cagw-node@beam.target" in done.stdout
+    monkeypatch.setenv("CAGW_NODE", "gw2")
+    host = config.load(site.folder / "beam.toml", None)
+    assert (host.name, host.run_dir) == ("gw2", Path("/run/cagw/beam"))
+    assert host.service_addresses == {"gw1.example": "192.0.2.21", "gw2": "192.0.2.22"}
+    assert host.config.gateway.ioc_addresses == ["ioc1", "ioc2:7"]
+    assert host.read_key() == (site.folder / "beam.key").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (GW1, "--node: give it twice"),
+        ([*GW1, *GW2[:-1]], "gw2 has no service address"),
+        (["--iocs", '"]\n[x'], "gateway.ioc_addresses"),
+        (["--config", "."], "no name for the file"),
+    ],
+)
+def test_a_mistake_writes_nothing(site, words, message):
+    done = site.run("cagw", "init", "--config", "pair.toml", *words)
+    assert (bool(done.returncode), message in done.stderr) == (True, True), done.stderr
+    assert list(site.folder.iterdir()) == []

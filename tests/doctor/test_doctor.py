@@ -1,0 +1,126 @@
+"""Each fault is brought on hosts in namespaces, and the doctor must name it and its remedy."""
+
+import json
+import secrets
+import socket
+import subprocess
+
+import pytest
+
+from rig.floating import FloatingPair
+from rig.processes import command
+from rig.records import DATABASE
+
+
+@pytest.fixture
+def pair(site, network):
+    (site.folder / "gateway.access").write_text("ASG(DEFAULT) { RULE(1, READ) }")
+    return FloatingPair(site, network, DATABASE)
+
+
+def doctor(pair, *words, node="a", on="a", path=None, prefix=(), variables=None):
+    """What is not well, by check."""
+    rmtctl = [command("rmtctl"), "--config", path or pair.path, "--node", node]
+    arguments = [
+        "ip",
+        "netns",
+        "exec",
+        pair.network.netns(on),
+        *prefix,
+        *rmtctl,
+        "doctor",
+        "--json",
+    ]
+    env = pair.site.env({"EPICS_CA_SERVER_PORT": None, **(variables or {})})
+    done = subprocess.run([*arguments, *words], env=env, capture_output=True, check=False)
+    assert not done.stderr, done.stderr
+    report, found = json.loads(done.stdout), {}
+    assert done.returncode == (not report["ok"])
+    for each in report["findings"]:
+        assert bool(each["remedy"]) == (each["outcome"] != "ok")
+        if each["remedy"]:
+            line = "{outcome}: {text} -> {remedy}\n".format(**each)
+            found[each["check"]] = found.get(each["check"], "") + line
+    return found
+
+
+def changed(pair, old, new):
+    assert old in pair.path.read_text()
+    return pair.site.write("pair.toml", pair.path.read_text().replace(old, new))
+
+
+def test_wrong_files_and_addresses_are_found_offline(pair):
+    assert doctor(pair, "--offline") == {}
+    assert "it is b, not a -> give --node b" in doctor(pair, "--offline", on="b")["addresses"]
+    for old, new, check, words in [
+        ("203.0.113.11", "203.0.113.77", "addresses", "203.0.113.11 on plant"),
+        ("198.51.100.22", "198.18.7.22", "addresses", "is not a host on 198.51.100.0/24"),
+        ('"pair.key"', '"other.key"', "key", "-> make it with"),
+        ("sport =", "spot =", "configuration", "did you mean sport"),
+        ("sport =", 'pvlist = "none"\nsport =', "policy", "none: cannot read it"),
+    ]:
+        assert words in doctor(pair, "--offline", path=changed(pair, old, new))[check]
+
+
+def test_a_taken_port_and_a_used_address_are_found_before_anything_runs(pair, site, network):
+    with network.inside("a"):
+        site.keep(socket.create_server(("0.0.0.0", 5064)))
+    network.ip("near", "address add 198.51.100.21/24 dev public")
+    network.ip("a", "address add 198.51.100.22/24 dev public")
+    stranger = json.loads(network.ip("near", "-j link show public"))[0]["address"]
+    for prefix in ([], ["setpriv", "--bounding-set=-net_raw"]):
+        found = doctor(pair, "--pv", "ao", prefix=prefix)
+        assert set(found) == {"daemons", "ports", "service addresses"}
+        assert f"198.51.100.21 is in use by {stranger}" in found["service addresses"]
+    assert "198.51.100.22 is set on public" in found["service addresses"]
+    assert "has TCP port 5064, which cagw needs" in found["ports"]
+    assert found["daemons"].count("is not running") == 3
+
+
+def test_iocs_that_cannot_be_reached_are_found(pair, network):
+    assert "warning: none is connected yet" in doctor(pair)["IOCs"]
+    assert "answers for typo" in doctor(pair, "--pv", "typo")["IOCs"]
+    single = changed(pair, "203.0.113.255", "203.0.113.50")
+    assert "IOCs" not in doctor(pair, path=single)
+    network.iptables("ioc", "-A INPUT -p tcp -j REJECT")
+    assert "failed: none answers at 203.0.113.50:5064" in doctor(pair, path=single)["IOCs"]
+    assert "-> let TCP through to 203.0.113.50:5064" in doctor(pair, "--pv", "ao")["IOCs"]
+
+
+def test_a_well_pair_passes_and_what_parts_the_nodes_is_found(pair, site, network):
+    pair.start().whole().connect().get("ao")
+    assert doctor(pair) == {}
+
+    network.iptables("a", rule := "-I INPUT -i plant -p udp --dport 1024: -s 203.0.113.12 -j DROP")
+    pair.await_alarm("a", "no heartbeat on the private path")
+    assert "though that host answers -> let UDP port" in doctor(pair)["heartbeats"]
+    network.iptables("a", rule.replace("-I", "-D"))
+
+    (site.folder / "gateway.access").write_text("ASG(DEFAULT) { RULE(1, WRITE) }")
+    pair.order("b", "reload")
+    pair.await_alarm("a", "differ")
+    assert "differ in the access file -> copy" in doctor(pair)["agreement"]
+
+    pair.processes["b", "rmtd"].kill()
+    (site.folder / "pair.key").write_bytes(secrets.token_bytes(32))
+    pair.start("b", ["rmtd"]).await_alarm("a", "bad signature")
+    assert "b signs its heartbeats with another key" in doctor(pair)["heartbeats"]
+
+
+def test_a_driver_without_a_capability_or_legacy_iptables_is_found(pair, site, network):
+    pair.path.write_text(pair.path.read_text() + '[driver]\nfirewall = "iptables"\n')
+    pair.start("a", ["rmtd"])
+    driver, netns = (
+        [command("rmt-driver"), "--config", pair.path, "--node", "a"],
+        network.netns("a"),
+    )
+    weak = site.start("weak", ["setpriv", "--bounding-set=-net_raw", *driver], netns=netns)
+    weak.wait_for("taking orders")
+    assert "rmt-driver lacks CAP_NET_RAW -> start it" in doctor(pair)["capabilities"]
+    weak.kill()
+
+    no_library = {"XTABLES_LIBDIR": site.folder, "PYTHON_IPTABLES_XTABLES_VERSION": 999}
+    assert "no legacy iptables" in doctor(pair, variables=no_library)["firewall"]
+    site.start("driver", driver, no_library, netns)
+    pair.await_alarm("a", "python-iptables cannot load")
+    assert 'set driver.firewall = "nft"' in doctor(pair)["firewall"]
