@@ -75,7 +75,7 @@ def test_the_node_defaults_to_the_host_name(tmp_path, monkeypatch):
         ("# sport = 5064", 'mask = "vx"', "gateway.mask: 'vx' is no mask"),
         ("# sport = 5064", 'cip = "x"', "gateway.cip: no such key; the key for -cip is ioc_"),
         (
-            '# run_dir = "/run/cagw"',
+            '# service = "192.0.2.21"',
             'service = "192.0.2.21"',
             "nodes: b has no service address; give one to both",
         ),
@@ -84,7 +84,7 @@ def test_the_node_defaults_to_the_host_name(tmp_path, monkeypatch):
             '[commands.x]\nstart = "ls -l"',
             "commands.x.start: found 'ls -l'; give a list",
         ),
-        ("[nodes.b]", "[nodes.b", "line 26"),
+        ("[nodes.b]", "[nodes.b", "line 33"),
     ],
 )
 def test_a_mistake_is_reported_by_key_with_its_remedy(tmp_path, old, new, message):

@@ -70,7 +70,7 @@
       ansible.builtin.import_tasks: status.yml
 
     - name: Confirm
-      ansible.builtin.assert: {that: cagw_is_fit, fail_msg: "{{ cagw_status }}", quiet: true}
+      ansible.builtin.assert: {that: cagw_is_fit, fail_msg: It is not fit., quiet: true}
 
     - name: Note that it has ended
       ansible.builtin.file: {path: "{{ cagw_unfinished }}", state: absent}
