@@ -8,6 +8,8 @@ from ipaddress import IPv4Address, IPv4Network
 
 import psutil
 
+# Lets a socket be bound to an address that is not here yet.
+IP_FREEBIND = 15
 _SIOCGIFFLAGS = 0x8913
 _IFF_RUNNING = 0x40
 _IFREQ = struct.Struct("16sH22x")

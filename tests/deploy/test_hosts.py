@@ -150,7 +150,7 @@ def pair(installed):
     if installed.client is None:
         variables = {"EPICS_CA_ADDR_LIST": "198.51.100.255", "EPICS_CA_SERVER_PORT": 5064}
         desk = installed.network.netns("desk")
-        installed.client = installed.site.libca(
+        installed.client = installed.site.client_script(
             "libca_monitor.py", *NAMES, variables=variables, netns=desk
         )
         installed.check_client()

@@ -67,7 +67,9 @@ def test_every_pv_of_the_display_connects(site):
     names = list(pvs_of("pair.bob", {}))
     assert {name.partition(":")[0] for name in names} == {"a", "b"}
     servers = " ".join(f"{host}:{port}" for host, port in pair.address.values())
-    client = site.libca("libca_monitor.py", *names, variables={"EPICS_CA_ADDR_LIST": servers})
+    client = site.client_script(
+        "libca_monitor.py", *names, variables={"EPICS_CA_ADDR_LIST": servers}
+    )
     for name in names:
         client.wait_for(f"value {name} ")
     documented = (ROOT / "docs/status-pvs.md").read_text()

@@ -68,7 +68,7 @@ def test_after_a_power_loss_every_client_is_told_and_gets_its_data_again(
     # A node's status PVs are always served by it, so every client has a circuit to lose.
     names = [*NAMES, f"{lost}:dead"]
     monitors = [
-        site.libca(script, *names, variables=ASKING, netns=pair.network.netns(host))
+        site.client_script(script, *names, variables=ASKING, netns=pair.network.netns(host))
         for script in ("libca_monitor.py", "caproto_monitor.py")
         for host in ("near", "far")
     ]

@@ -14,6 +14,7 @@ from unittest import mock
 
 import trio
 
+from cagw import logs
 from cagw.ca import dbr
 from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
@@ -240,7 +241,7 @@ class Ioc(Peer):
 
 class World(logging.Handler):
     def __init__(self, choices):
-        super().__init__(logging.DEBUG)
+        super().__init__()
         self.peers, self.iocs, self.errors = [], [], []
         self.is_truthful, self.permit = True, 1.0
         # With a coarse tick, passes run out of time in the middle of their input.
@@ -277,6 +278,8 @@ class World(logging.Handler):
                 (logger, "propagate", False),
             ]:
                 self._stack.enter_context(mock.patch.object(owner, name, value))
+            self._stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logs.DETAIL)
             trio.run(main)
 
     def add_client(self):

@@ -98,7 +98,7 @@ def test_libca_sees_the_same_for_every_type(shared):
 
     def dump(server):
         variables = {"EPICS_CA_ADDR_LIST": f"127.0.0.1:{server.port}"}
-        process = site.libca("libca_dump.py", *FIELDS, variables=variables)
+        process = site.client_script("libca_dump.py", *FIELDS, variables=variables)
         process.wait_for("finished")
         results = json.loads(process.lines_with('{"ao 0')[0])
         return {
@@ -114,7 +114,7 @@ def test_libca_sees_the_same_for_every_type(shared):
 @pytest.mark.parametrize("library", ["pyepics", "aioca", "caproto"])
 def test_a_client_library_reads_writes_and_monitors(site, gateway, library):
     variables = {"EPICS_CA_ADDR_LIST": f"127.0.0.1:{gateway.port}"}
-    process = site.libca("library_client.py", library, variables=variables)
+    process = site.client_script("library_client.py", library, variables=variables)
     process.wait_for("finished")
     assert json.loads(process.lines_with('{"updates"')[0]) == {
         "updates": [0, 7],

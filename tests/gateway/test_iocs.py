@@ -31,7 +31,7 @@ def test_the_reboot_of_one_ioc_leaves_the_channels_of_another_untouched(site, io
 def test_libca_is_told_of_a_reboot_and_reconnects(site, ioc):
     other = site.ioc(OTHER)
     variables = {"EPICS_CA_ADDR_LIST": f"127.0.0.1:{site.gateway(ioc, other).port}"}
-    monitor = site.libca("libca_monitor.py", "other", "counter", variables=variables)
+    monitor = site.client_script("libca_monitor.py", "other", "counter", variables=variables)
     monitor.wait_for("value other 8")
     other.process.kill()
     monitor.wait_for("down other")
@@ -156,7 +156,7 @@ def test_a_circuit_without_channels_is_closed(site, ioc):
 def test_a_caproto_client_reconnects_after_its_ioc_reboots(site):
     ioc = site.ioc(OTHER)
     variables = {"EPICS_CA_ADDR_LIST": f"127.0.0.1:{site.gateway(ioc).port}"}
-    monitor = site.libca("caproto_monitor.py", "other", variables=variables)
+    monitor = site.client_script("caproto_monitor.py", "other", variables=variables)
     monitor.wait_for("value other 8")
     ioc.process.kill()
     ioc.start()

@@ -144,7 +144,7 @@ def test_rights_and_running_subscriptions_follow_an_input(site, ioc, gate, direc
 def test_libca_is_told_of_its_rights(site, ioc, gate):
     gateway = site.guarded(ioc, gate, pvlist=PVLIST, access=ACCESS)
     variables = {"EPICS_CA_ADDR_LIST": f"127.0.0.1:{gateway.port}"}
-    monitor = site.libca("libca_monitor.py", "gated:counter", variables=variables)
+    monitor = site.client_script("libca_monitor.py", "gated:counter", variables=variables)
     monitor.wait_for("rights gated:counter True True")
     monitor.wait_for("value gated:counter")
     gate.shell("dbpf gate 1")

@@ -60,7 +60,7 @@ def test_a_search_over_tcp_is_answered_or_denied(gateway, client):
 
 def test_libca_can_use_the_gateway_as_its_name_server(site, gateway):
     variables = {"EPICS_CA_NAME_SERVERS": f"127.0.0.1:{gateway.port}"}
-    site.libca("libca_monitor.py", "ao", variables=variables).wait_for("value ao 3.25")
+    site.client_script("libca_monitor.py", "ao", variables=variables).wait_for("value ao 3.25")
 
 
 def test_the_gateway_searches_name_servers_and_reconnects_to_them(site, ioc):

@@ -1,4 +1,4 @@
-"""The arrangements of the users' guide, with broadcast searches and libca."""
+"""The arrangements of the C++ gateway's manual, with broadcast searches and libca."""
 
 import pytest
 
@@ -33,7 +33,7 @@ class Plant:
     def check(self, net, servers):
         """A client finds each name at just the server given, and no search outlives it."""
         netns = self.host(f"c{net}", 60, net)
-        client = self.site.libca(
+        client = self.site.client_script(
             "libca_monitor.py", *servers, "missing", variables=BROADCASTING, netns=netns
         )
         for name, number in servers.items():

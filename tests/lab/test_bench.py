@@ -18,7 +18,7 @@ def test_every_subject_is_measured_on_real_updates(site, needs):
 
 def test_every_other_workload_has_its_rows(site, needs):
     needs("cc")
-    only = "--only=arrays,connect,roundtrip,searches"
+    only = "--only=arrays,connect,roundtrip,searches,newnames"
     table = site.run("cagw", "bench", "cagw", only, "--size=0.01", "--seconds=0.3").stdout
     rows = dict(line.rsplit(None, 1) for line in table.splitlines()[1:])
     assert {title.partition(":")[0] for title in rows} == set(only[7:].split(","))

@@ -22,7 +22,9 @@ def test_the_demo_shows_a_failover_and_a_killed_node_then_serves_the_users_clien
     demo.wait_for("The logs are in")
     assert re.search(r"demo:counter \d+ +via [ab]", demo.log)
     variables = dict(re.findall(r"(EPICS_\w+)='([^']*)'", demo.log))
-    site.libca("libca_monitor.py", "demo:setpoint", variables=variables).wait_for("setpoint 25")
+    site.client_script("libca_monitor.py", "demo:setpoint", variables=variables).wait_for(
+        "setpoint 25"
+    )
     children = psutil.Process(demo.popen.pid).children()
     assert len(children) == 7
     demo.popen.send_signal(signal.SIGINT)

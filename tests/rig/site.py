@@ -126,7 +126,7 @@ class Site:
                 (self.folder / name).write_text(text)
         return self.gateway(*upstream, flags=flags)
 
-    def libca(self, script, *arguments, variables=None, netns=None):
+    def client_script(self, script, *arguments, variables=None, netns=None):
         """Run one of the clients in this folder."""
         program = [sys.executable, "-P", HERE / script, *arguments]
         return self.start("client", program, variables, netns)

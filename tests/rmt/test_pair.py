@@ -69,7 +69,7 @@ def test_the_slave_is_warm_and_the_master_answers_for_its_status_pvs(site, pair)
 
 def test_a_caproto_client_reaches_the_status_pvs_of_both_nodes(site, pair):
     variables = {"EPICS_CA_ADDR_LIST": "{}:{}".format(*pair.address["a"])}
-    monitor = site.libca("caproto_monitor.py", "a:dead", "b:dead", variables=variables)
+    monitor = site.client_script("caproto_monitor.py", "a:dead", "b:dead", variables=variables)
     monitor.wait_for("value a:dead")
     monitor.wait_for("value b:dead")
 

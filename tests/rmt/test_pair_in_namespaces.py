@@ -44,7 +44,9 @@ def broadcaster(pair):
 
 def new_client(pair, names=NAMES):
     netns = pair.network.netns("client")
-    monitor = pair.site.libca("libca_monitor.py", *names, variables=BROADCASTING, netns=netns)
+    monitor = pair.site.client_script(
+        "libca_monitor.py", *names, variables=BROADCASTING, netns=netns
+    )
     monitor.wait_for("value pv", times=len(names))
     return monitor
 

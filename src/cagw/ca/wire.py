@@ -69,7 +69,6 @@ class Command:
 
 class Eca:
     NORMAL = 1
-    ALLOCMEM = 48
     TOLARGE = 72
     TIMEOUT = 80
     INTERNAL = 142

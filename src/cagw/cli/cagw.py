@@ -7,7 +7,8 @@ from typing import Any
 
 from cagw.ca.environment import Environment
 from cagw.cli import flags
-from cagw.cli.common import Parser, reporting
+from cagw.cli.console import reporting
+from cagw.cli.parser import Parser
 from cagw.cli.program import add_program_options
 from cagw.gateway.process import run_gateway
 from cagw.gateway.settings import settle

@@ -3,7 +3,7 @@
 import sys
 
 from cagw.cli import flags
-from cagw.cli.common import Parser
+from cagw.cli.parser import Parser
 from cagw.policy import lint
 from cagw.policy.engine import NO_ACCESS_FILE
 

@@ -1,6 +1,6 @@
 """`cagw demo`."""
 
-from cagw.cli.common import Parser
+from cagw.cli.parser import Parser
 from cagw.lab.demo import run_demo
 
 

@@ -7,7 +7,7 @@ import logging
 
 import trio
 
-from cagw.cli.common import load_host
+from cagw.cli.parser import load_host
 from cagw.doctor.examination import examine
 from cagw.doctor.finding import Finding, from_error
 from cagw.errors import UserError

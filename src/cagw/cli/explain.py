@@ -7,7 +7,7 @@ import socket
 import trio
 
 from cagw.cli import flags
-from cagw.cli.common import Parser
+from cagw.cli.parser import Parser
 from cagw.errors import UserError
 from cagw.gateway.resolver import resolve_or_refuse
 from cagw.host_names import is_numeric
@@ -43,7 +43,10 @@ def main(words: list[str]) -> None:
     policy, read_only = flags.policy_from(arguments)
     for name, value in arguments.input:
         if name not in policy.input_names:
-            raise UserError(f"--input: {os.fsdecode(name)} is no input of the access file")
+            known = ", ".join(sorted(map(os.fsdecode, policy.input_names))) or "none"
+            raise UserError(
+                f"--input: {os.fsdecode(name)} is no input of the access file; it has {known}"
+            )
         policy.set_input(name, value)
     host = arguments.host or socket.gethostname()
     address = arguments.address or host

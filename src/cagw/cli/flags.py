@@ -12,7 +12,7 @@ import trio
 from cagw.ca.addresses import parse_address, parse_address_list, parse_port
 from cagw.ca.environment import Environment, parse_seconds
 from cagw.ca.wire import parse_mask_letters, parse_prefix
-from cagw.cli.common import Parser
+from cagw.cli.parser import Parser, within
 from cagw.errors import UserError
 from cagw.gateway.limits import MEANINGS, Limits, parse_limit
 from cagw.gateway.options import PATH_OPTIONS, Options, from_pair, from_table
@@ -54,7 +54,6 @@ _SHARED = {
     "sip": "nodes.*.public",
     "sport": "gateway.sport",
     "prefix": "nodes.*.prefix",
-    "partner_ip": "nodes.*.public",
 }
 
 
@@ -107,7 +106,12 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
     add("-metrics_address", type=checked(parse_own_address), metavar="ADDRESS", help=text)
     add("-uid", metavar="USER", help="run as this user, by number or name")
     add("-gid", metavar="GROUP", help="run as this group, by number or name")
-    add("-debug", type=int, metavar="0-100", help="1 logs each client, 50 each PV too")
+    add(
+        "-debug",
+        type=within(int, 0, 100),
+        metavar="0-100",
+        help="1 logs each client, 50 each PV too",
+    )
     parser.add_pair_options()
     return parser
 
@@ -134,6 +138,8 @@ def options_from(arguments: argparse.Namespace, env: Environment, as_node: bool 
     }
     if options.pairing and (shared := sorted(given.keys() & _SHARED)):
         raise UserError(f"-{shared[0]}: in a pair, set {_SHARED[shared[0]]} in the configuration")
+    if options.pairing and "partner_ip" in given:
+        raise UserError("-partner_ip: in a pair rmtd tells the worker of its partner; remove it")
     home = given["home"] = given.get("home") or options.home or env.folder("GATEWAY_HOME")
     if home and not home.is_dir():
         raise UserError(f"-home: {home} is not a folder; check it and GATEWAY_HOME")

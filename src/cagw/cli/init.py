@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cagw.cli.common import Parser
+from cagw.cli.parser import Parser
 from cagw.config import DEFAULT_PATH, starter
 
 _EPILOG = """\

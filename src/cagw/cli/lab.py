@@ -2,16 +2,17 @@
 
 import argparse
 import importlib.util
-import shutil
 import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from cagw.cli.common import Parser, show_progress, within
+from cagw.cli.console import show_progress
+from cagw.cli.parser import Parser, within
+from cagw.driver.execute import find_program
 from cagw.errors import UserError
 from cagw.lab import checker
-from cagw.lab.hosts import Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
+from cagw.lab.hosts import STANDARD, Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
 from cagw.lab.results import FORMATS
 from cagw.lab.runner import Result, run_once
 from cagw.lab.scenario import BUILT_IN, Scenario, Step, built_in, parse_scenarios
@@ -39,13 +40,16 @@ def main(words: list[str]) -> None:
         return
     arguments = make_parser().parse_args(words)
     if arguments.steps:
-        print("\n".join(sentence.form for sentence in SENTENCES))
+        forms = [sentence.form.replace("(?:", "(") for sentence in SENTENCES]
+        print("host WORD is on NETWORK as ADDRESS", *forms, sep="\n")
         return
     scenarios = _chosen(arguments)
     if arguments.list:
         print("\n".join(scenario.title for scenario in scenarios))
         return
     make_hosts = _host_maker(arguments.hosts)
+    if arguments.hosts and (odd := [it.title for it in scenarios if it.layout != STANDARD]):
+        raise UserError(f"--hosts: {odd[0]!r} places hosts of its own; leave it out with --only")
     results: list[Result] = []
     try:
         for number, scenario in enumerate(scenarios, 1):
@@ -80,7 +84,7 @@ def make_parser() -> Parser:
         epilog=_EPILOG,
     )
     add = parser.add_argument
-    add("files", nargs="*", metavar="FILE", help="scenario files (default: the built-in ones)")
+    add("files", nargs="*", metavar="FILE", help="scenario files (default: the standard ones)")
     add("--only", default="", metavar="TEXT", help="only scenarios with this in their title")
     add("-n", "--repeat", type=within(int, 1, 10**7), default=1, metavar="N", help="runs of each")
     add("--hosts", type=Path, metavar="FILE", help="use these hosts, over SSH, not namespaces")
@@ -107,7 +111,8 @@ def _chosen(arguments: argparse.Namespace) -> list[Scenario]:
         try:
             scenarios += parse_scenarios(Path(file).read_bytes(), file)
         except OSError as error:
-            raise UserError(f"{file}: cannot read it: {error.strerror}") from None
+            remedy = f"give a file, or one of {', '.join(BUILT_IN)}"
+            raise UserError(f"{file}: cannot read it: {error.strerror}; {remedy}") from None
     chosen = [each for each in scenarios if arguments.only.lower() in each.title.lower()]
     if not chosen:
         raise UserError(f"--only: no title has {arguments.only!r}; --list shows them")
@@ -121,7 +126,7 @@ def _host_maker(hosts_file: Path | None) -> Callable[[Layout], Hosts]:
     if importlib.util.find_spec("epicscorelibs") is None:
         raise UserError("lab: it needs a real IOC and libca; install cagw with its [lab] extra")
     for tool, package in _TOOLS.items():
-        if not (shutil.which(tool) or shutil.which(tool, path="/usr/sbin:/sbin")):
+        if not find_program(tool):
             raise UserError(f"lab: it needs the command {tool}; install {package}")
     return Namespaces
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from cagw.cli.common import Parser
+from cagw.cli.parser import Parser
 
 
 def add_program_options(parser: Parser, whole: Callable[[], Parser] | None = None) -> None:

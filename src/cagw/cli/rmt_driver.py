@@ -2,7 +2,9 @@
 
 from functools import partial
 
-from cagw.cli.common import Parser, load_host, reporting, run_daemon
+from cagw.cli.console import reporting
+from cagw.cli.daemon import run_daemon
+from cagw.cli.parser import Parser, load_host
 from cagw.cli.program import add_program_options
 from cagw.driver.daemon import drive
 

@@ -10,7 +10,8 @@ import time
 import trio
 
 from cagw.cli import views
-from cagw.cli.common import Parser, load_host, reporting, within
+from cagw.cli.console import reporting
+from cagw.cli.parser import Parser, load_host, within
 from cagw.cli.program import add_program_options
 from cagw.config import Host
 from cagw.errors import UserError

@@ -19,7 +19,7 @@ from cagw.ca.addresses import parse_address
 from cagw.ca.environment import SERVER_PORT
 from cagw.ca.wire import parse_mask_letters, parse_prefix
 from cagw.host_names import is_numeric, parse_own_address
-from cagw.limits import LARGEST
+from cagw.resources import LARGEST
 from cagw.signal_names import parse_signal
 
 HOSTED_TABLES = ("commands", "signals", "hardware", "drivers")
@@ -38,7 +38,7 @@ def _check_own_address(text: str) -> str:
 
 def _check_witness(text: str) -> str:
     if not is_numeric(parse_address(text, 1).host):
-        raise ValueError(f"{text!r} is a name, and DNS may be what is lost; give its address")
+        raise ValueError(f"{text!r} is a name, and this must work without DNS; give its address")
     return text
 
 

@@ -16,7 +16,7 @@ from cagw.driver.catalogue import firewall_of, make_driver
 from cagw.driver.crew import Crew
 from cagw.driver.slot import Slot
 from cagw.heap import keep_trimming
-from cagw.limits import raise_descriptor_limit
+from cagw.resources import raise_descriptor_limit
 from cagw.rmt import local, run_dir
 from cagw.rmt.follower import Follower
 from cagw.rmt.lease import Lease

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -57,3 +58,8 @@ def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> None:
             os.killpg(process.pid, signal.SIGKILL)
             process.wait(1)
         raise CommandError(f"took over {seconds:g} s and was killed") from None
+
+
+def find_program(name: str) -> str | None:
+    # An unprivileged user's PATH often lacks these.
+    return shutil.which(name, path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")

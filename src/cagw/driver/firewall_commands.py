@@ -1,19 +1,12 @@
 """The DROP rule by way of the `nft` or `iptables` command, for hosts without legacy tables."""
 
-import os
 import shlex
-import shutil
 
 from cagw.ca.addresses import Address
-from cagw.driver.execute import CommandError, execute
+from cagw.driver.execute import CommandError, execute, find_program
 from cagw.driver.iptables import CHAIN, FirewallError
 
 _SECONDS = 2.0
-
-
-def find_program(name: str) -> str | None:
-    # An unprivileged user's PATH often lacks these.
-    return shutil.which(name, path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")
 
 
 def _run(program: str, *arguments: str) -> str:

@@ -60,7 +60,7 @@ class Iocs:
             losses = self._losses.setdefault(key, deque())
             losses.append(monotonic())
             if seconds := self._hold_off(len(losses)):
-                text = "%s has been lost %d times in a minute; it is left alone for %d s"
+                text = "%s was lost %d times in a minute; it is left alone for %d s (-max_hold_off)"
                 self.meters.overload(Overload.flappingIocs, text, circuit, len(losses), seconds)
 
     def probe(self, address: Address) -> None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from typing import Any
 
-from cagw.limits import LARGEST
 from cagw.logs import MAX_WAITING_LINES
+from cagw.resources import LARGEST
 
 MB = 2**20
 

@@ -12,12 +12,11 @@ from cagw.errors import UserError
 from cagw.gateway.datagrams import join_group, udp_socket
 from cagw.gateway.resolver import resolve_or_refuse
 from cagw.gateway.settings import Settings
-from cagw.interfaces import Interface, interface_of
+from cagw.interfaces import IP_FREEBIND, Interface, interface_of
 
 log = logging.getLogger(__name__)
 
 ANY = "0.0.0.0"
-IP_FREEBIND = 15
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from time import monotonic
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.limits import MB, Overload
 from cagw.gateway.pump import Pump
-from cagw.limits import Memory
+from cagw.resources import Memory
 
 _SECONDS = 0.02
 _SHARE_OF_ALLOWED = 0.75

@@ -11,7 +11,7 @@ import trio
 
 from cagw.ca.addresses import Address
 from cagw.errors import UserError
-from cagw.gateway.listeners import IP_FREEBIND
+from cagw.interfaces import IP_FREEBIND
 
 MAX_CONNECTIONS = 16
 MAX_REQUEST_BYTES = 8192

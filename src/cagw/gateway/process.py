@@ -26,7 +26,7 @@ from cagw.gateway.server_mode import keep_running
 from cagw.gateway.settings import Settings
 from cagw.gateway.worker import Worker, serve
 from cagw.heap import keep_trimming
-from cagw.limits import raise_descriptor_limit
+from cagw.resources import raise_descriptor_limit
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """Which PVs the gateway has of its own, and where each gets its value."""
 
-import contextlib
 import os
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +16,7 @@ from cagw.gateway.policy_keeper import PolicyKeeper
 from cagw.gateway.pv import CONNECTED, UNCONNECTED, PvState
 from cagw.gateway.status_server import StatusPv
 from cagw.gateway.stopwatch import Stopwatch
+from cagw.resources import count_descriptors
 
 _COUNTS = {
     "pvtotal": ("PVs in any state", CONNECTED + UNCONNECTED),
@@ -69,7 +69,7 @@ def status_pvs(
         "heartbeat": _number("Seconds since the start", lambda: int(monotonic() - started), "s"),
         "clients": _number("Circuits from clients", clients.count),
         "iocs": _number("IOCs that are connected", table.iocs.count_connected),
-        "fd": _number("Open file descriptors", _count_descriptors),
+        "fd": _number("Open file descriptors", count_descriptors),
         "cpuFract": _number("Share of one CPU in use", lambda: rates.per_second["cpu"], "", 3),
         "load": _number("Load average of the host", lambda: os.getloadavg()[0], "", 3),
         "longestHold": _number(
@@ -100,9 +100,3 @@ def _number(
 
 def _losses(description: str, read: Callable[[], int]) -> StatusPv:
     return StatusPv(description, lambda: Scalar(read(), severity=dbr.MINOR_ALARM * bool(read())))
-
-
-def _count_descriptors() -> int:
-    with contextlib.suppress(OSError), os.scandir("/proc/self/fd") as entries:
-        return sum(1 for _ in entries) - 1
-    return 0

@@ -1,1 +1,1 @@
-"""The demo and its example IOC."""
+"""The demo, the failure lab, the simulation and the benchmark."""

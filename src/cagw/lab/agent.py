@@ -19,6 +19,7 @@ from typing import Any
 
 from cagw.errors import UserError
 from cagw.interfaces import interface_of
+from cagw.resources import cpu_seconds
 
 EXITED = "lab: it exited with"
 _TABLE = "table inet cagw_lab"
@@ -120,9 +121,7 @@ class Agent:
                 self._processes.pop(name).wait()
 
     def do_cpu(self, name: str) -> float:
-        """The seconds that its threads have run."""
-        tasks = Path(f"/proc/{self._processes[name].pid}/task").glob("*/schedstat")
-        return sum(int(each.read_text().split()[0]) for each in tasks) / 1e9
+        return cpu_seconds(self._processes[name].pid)
 
     def do_usage(self, name: str) -> dict[str, float]:
         folder = Path(f"/proc/{self._processes[name].pid}")

@@ -3,7 +3,6 @@
 Run as a module, this is the client.
 """
 
-import shutil
 import struct
 import sys
 import time
@@ -11,6 +10,7 @@ from collections import deque
 from contextlib import closing
 
 from cagw.ca import dbr
+from cagw.driver.execute import find_program
 from cagw.errors import UserError
 from cagw.lab import actions, expectations
 from cagw.lab.caproto_client import Caproto
@@ -26,7 +26,7 @@ _LINES, _LINE_SECONDS = 3, 0.5
 def show_power_loss() -> None:
     """It needs user namespaces, and says so where there are none."""
     for tool in ("ip", "unshare", "nsenter"):
-        if not (shutil.which(tool) or shutil.which(tool, path="/usr/sbin:/sbin")):
+        if not find_program(tool):
             print(f"  Skipped: it needs the command {tool}.")
             return
     with closing(Namespaces(STANDARD)) as hosts:

@@ -56,7 +56,14 @@ class Result:
 
     @property
     def worst(self) -> Run:
-        return max(self.runs, key=lambda run: (bool(run.failure), run.record.answered_after or 0))
+        def badness(run: Run) -> tuple[bool, float, float]:
+            return (
+                bool(run.failure),
+                run.record.answered_after or 0,
+                run.gap.seconds if run.gap else 0,
+            )
+
+        return max(self.runs, key=badness)
 
 
 def run_once(

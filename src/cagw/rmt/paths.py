@@ -9,11 +9,11 @@ import trio
 
 from cagw.ca.addresses import Address
 from cagw.errors import UserError
+from cagw.interfaces import IP_FREEBIND
 from cagw.rmt.heartbeat import MAX_DATAGRAM, Path
 
 log = logging.getLogger(__name__)
 
-_IP_FREEBIND = 15
 _LOW_DELAY = 0x10
 
 
@@ -41,7 +41,7 @@ class PathSocket:
             if error.errno != errno.EADDRNOTAVAIL or self.path is Path.PUBLIC:
                 raise
             log.warning("nodes.%s.private: no interface has %s; waiting for it", node, own.host)
-            self._sock.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+            self._sock.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
             self._sock.bind(own)
 
     def send(self, datagram: bytes) -> None:

@@ -29,7 +29,7 @@ from cagw.gateway.pair.resumption import Resumption
 from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
 from cagw.gateway.pv_table import PvTable
-from cagw.limits import spare_descriptors
+from cagw.resources import spare_descriptors
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ import trio
 from pydantic import ValidationError
 
 from cagw.errors import UserError
-from cagw.gateway.listeners import IP_FREEBIND
 from cagw.gateway.options import Service
 from cagw.gateway.pair.partner_link import BrokenLinkError, Link
+from cagw.interfaces import IP_FREEBIND
 
 log = logging.getLogger(__name__)
 

@@ -20,6 +20,7 @@ import psutil
 from cagw.errors import UserError
 from cagw.lab.bench import plant
 from cagw.lab.loopback import ADDRESSES, DAEMONS, LoopbackPair, die_with_parent
+from cagw.resources import cpu_seconds
 
 DIRECT, PAIR = "direct", "pair"
 OURS = shlex.join([sys.executable, "-m", DAEMONS["cagw"]])
@@ -37,7 +38,8 @@ def build_client(folder: Path) -> Path:
     with resources.as_file(resources.files(__package__) / "client.c") as source:
         paths = [f"-I{include_path}", f"-L{lib_path}", f"-Wl,-rpath,{lib_path}"]
         command = ["cc", "-O2", "-o", str(folder / "client"), str(source), *paths]
-        subprocess.run([*command, "-lca", "-lCom", "-lm", "-lpthread"], check=True)
+        if subprocess.run([*command, "-lca", "-lCom", "-lm", "-lpthread"], check=False).returncode:
+            raise UserError("bench: cc could not build its client; install libc6-dev")
     return folder / "client"
 
 
@@ -124,14 +126,7 @@ class Rig(contextlib.ExitStack):
 
     def cpu(self) -> list[float]:
         """The seconds that each worker has run, with any processes that it has started."""
-        return [
-            sum(
-                int(each.read_text().split()[0]) / 1e9
-                for process in _family(worker)
-                for each in Path(f"/proc/{process.pid}/task").glob("*/schedstat")
-            )
-            for worker in self.workers
-        ]
+        return [sum(cpu_seconds(it.pid) for it in _family(worker)) for worker in self.workers]
 
     def megabytes(self) -> float:
         """Of the larger worker."""

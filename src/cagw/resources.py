@@ -1,4 +1,4 @@
-"""Limits of the process."""
+"""The descriptors, memory and CPU that a process uses, and may use."""
 
 import contextlib
 import fcntl
@@ -24,12 +24,21 @@ def raise_descriptor_limit() -> None:
         os.close(fcntl.fcntl(2, fcntl.F_DUPFD, min(hard, _READY_DESCRIPTORS) - 1))
 
 
+def count_descriptors() -> int:
+    """All that it may have, if it cannot open one more to look."""
+    with contextlib.suppress(OSError), os.scandir("/proc/self/fd") as entries:
+        return sum(1 for _ in entries) - 1
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+
+
 def spare_descriptors() -> int:
-    try:
-        used = sum(1 for _ in Path("/proc/self/fd").iterdir())
-    except OSError:
-        return 0
-    return resource.getrlimit(resource.RLIMIT_NOFILE)[0] - used
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0] - count_descriptors()
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of its living threads, more finely than the clock's ticks give it."""
+    tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(each.read_text().split()[0]) for each in tasks) / 1e9
 
 
 class Memory:
