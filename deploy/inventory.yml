@@ -6,7 +6,6 @@ cagw:
     gw2:
       ansible_host: 192.0.2.12
   vars:
-    ansible_pipelining: true
     cagw_config: "{{ inventory_dir }}/pair.toml"
     cagw_wheel: "{{ inventory_dir }}/dist/cagw-0.1.0-py3-none-any.whl"
     # roles/cagw/defaults/main.yml has the other variables.

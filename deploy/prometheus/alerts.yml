@@ -10,11 +10,16 @@ groups:
         annotations:
           summary: "The worker on {{ $labels.instance }} does not answer"
       - alert: CagwNoMaster
-        expr: count by (job) (cagw_rmtd_up) unless on (job) cagw_state{state=~"MASTER.*"} == 1
+        expr: >-
+          count by (job) (cagw_rmtd_up) unless on (job) (
+            cagw_partner_state{state="MASTER"} == 1
+            or cagw_state{state=~"MASTER.*"} == 1
+              and on (job, instance) cagw_health{health=~"fit|degraded"} == 1
+          )
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "No node of {{ $labels.job }} is known to be master"
+          summary: "No node of {{ $labels.job }} is known to be a master that can serve"
       - alert: CagwTwoMasters
         expr: sum by (job) (cagw_state{state=~"MASTER.*"}) > 1
         for: 30s
@@ -68,6 +73,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The role keeps moving to and from {{ $labels.instance }}"
+      # Remove this one if protect_circuits is off.
       - alert: CagwUnprotected
         expr: cagw_unprotected_circuits > cagw_protected_circuits
         for: 10m
@@ -81,11 +87,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} still has its old policy"
       - alert: CagwNoIocs
-        expr: cagw_iocs == 0 and on (job, instance) cagw_pvs{state="disconnected"} > 0
+        expr: cagw_iocs == 0 and on (job, instance) cagw_pvs{state=~"dead|disconnected"} > 0
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} has lost all its IOCs"
+          summary: "{{ $labels.instance }} reaches no IOC"
       - alert: CagwOverloaded
         expr: rate(cagw_overloads_total[5m]) > 0
         for: 10m

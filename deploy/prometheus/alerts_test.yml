@@ -15,14 +15,17 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'cagw_rmtd_up{job="cagw", instance="a"}', values: 1x99}
-      - {series: 'cagw_state{state="MASTER", job="cagw", instance="a"}', values: 1x9 0x90}
+      - {series: 'cagw_state{state="MASTER_IO_FAIL", job="cagw", instance="a"}', values: 1x99}
+      - {series: 'cagw_health{health="degraded", job="cagw", instance="a"}', values: 1x4 0x95}
+      - {series: 'cagw_partner_state{state="MASTER", job="cagw", instance="a"}', values: 0x4 1x4 0x90}
     alert_rule_test:
+      - {alertname: CagwNoMaster, eval_time: 4m}
       - {alertname: CagwNoMaster, eval_time: 10m}
       - alertname: CagwNoMaster
         eval_time: 12m
         exp_alerts:
           - exp_labels: {severity: critical, job: cagw}
-            exp_annotations: {summary: No node of cagw is known to be master}
+            exp_annotations: {summary: No node of cagw is known to be a master that can serve}
   - interval: 1m
     input_series:
       - {series: 'cagw_state{state="MASTER", job="cagw", instance="a"}', values: 1x99}
@@ -146,7 +149,7 @@ tests:
         eval_time: 13m
         exp_alerts:
           - exp_labels: {severity: critical, job: cagw, instance: a}
-            exp_annotations: {summary: a has lost all its IOCs}
+            exp_annotations: {summary: a reaches no IOC}
   - interval: 1m
     input_series:
       - {series: 'cagw_overloads_total{kind="slowClients", job="cagw", instance="a"}', values: 5x9 6+1x90}

@@ -1,6 +1,6 @@
 """The playbook and the units, on two hosts that boot systemd. `scripts/test-deployment` runs it.
 
-The tests are one story, in which a libca client stays connected from first to last.
+The tests are one story, in which a libca client stays connected until the very last.
 """
 
 import json
@@ -78,7 +78,7 @@ class Deployment:
         theirs = ["--python-version", "3.11", "--only-binary", ":all:"]
         subprocess.run([*pip, "download", *theirs, "--dest", folder, self.wheel], check=True)
 
-    def play(self, config=None):
+    def play(self, config=None, **variables):
         """The exit status, the tasks that changed something as (host, task), and the log."""
         inventory = (ROOT / "deploy/inventory.yml").read_text().replace("192.0.2.", "198.51.100.")
         given = {
@@ -90,6 +90,7 @@ class Deployment:
             "ansible_ssh_args": "-F none -oControlMaster=auto -oControlPersist=10s "
             "-oStrictHostKeyChecking=no -oUserKnownHostsFile=/dev/null",
             "ansible_python_interpreter": "/usr/bin/python3",
+            **variables,
         }
         arguments = ["-i", self.site.write("inventory.yml", inventory), "-e", json.dumps(given)]
         arguments = [command("ansible-playbook"), *arguments, ROOT / "deploy/playbook.yml"]
@@ -104,8 +105,8 @@ class Deployment:
         ]
         return status, changes, play.log
 
-    def apply(self, config=None):
-        status, changes, log = self.play(config)
+    def apply(self, config=None, **variables):
+        status, changes, log = self.play(config, **variables)
         assert status == 0, log
         return changes
 
@@ -195,7 +196,7 @@ def test_a_bad_file_is_refused_before_anything_is_replaced(pair):
     status, changes, log = pair.play()
     pair.config.write_text(good)
     assert (status, "pair.balanse: no such key" in log) == (2, True)
-    assert {task for _, task in changes} == {"Copy the new files to where they can be checked"}
+    assert changes == []
     assert (pair.hosts["gw1"].root / "etc/cagw/pair.toml").read_text() == good
     assert pair.pids() == before
 
@@ -281,3 +282,15 @@ def test_a_second_gateway_shares_the_hosts(pair):
     assert "cagw_rmtd_up 1.0" in host.run(f'python3 -c "{get}"')
     host.run("systemctl stop cagw-node@beamline.target '*@beamline.service'")
     host.run("rmtctl check")
+
+
+def test_a_new_port_is_refused_unless_both_nodes_may_be_stopped(installed):
+    """It comes last, because it disconnects the client."""
+    before = installed.pids()
+    installed.edit(installed.config, "# heartbeat_port = 5164", "heartbeat_port = 5165")
+    status, changes, log = installed.play()
+    assert (status, changes, "cagw_force=true" in log) == (2, [], True)
+    assert installed.pids() == before
+    installed.apply(cagw_force=True)
+    installed.await_whole()
+    assert all(old != new for old, new in zip(before, installed.pids(), strict=True))

@@ -57,6 +57,9 @@ def test_wrong_files_and_addresses_are_found_offline(pair):
         ("198.51.100.22", "198.18.7.22", "addresses", "is not a host on 198.51.100.0/24"),
         ('"pair.key"', '"other.key"', "key", "-> make it with"),
         ("sport =", "spot =", "configuration", "did you mean sport"),
+        ("sport =", 'putlog = "no/x"\nsport =', "files", "gateway.putlog: there is no folder"),
+        ("[pair]", '[drivers.x]\nuse = "no"\n[pair]', "drivers", "no installed package offers"),
+        ("[pair]", '[commands.x]\nstop = ["./no"]\n[pair]', "drivers", "no program ./no"),
         ("sport =", 'pvlist = "none"\nsport =', "policy", "none: cannot read it"),
     ]:
         assert words in doctor(pair, "--offline", path=changed(pair, old, new))[check]
@@ -91,12 +94,16 @@ def test_a_well_pair_passes_and_what_parts_the_nodes_is_found(pair, site, networ
     pair.start().whole().connect().get("ao")
     assert doctor(pair) == {}
 
+    network.iptables("b", "-I INPUT -i public -p tcp --dport 5064 -j REJECT")
     network.iptables("a", rule := "-I INPUT -i plant -p udp --dport 1024: -s 203.0.113.12 -j DROP")
     pair.await_alarm("a", "no heartbeat on the private path")
-    assert "though that host answers -> let UDP port" in doctor(pair)["heartbeats"]
+    (site.folder / "gateway.access").write_text("ASG(DEFAULT) { RULE(1, WRITE) }")
+    found = doctor(pair)
+    assert "though that host answers -> let UDP port" in found["heartbeats"]
+    assert "-> on b, let TCP and UDP port 5064 in" in found["ports"]
+    assert "the access file has changed on disk" in found["agreement"]
     network.iptables("a", rule.replace("-I", "-D"))
 
-    (site.folder / "gateway.access").write_text("ASG(DEFAULT) { RULE(1, WRITE) }")
     pair.order("b", "reload")
     pair.await_alarm("a", "differ")
     assert "differ in the access file -> copy" in doctor(pair)["agreement"]

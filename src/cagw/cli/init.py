@@ -44,7 +44,7 @@ def main(words: list[str]) -> None:
     key, flag = starter.key_path(path), "" if path == DEFAULT_PATH else f" --config {path}"
     steps = [
         *([] if given and arguments.iocs else [f"put your own addresses in {path}"]),
-        f"copy both files to the other host; the key must be readable by {starter.GROUP} alone",
+        f"copy both files to the other host, and on each: chgrp {starter.ACCOUNT} {key}",
         f"on each host: systemctl enable --now cagw-node@{path.stem}.target",
         f"on each host: rmtctl{flag} doctor",
     ]

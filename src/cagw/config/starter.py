@@ -13,7 +13,8 @@ from typing import NamedTuple
 from cagw.config.loading import DEFAULT_PATH, MIN_KEY_BYTES, parse
 from cagw.errors import UserError
 
-GROUP = "cagw"
+# The user and the group of the systemd units.
+ACCOUNT = "cagw"
 
 
 class NodeAddresses(NamedTuple):
@@ -95,11 +96,15 @@ def write_starter(path: Path, nodes: Sequence[NodeAddresses], iocs: Sequence[str
     if os.path.lexists(path):
         raise UserError(f"{path}: it exists already; edit it, or name another with --config")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if key.exists() and key.stat().st_size < MIN_KEY_BYTES:
+            raise UserError(f"{key}: it is too short for a key; remove it")
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True)
+            path.parent.chmod(0o755)
         if needs_key := not os.path.lexists(key):
             _create(key, secrets.token_bytes(MIN_KEY_BYTES), 0o640)
             with contextlib.suppress(KeyError, PermissionError):
-                os.chown(key, -1, grp.getgrnam(GROUP).gr_gid)
+                os.chown(key, -1, grp.getgrnam(ACCOUNT).gr_gid)
         _create(path, text, 0o644)
     except OSError as error:
         raise UserError(
@@ -112,6 +117,7 @@ def write_starter(path: Path, nodes: Sequence[NodeAddresses], iocs: Sequence[str
 def _create(path: Path, content: bytes, mode: int) -> None:
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
         try:
+            os.fchmod(file.fileno(), mode)
             file.write(content)
             file.flush()
         except OSError:  # half a key must not be taken for a whole one

@@ -32,6 +32,10 @@ def check_own(host: Host) -> Iterator[Finding]:
             for name, address in host.service_addresses.items()
             if IPv4Address(address) not in public.network or address == public.broadcast
         ]
+    given = getattr(host.config.gateway, "metrics_address", None)
+    if given not in (None, "0.0.0.0", *_PATHS) and not is_here(str(given)):
+        text = f"gateway.metrics_address: no interface has {given}"
+        findings.append(failed("addresses", text, 'write "public" or "private"'))
     yield from findings or [ok("addresses", f"{host.own.public} and {host.own.private} are here")]
 
 
@@ -72,8 +76,19 @@ async def check_service(node: LiveNode) -> list[Finding]:
         elif here and not here.loopback and here.network.num_addresses > 1:
             remedy = "take it out of the host's network settings; rmt-driver alone adds it"
             findings.append(failed("service addresses", f"{place} is set on {here.device}", remedy))
+        elif here and holders and is_everyone and await _stays_shared(public.device, address):
+            text = f"{place} is on both nodes"
+            findings.append(
+                failed("service addresses", text, "stop one until they hear each other")
+            )
         elif here and not is_everyone:
             text = f"{place} is here, and only root can ask whether another host has it too"
             remedy = f"run doctor as root, or on {host.partner_name}"
             findings.append(warning("service addresses", text, remedy))
     return findings or [ok("service addresses", "no other host has them")]
+
+
+async def _stays_shared(device: str, address: str) -> bool:
+    """It may have been moving."""
+    holders, _ = await knocking.holders(device, address)
+    return bool(holders) and is_here(address)

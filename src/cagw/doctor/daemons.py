@@ -5,12 +5,16 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import trio
+
 from cagw.config import Host
 from cagw.doctor.finding import Finding, failed, from_error, ok, warning
 from cagw.errors import UserError
 from cagw.rmt import local, queries, run_dir
 from cagw.rmt.activity import Activity
 from cagw.rmt.messages import Status
+
+_FIRST_CHECKS_SECONDS = 3.0
 
 
 @dataclass(slots=True)
@@ -23,14 +27,17 @@ class LiveNode:
     mute: dict[str, UserError] = field(default_factory=dict)
 
     def runs(self, program: str) -> bool:
-        answers = {"rmtd": self.status, "cagw": self.activity, "rmt-driver": self.driver_pid}
-        return answers[program] is not None or program in self.mute
+        # Not every user can see the driver's process, but rmtd lists its parts while it reports.
+        parts = {"firewall", "addresses", *self.host.config.hosted_drivers}
+        driver = self.driver_pid or (self.status and parts & self.status.drivers.keys())
+        answers = {"rmtd": self.status, "cagw": self.activity, "rmt-driver": driver}
+        return bool(answers[program]) or program in self.mute
 
 
 async def find(host: Host) -> LiveNode:
     node = LiveNode(host, driver_pid=_pid_of(host, "rmt-driver"))
     try:
-        node.status = await queries.status(host)
+        node.status = await _settled_status(host)
     except UserError as error:
         if _is_listening(host, local.SOCKET_NAME):
             node.mute["rmtd"] = error
@@ -63,6 +70,18 @@ def check(node: LiveNode) -> Iterator[Finding]:
     if (gateway := host.config.gateway) and gateway.server and Path("/run/systemd/system").is_dir():
         text = "with server = true the worker goes into the background, where systemd loses it"
         yield warning("daemons", text, "remove the key if the units run it")
+
+
+async def _settled_status(host: Host) -> Status:
+    """What a node says while it starts is no fault."""
+    deadline = trio.current_time() + host.config.pair.startup_ms / 1000 + _FIRST_CHECKS_SECONDS
+    while True:
+        status = await queries.status(host)
+        is_starting = "INITIAL" in (status.state, status.partner.state)
+        is_unchecked = any("not been checked yet" in alarm for alarm in status.alarms)
+        if not (is_starting or is_unchecked) or trio.current_time() > deadline:
+            return status
+        await trio.sleep(0.1)
 
 
 def _pid_of(host: Host, program: str) -> int | None:

@@ -8,8 +8,9 @@ from cagw.doctor.finding import Finding
 
 
 async def examine(host: Host, pvs: Sequence[str], is_offline: bool) -> list[Finding]:
-    placed = list(addresses.check_own(host))
-    findings = [*files.check_key(host), *await files.check_policy(host), *placed]
+    findings, digests = await files.check_policy(host)
+    findings[:0] = files.check_key(host)
+    findings += [*files.check_outputs(host), *files.check_drivers(host), *addresses.check_own(host)]
     if is_offline:
         return findings
     node = await daemons.find(host)
@@ -18,6 +19,7 @@ async def examine(host: Host, pvs: Sequence[str], is_offline: bool) -> list[Find
     if addresses.is_here(host.own.public):
         findings += await addresses.check_service(node)
         findings += await pairing.check_heartbeats(node)
-        findings += pairing.check_agreement(node)
+        findings += await ports.check_partner(node)
+        findings += pairing.check_agreement(node, digests)
         findings += await iocs.check(node, pvs)
     return [*findings, *pairing.check_state(node)]

@@ -79,11 +79,10 @@ async def _without_a_name(node: LiveNode, targets: list[Address]) -> Finding:
         return ok("IOCs", f"{min(accepting)} accepts circuits")
     if single == targets:
         return failed("IOCs", f"none answers at {_listed(targets)}", _REMEDY)
-    if node.activity and (count := node.activity.unconnected_pvs):
-        text = f"none at {_listed(targets)} has answered for any of the {count} names asked for"
-        return failed("IOCs", text, _REMEDY)
     text = "none is connected yet, and a broadcast finds one only by the name of a PV"
-    return warning("IOCs", text, "give doctor one, with --pv NAME")
+    if node.activity and (count := node.activity.unconnected_pvs):
+        text = f"none at {_listed(targets)} has answered for the {count} names asked for so far"
+    return warning("IOCs", text, "give doctor a PV that exists, with --pv NAME")
 
 
 async def _look_for(host: Host, name: str, targets: list[Address]) -> Finding:

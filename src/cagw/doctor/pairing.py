@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from cagw.ca.addresses import Address
+from cagw.config import TABLES
 from cagw.doctor.addresses import is_here
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
@@ -56,8 +57,14 @@ async def _explain_silence(node: LiveNode, status: Status, path: Path) -> Findin
     return failed("heartbeats", text, remedy)
 
 
-def check_agreement(node: LiveNode) -> Iterator[Finding]:
-    if node.status is None or node.status.partner.state == "UNKNOWN":
+def check_agreement(node: LiveNode, policy_digests: dict[str, str]) -> Iterator[Finding]:
+    if node.status is None:
+        return
+    for part, digest in (node.host.digests(*TABLES) | policy_digests).items():
+        if node.status.digests.get(part, digest) != digest:
+            remedy = "rmtctl reload, which says if that takes a restart"
+            yield warning("agreement", f"{part} has changed on disk, and is not in force", remedy)
+    if node.status.partner.state == "UNKNOWN":
         return
     for part in node.status.partner.differences:
         is_policy = part in ("the pvlist", "the access file")
@@ -68,14 +75,16 @@ def check_agreement(node: LiveNode) -> Iterator[Finding]:
         )
         yield failed("agreement", f"the nodes differ in {part}", remedy)
     if not node.status.partner.differences:
-        yield ok("agreement", "both have the same key, configuration and policy")
+        yield ok("agreement", "both run with the same key, configuration and policy")
 
 
 def check_state(node: LiveNode) -> Iterator[Finding]:
     if status := node.status:
         findings = [*_check_drivers(node, status), *_check_orders(status)]
         states = f"{status.node} is {status.state}, {status.partner.node} is {status.partner.state}"
-        yield from findings or [ok("state", states)]
+        is_well = {status.state, status.partner.state} == {"MASTER", "SLAVE"}
+        unwell = warning("state", states, "mend what is above, or wait if it has just started")
+        yield from findings or [ok("state", states) if is_well else unwell]
 
 
 def _check_drivers(node: LiveNode, status: Status) -> Iterator[Finding]:

@@ -1,4 +1,4 @@
-"""Checks that no other program has the ports of a daemon that is not running."""
+"""Checks that no other program has this node's ports, and that the partner's is open."""
 
 import os
 import socket
@@ -12,7 +12,8 @@ from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.doctor.daemons import LiveNode
-from cagw.doctor.finding import Finding, failed, ok
+from cagw.doctor.finding import Finding, failed, ok, warning
+from cagw.doctor.knocking import knock
 
 _EVERY_ADDRESS = ("0.0.0.0", "::")
 
@@ -44,6 +45,20 @@ def check(node: LiveNode) -> Iterator[Finding]:
         yield failed("ports", f"{text} on {need.address.host}", f"stop it, or change {need.key}")
     if not taken:
         yield ok("ports", "no other program has them")
+
+
+async def check_partner(node: LiveNode) -> list[Finding]:
+    """A host's own firewall does not show from inside, so each node tries the other's."""
+    host, status = node.host, node.status
+    if not (host.config.gateway and status and status.partner.health in ("fit", "degraded")):
+        return []
+    port, partner = host.gateway_port(Environment(os.environ)), host.partner_name
+    held = [host.service_addresses[it] for it, on in status.addresses.items() if on == [partner]]
+    for server in (Address(each, port) for each in (host.partner.public, *held)):
+        if await knock(server, host.own.public) != "accepts":
+            text = f"{server} takes no circuit from this host, and so perhaps none from clients"
+            return [warning("ports", text, f"on {partner}, let TCP and UDP port {port} in")]
+    return []
 
 
 def _needs(host: Host) -> Iterator[_Need]:

@@ -57,7 +57,7 @@ def _check_firewall(node: LiveNode, mode: str) -> Finding:
     if not trouble:
         way = f", by {usable[0]}, as {obstacles['iptables']}" if usable else ""
         aside = way if mode == "auto" and obstacles["iptables"] else ""
-        return ok("firewall", f"a slave's search replies are dropped{aside}")
+        return ok("firewall", f"a slave's search replies can be dropped{aside}")
     if mode in ("auto", "nft"):
         remedy = "install nftables" if obstacles["nft"] else "check that `nft list ruleset` works"
     else:

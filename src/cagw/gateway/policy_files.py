@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import trio
 
+from cagw.digests import digest
 from cagw.errors import UserError
 from cagw.gateway.resolver import resolve
 from cagw.gateway.settings import PolicyFile, PolicySettings
@@ -48,6 +49,14 @@ async def load_policy(settings: PolicySettings) -> Policy:
         ]
     policy.resolved = resolved
     return policy
+
+
+def digests_of(policy: Policy) -> dict[str, str]:
+    """Comments and spacing do not count."""
+    return {
+        "the pvlist": digest(policy.pvlist.meaning() if policy.pvlist else ""),
+        "the access file": digest("\n".join(policy.access.lines() if policy.access else [])),
+    }
 
 
 def pin_present(settings: PolicySettings) -> PolicySettings:

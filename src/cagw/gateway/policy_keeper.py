@@ -7,11 +7,10 @@ from typing import NoReturn
 import trio
 
 from cagw.ca.addresses import Address
-from cagw.digests import digest
 from cagw.errors import UserError
 from cagw.gateway.clients import Clients
 from cagw.gateway.inputs import Inputs
-from cagw.gateway.policy_files import for_reload, load_policy
+from cagw.gateway.policy_files import digests_of, for_reload, load_policy
 from cagw.gateway.resolver import AddressList
 from cagw.gateway.settings import PolicySettings
 from cagw.policy import lint
@@ -85,10 +84,7 @@ class PolicyKeeper:
     def _introduce(self, policy: Policy) -> None:
         for finding in (*policy.warnings, *lint.undefined_groups(policy)):
             log.warning("%s", finding)
-        self.digests = {
-            "the pvlist": digest(policy.pvlist.meaning() if policy.pvlist else ""),
-            "the access file": digest("\n".join(policy.access.lines() if policy.access else [])),
-        }
+        self.digests = digests_of(policy)
         files = [each.file for each in (policy.pvlist, policy.access) if each]
         log.info("policy files: %s", ", ".join(files) or "none")
         if policy.access is None and not self._settings.read_only:

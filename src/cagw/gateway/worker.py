@@ -198,7 +198,10 @@ class Worker:
         status = (lambda: member.follower.status) if member else None
         figures = metrics.Metrics(self.clients, self._keeper, stopwatch, status)
         # A node must start even if its private cable is out.
-        sock = metrics_server.listen(address, may_come_later=member is not None)
+        pair = self._settings.supervision
+        sock = metrics_server.listen(
+            address, bool(pair and pair.addresses["private"] == address.host)
+        )
         return partial(metrics_server.serve, sock, figures.as_text)
 
     def _add_pvs(self, pvs: dict[str, StatusPv]) -> None:

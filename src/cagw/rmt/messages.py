@@ -75,6 +75,8 @@ class Status(Model):
     addresses: dict[str, list[str]] = {}
     drained: bool = False
     circuits: CircuitCounts | None = None
+    # Of each part of the configuration and the policy that is in force.
+    digests: dict[str, str] = {}
 
 
 class Event(Model):
@@ -228,6 +230,7 @@ class Inquiry(Versioned):
     """From `rmtctl` to the worker: watch the traffic for so long."""
 
     kind: Literal["inquiry"] = "inquiry"
+    node: str
     seconds: float = Field(ge=0, le=MAX_SECONDS)
     rows: int = Field(ge=0, le=MAX_ROWS)
 

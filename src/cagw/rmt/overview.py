@@ -95,6 +95,7 @@ def status_of(
         addresses=holders_of(node, now),
         drained=bool(node.drain),
         circuits=node.checkup.circuits,
+        digests=node.checkup.digests,
     )
 
 

@@ -47,7 +47,7 @@ async def order(host: Host, command: Command, force: bool = False) -> str:
 
 
 async def activity(host: Host, seconds: float, rows: int) -> Activity:
-    inquiry = Inquiry(seconds=seconds, rows=rows)
+    inquiry = Inquiry(node=host.name, seconds=seconds, rows=rows)
     reply = await _exchange(host, "cagw", inquiry, _ANSWER_SECONDS + seconds)
     assert isinstance(reply, ActivityReply)
     return reply.activity

@@ -18,5 +18,5 @@ cagw_requirements: []
 # For hosts that reach no package index: a folder on the controller, filled by `pip wheel`.
 cagw_wheelhouse: ""
 
-# Restart a node even if it cannot be drained, which disconnects its clients.
+# Go on even if that disconnects clients: with a node that cannot be drained, or new addresses.
 cagw_force: false

@@ -21,7 +21,7 @@
 
 - name: Make the folders
   ansible.builtin.file: {path: "{{ item }}", state: directory, mode: "0755"}
-  loop: [/etc/cagw, /etc/sysusers.d, /opt/cagw/releases, "{{ cagw_staged }}"]
+  loop: [/etc/cagw, /etc/sysusers.d, /opt/cagw/releases]
 
 - name: Declare the user cagw
   ansible.builtin.copy:
@@ -34,6 +34,10 @@
   register: cagw_sysusers
   changed_when: "'Creating' in cagw_sysusers.stderr"
 
+- name: Check that the operators exist
+  ansible.builtin.getent: {database: passwd, key: "{{ item }}"}
+  loop: "{{ cagw_operators }}"
+
 - name: Let the operators use rmtctl
   ansible.builtin.user: {name: "{{ item }}", groups: cagw, append: true}
   loop: "{{ cagw_operators }}"
@@ -44,22 +48,27 @@
 - name: Share the key
   ansible.builtin.import_tasks: key.yml
 
-- name: Copy the new files to where they can be checked
-  ansible.builtin.copy: {src: "{{ item }}", dest: "{{ cagw_staged }}/", mode: "0644"}
-  loop: "{{ [cagw_config] + cagw_policy_files }}"
-
-- name: Let the check find the key
-  ansible.builtin.file:
-    {src: "{{ cagw_key }}", dest: "{{ cagw_staged }}/{{ cagw_name }}.key", state: link, follow: false}
-
-- name: Check them with the new release
-  ansible.builtin.command: >-
-    {{ cagw_release }}/bin/rmtctl --config {{ cagw_staged }}/{{ cagw_name }}.toml
-    --node {{ inventory_hostname }} doctor --offline
-  changed_when: false
+- name: Check the new files
+  ansible.builtin.import_tasks: check.yml
 
 - name: See how the node is
   ansible.builtin.import_tasks: status.yml
+
+- name: See whether the change can be made one node at a time
+  vars:
+    everyone: "{{ ansible_play_hosts | map('extract', hostvars) | list }}"
+  ansible.builtin.set_fact:
+    cagw_needs_outage: >-
+      {{ everyone | selectattr('cagw_addressing.stdout', 'search', 'changes')
+         | selectattr('cagw_running') | list | length > 0 }}
+
+- name: Refuse it otherwise, unless it is forced
+  ansible.builtin.assert:
+    that: not cagw_needs_outage or (cagw_force | bool and ansible_play_hosts | length == 2)
+    fail_msg: >-
+      New names, addresses or ports need both nodes stopped, which disconnects every client.
+      To do that, run this on both with -e cagw_force=true.
+    quiet: true
 
 - name: Take a node that is not fit first, since its partner could not be drained
   ansible.builtin.add_host: {name: "{{ item }}", groups: cagw_in_turn}

@@ -21,17 +21,17 @@ _MAX_CONNECTIONS = 16
 _GREETING_SECONDS = 5.0
 
 
-async def serve_inquiries(run_dir: Path, clients: Clients) -> None:
+async def serve_inquiries(node: str, run_dir: Path, clients: Clients) -> None:
     with ExitStack() as stack:
         try:
             listener = stack.enter_context(local.listen(run_dir, local.WORKER_SOCKET))
         except OSError as error:
             log.warning("rmtctl top will not work: cannot write %s: %s", run_dir, error.strerror)
             return
-        await local.serve(listener, partial(_answer, run_dir, clients), _MAX_CONNECTIONS)
+        await local.serve(listener, partial(_answer, node, run_dir, clients), _MAX_CONNECTIONS)
 
 
-async def _answer(run_dir: Path, clients: Clients, connection: Connection) -> None:
+async def _answer(node: str, run_dir: Path, clients: Clients, connection: Connection) -> None:
     with connection, suppress(OSError, trio.TooSlowError):
         try:
             with trio.fail_after(_GREETING_SECONDS):
@@ -39,6 +39,8 @@ async def _answer(run_dir: Path, clients: Clients, connection: Connection) -> No
             connection.check_peer(run_dir)
             if not isinstance(inquiry, Inquiry):
                 raise LinkError("the worker answers only inquiries")
+            if inquiry.node != node:
+                raise LinkError(f"this is the worker of node {node}; check --node and run_dir")
             if inquiry.rows and len(clients.pump.meters.samples) >= MAX_INQUIRIES:
                 raise LinkError(f"{MAX_INQUIRIES} others are watching the worker; try again later")
         except LinkError as error:

@@ -38,7 +38,9 @@ class Membership:
         hello = Hello(node=supervision.node, driver="worker")
         self.follower = Follower(supervision.run_dir, hello, lease, self)
         self._digests = supervision.digests
-        self._serve_inquiries = partial(serve_inquiries, supervision.run_dir, clients)
+        self._serve_inquiries = partial(
+            serve_inquiries, supervision.node, supervision.run_dir, clients
+        )
         self._lease = lease
         self._keeper = keeper
         self._announce = announce
