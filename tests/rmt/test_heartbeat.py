@@ -83,6 +83,21 @@ def test_a_heartbeat_that_was_overtaken_does_not_undo_the_later_one():
     assert b.hears(Path.PRIVATE, 0.2)
 
 
+def test_heartbeats_that_lay_in_a_queue_do_not_end_a_silence():
+    a, b = introduce(watch("a"), watch("b"))
+    queued = [each for now in (0.05, 0.1) for each in a.heartbeats(MASTER, now)]
+    for path, now in ((Path.PUBLIC, 2.0), (Path.PRIVATE, 2.2)):
+        assert {b.receive(path, each, now) for each in queued} == {Verdict.STALE}
+    assert b.standing(2.2) is None
+    assert b.receive(Path.PUBLIC, beat(a, 2.25, SLAVE), 2.25) is Verdict.ACCEPTED
+
+
+def test_a_partner_whose_clock_stood_still_is_soon_believed_again():
+    a, b = introduce(watch("a"), watch("b"))
+    verdicts = [b.receive(Path.PUBLIC, beat(a, step / 10), 60 + step / 10) for step in (1, 2, 3, 4)]
+    assert verdicts == [Verdict.STALE] * 2 + [Verdict.ACCEPTED] * 2
+
+
 def test_another_key_is_not_believed():
     assert unseal(seal(beat(watch("a"), 0), b"x" * 32), KEY) is None
 

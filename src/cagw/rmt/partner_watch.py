@@ -2,7 +2,8 @@
 
 A recording proves nothing, and the two clocks need not agree. Each run of `rmtd` is a session.
 A session is believed once it has answered our current challenge, which then changes, so an
-earlier session cannot be played back. Within a session only a later `sent` counts.
+earlier session cannot be played back. Within a session only a later `sent` counts, and one
+that has lain in a queue does not end a silence.
 """
 
 import math
@@ -34,6 +35,8 @@ class PartnerWatch:
         self._sent = -math.inf
         self._latest: Heartbeat | None = None
         self._heard_at = self._audible_since = -math.inf
+        # Of a run of late heartbeats: when the first was sent, and when it came.
+        self._first_late = -math.inf, -math.inf
         self._path_sent = dict.fromkeys(Path, -math.inf)
         self._path_heard_at = dict.fromkeys(Path, -math.inf)
 
@@ -73,6 +76,8 @@ class PartnerWatch:
         newest = self._latest.sent if self._latest else -math.inf
         if beat.sent <= max(self._path_sent[path], newest - self._silence):
             return Verdict.STALE
+        if self._latest and now >= self.silent_at and self._is_leftover(beat.sent, newest, now):
+            return Verdict.STALE
         self._path_sent[path], self._path_heard_at[path] = beat.sent, now
         if beat.sent > newest:
             if now >= self.silent_at:
@@ -104,3 +109,16 @@ class PartnerWatch:
         return Partner(
             standing.state, standing.health, standing.term, standing.running, deaf, standing.drain
         )
+
+    def _is_leftover(self, sent: float, newest: float, now: float) -> bool:
+        """A mended cable lets out what was queued, with claims that may have ended since.
+
+        Those come all at once. If late ones keep coming, the partner's clock has stood still.
+        """
+        margin = self._silence / 2
+        if (now - self._heard_at) - (sent - newest) <= margin:
+            return False
+        first_sent, came_at = self._first_late
+        if came_at <= self._heard_at:
+            self._first_late = first_sent, came_at = sent, now
+        return min(now - came_at, sent - first_sent) < margin
