@@ -177,7 +177,7 @@ def test_the_daemons_run_without_root_and_only_the_driver_has_capabilities(pair)
             host.run(f"systemd-analyze security --threshold=20 {unit}")
         assert {line.split()[0] for line in host.run("rmtctl doctor").splitlines()} == {"ok"}
         assert "MASTER" in host.show("rmtd@pair", "StatusText")
-        assert host.run("journalctl -u cagw@pair -o cat -p 6..6").startswith("policy files: ")
+        assert "\npolicy files: " in host.run("journalctl -u cagw@pair -o cat -p 6..6")
         assert "count" in host.run("rmtctl top --seconds 0.5")
     assert (
         len({(host.root / "etc/cagw/pair.key").read_bytes() for host in pair.hosts.values()}) == 1

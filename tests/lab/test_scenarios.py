@@ -83,24 +83,30 @@ def test_keepalived_moves_its_address_and_leaves_the_connected_ones_waiting(name
     assert (run.failure, run.gap.is_open) == (None, True)
 
 
-@pytest.mark.parametrize("form", ["table", "tap", "json"])
-def test_results_show_what_passed_and_what_failed_where(site, namespaces, form):
+def test_results_show_what_passed_and_what_failed_where(site, namespaces):
     path = site.write("own.steps", OWN)
-    words = ["--patience", PATIENCE, "--format", form, "--timeline", "t.svg"]
-    done = site.run("cagw", "lab", path.name, *words)
+    done = site.run("cagw", "lab", path.name, "--patience", PATIENCE, "--timeline", "t.svg")
     assert done.returncode == 1
     assert "[1/2] a command of one's own, run 1 of 1: ok" in done.stderr
     assert f"{path.name}:13: the master is MASTER within 0.1 s: a is not running" in done.stdout
-    if form == "json":
-        assert [each["passed"] for each in json.loads(done.stdout)] == [True, False]
-    elif form == "tap":
-        assert re.findall(r"^(?:not )?ok \d", done.stdout, re.MULTILINE) == ["ok 1", "not ok 2"]
-    else:
-        assert re.search(r"a command of one's own +1/1( +\d+){4} +0\n", done.stdout)
+    assert re.search(r"a command of one's own +1/1( +\d+){4} +0\n", done.stdout)
     texts = [each.text for each in ElementTree.parse(site.folder / "t.svg").iter()]
     assert {"an expectation that is <wrong> (FAILED)", "SLAVE", "the master loses power"} <= set(
         texts
     )
+
+
+@pytest.mark.parametrize("form", ["tap", "json"])
+def test_results_come_in_forms_for_programs_too(site, namespaces, form):
+    path = site.write(
+        "own.steps", "Scenario: 1\nThen a runs: true\nScenario: 2\nThen a runs: false"
+    )
+    done = site.run("cagw", "lab", path.name, "--format", form)
+    assert (done.returncode, f"{path.name}:4: a runs: false" in done.stdout) == (1, True)
+    if form == "json":
+        assert [each["passed"] for each in json.loads(done.stdout)] == [True, False]
+    else:
+        assert re.findall(r"^(?:not )?ok \d", done.stdout, re.MULTILINE) == ["ok 1", "not ok 2"]
 
 
 SERVING = "Given the pair serves a client\n"

@@ -18,10 +18,12 @@ def command(name):
 
 
 def wait_until(condition, what=None, patience=PATIENCE):
-    deadline = time.monotonic() + patience
+    deadline, spent = time.monotonic() + patience, time.thread_time()
     while not (result := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
-        time.sleep(0.01)
+        # Asking must leave the processor to what is awaited.
+        time.sleep(min(max(10 * (time.thread_time() - spent), 0.01), 0.1))
+        spent = time.thread_time()
     return result
 
 

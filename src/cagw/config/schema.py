@@ -78,7 +78,7 @@ Arguments = Annotated[list[Text], Field(min_length=1)]
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
 class Gateway(Table):

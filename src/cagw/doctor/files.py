@@ -99,8 +99,11 @@ def _unreadable(check: str, host: Host, paths: list[Path]) -> list[Finding]:
 
 
 def _is_for_units(host: Host) -> bool:
-    is_installed = any(each.pw_name == ACCOUNT for each in pwd.getpwall())
-    return is_installed and host.folder.is_relative_to(DEFAULT_PATH.parent)
+    try:
+        pwd.getpwnam(ACCOUNT)
+    except KeyError:
+        return False
+    return host.folder.is_relative_to(DEFAULT_PATH.parent)
 
 
 def _units_are_refused(host: Host, access: str, path: Path) -> bool:

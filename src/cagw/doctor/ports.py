@@ -53,7 +53,8 @@ async def check_partner(node: LiveNode) -> list[Finding]:
     if not (host.config.gateway and status and status.partner.health in ("fit", "degraded")):
         return []
     port, partner = host.gateway_port(Environment(os.environ)), host.partner_name
-    held = [host.service_addresses[it] for it, on in status.addresses.items() if on == [partner]]
+    homes = host.service_addresses.items()
+    held = [address for home, address in homes if status.addresses.get(home) == [partner]]
     for server in (Address(each, port) for each in (host.partner.public, *held)):
         if await knock(server, host.own.public) != "accepts":
             text = f"{server} takes no circuit from this host, and so perhaps none from clients"

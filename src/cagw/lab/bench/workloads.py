@@ -95,7 +95,7 @@ def _searches(rig: Rig, size: Size, names: int | None = 20_000) -> Figures:
     rig.start_gateway("\n".join(f"[A-Z]+[0-9]S{n}:.*:Temp[0-9]:.* ALLOW" for n in range(200)))
     count = round(size.seconds * _DATAGRAMS_PER_SECOND) * _NAMES_PER_DATAGRAM
     requests = [
-        wire.search_request(n, b"LINAC%d:BPM:%06d:X" % (n % 9, n % (names or count)))
+        wire.search_request(n, b"LINAC%d:BPM:%06d:X" % divmod(n % (names or count), 10_000))
         for n in range(count)
     ]
     version = wire.message(wire.Command.VERSION, 0, wire.MINOR_VERSION)
