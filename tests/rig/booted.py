@@ -12,7 +12,7 @@ import psutil
 from rig.processes import wait_until
 
 # What the playbook would install is there already, because the hosts have no way out.
-PACKAGES = "systemd,systemd-sysv,dbus,openssh-server,procps,sudo,iproute2"
+PACKAGES = "systemd,systemd-sysv,dbus,openssh-server,procps,sudo,iproute2,iptables"
 PACKAGES += ",python3,python3-apt,python3-venv,nftables"
 _GROUPS = Path("/sys/fs/cgroup")
 
@@ -40,8 +40,12 @@ class BootedHost:
         (self.root / "etc/hosts").write_text(f"127.0.0.1 localhost {name}\n")
         (self.root / "etc/resolv.conf").write_text("")
         (self.root / "etc/machine-id").write_text(secrets.token_hex(16) + "\n")
-        (self.root / "root/.ssh").mkdir(0o700, exist_ok=True)
-        (self.root / "root/.ssh/authorized_keys").write_text(public_key)
+        subprocess.run(
+            ["chroot", self.root, "useradd", "--create-home", "-p", "*", "ops"], check=True
+        )
+        (self.root / "etc/sudoers.d/ops").write_text("ops ALL = (ALL) NOPASSWD: ALL\n")
+        (self.root / "home/ops/.ssh").mkdir()
+        (self.root / "home/ops/.ssh/authorized_keys").write_text(public_key)
 
     def boot(self):
         join = "".join(f"echo $$ > {group}/cgroup.procs; " for group in self._groups)
@@ -77,8 +81,8 @@ class BootedHost:
             "--all",
             "--root",
             "--wd",
-            "sh",
-            "-c",
+            "bash",
+            "-ec",
             line,
         ]
         env = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin"}
@@ -108,6 +112,9 @@ class BootedHost:
             self._container.popen.wait(60)
 
     def close(self):
+        if self.is_on:
+            journal = self.attempt("journalctl --no-pager -o short-precise").stdout
+            self.root.with_suffix(".journal").write_text(journal)
         self.cut_power()
         for group in self._groups:
             for folder, _, _ in os.walk(group, topdown=False):
