@@ -118,7 +118,8 @@ def test_a_host_that_loses_power_rejoins(pair):
     pair.hosts["gw1"].cut_power()
     pair.check_client()
     assert pair.status("gw2")["circuits"]["resumed"] == 1
-    pair.network.plug("gw1", "public", "plant")
+    pair.network.remove_host("gw1", "public", "plant")
+    pair.network.add_host("gw1", public="198.51.100.11", plant="203.0.113.11")
     pair.hosts["gw1"].boot()
 
 

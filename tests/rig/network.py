@@ -58,6 +58,13 @@ class Network:
             self.ip(host, f"link set {link} up")
             self.plug(host, link)
 
+    def remove_host(self, host, *links):
+        """With all that its kernel knew, which only a real power loss forgets."""
+        for link in links:
+            self.ip("switch", f"link delete {host}-{link}")
+        _run("ip", "netns", "delete", self.netns(host))
+        self._namespaces.remove(self.netns(host))
+
     def plug(self, host, *links):
         for link in links:
             self.ip("switch", f"link set {host}-{link} up")
