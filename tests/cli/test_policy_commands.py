@@ -62,7 +62,8 @@ def test_explain_gives_the_deciding_lines_the_real_name_the_group_and_the_rights
 
 
 @pytest.mark.parametrize(
-    ("name", "host", "line"), [("test:x", "localhost", 9), ("PS:1", "198.51.100.7", 10)]
+    ("name", "host", "line"),
+    [("test:x", "localhost", 10), ("PS:1", "198.51.100.7", 11), ("ps1", "198.51.100.7", 12)],
 )
 def test_explain_names_the_line_that_denies(site, name, host, line):
     deciding, rights = explain(site, name, "--user", "u", "--host", host)

@@ -133,6 +133,17 @@ def test_an_upgrade_takes_one_node_at_a_time(pair):
             assert "/releases/1.1-" in host.run(f"cat /proc/{host.show(unit, 'MainPID')}/cmdline")
 
 
+def test_a_node_that_does_not_come_back_stops_the_run_and_is_mended_by_the_next(pair):
+    good, partner = pair.config.read_text(), pair.pids()[3:]
+    pair.edit(pair.config, "# metrics_port = 9164", "metrics_port = 22")
+    status, _, log = pair.play()
+    assert (status, "gw1 is not back in service" in log) == (2, True)
+    pair.check_client()
+    pair.config.write_text(good)
+    assert ("gw1", "Undrain") in pair.apply()
+    assert pair.pids()[3:] == partner
+
+
 def test_a_second_gateway_shares_the_hosts(pair):
     before, path = pair.pids(), pair.init("beamline", 10)
     pair.edit(path, "# sport = 5064", "sport = 6064\nmetrics_port = 9164")

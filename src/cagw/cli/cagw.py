@@ -38,8 +38,8 @@ def main() -> None:
         if words and words[0] in _COMMANDS:
             _command(words[0]).main(words[1:])
             return
-        env = Environment(os.environ)
-        options = flags.options_from(flags.parse_words(_make_parser(), words), env)
+        parser, env = _make_parser(), Environment(os.environ)
+        options = flags.options_from(flags.parse_words(parser, words), env)
         run_gateway(options, settle(options, env))
 
 
