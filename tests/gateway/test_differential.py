@@ -99,8 +99,10 @@ def test_libca_sees_the_same_for_every_type(shared):
     def dump(server):
         variables = {"EPICS_CA_ADDR_LIST": f"127.0.0.1:{server.port}"}
         process = site.client_script("libca_dump.py", *FIELDS, variables=variables)
-        process.wait_for("finished")
-        results = json.loads(process.lines_with('{"ao 0')[0])
+        results = {}
+        for number in range(len(FIELDS)):
+            process.wait_for("finished", times=number + 1)
+            results |= json.loads(process.lines_with("finished")[number].removesuffix("finished"))
         return {
             key: (status, count, meaning(int(key.split()[1]), count, bytes.fromhex(data)))
             for key, (status, count, data) in results.items()

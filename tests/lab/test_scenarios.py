@@ -125,6 +125,10 @@ SERVING = "Given the pair serves a client\n"
         ),
         ("Then the client was never disconnected", "no client has had any data"),
         ("When a starts x: exit 3\nThen a is MASTER within 9 s", "x on a exited with 3"),
+        (
+            f"When a starts x: {sys.executable} -c 1/0; sleep 50\nThen a is MASTER within 9 s",
+            "x on a printed a traceback: ZeroDivisionError: division by zero",
+        ),
         (r"Then a runs: printf '\377' >&2; false", "exited with 1: \ufffd"),
         (
             'Given the configuration also has:\n| [pair]\n| balance = "odd"\n'

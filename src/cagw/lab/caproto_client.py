@@ -13,16 +13,21 @@ from caproto.threading.client import Context, VirtualCircuitManager
 from cagw.ca import dbr
 from cagw.lab.libca import OnValue
 
+_PIECE_BYTES = 2**14
+
 
 def mend_caproto() -> None:
-    """It has three faults that it shows against any server."""
+    """It has four faults that it shows against any server."""
     received, sending = VirtualCircuitManager.received, threading.Lock()
 
-    def received_after_sending(manager: Any, *arguments: object) -> Any:
-        """It fails if it reads the server's version before it has sent its own."""
+    def received_in_pieces(manager: Any, data: bytes, address: object) -> Any:
+        # It fails if it reads the server's version before it has sent its own.
         while manager.circuit.states[caproto.SERVER] is caproto.IDLE:
             time.sleep(0.001)
-        return received(manager, *arguments)
+        # It copies the rest of its input for each message, so once behind it never catches up.
+        for start in range(0, len(data) or 1, _PIECE_BYTES):
+            outcome = received(manager, data[start : start + _PIECE_BYTES], address)
+        return outcome
 
     def send_all(manager: Any, *commands: object, extra: object = None) -> None:
         """It sends half of a large write, and no more, if the socket's buffer fills."""
@@ -35,7 +40,7 @@ def mend_caproto() -> None:
                     except BlockingIOError:
                         time.sleep(0.001)
 
-    VirtualCircuitManager.received, VirtualCircuitManager.send = received_after_sending, send_all
+    VirtualCircuitManager.received, VirtualCircuitManager.send = received_in_pieces, send_all
     # After a reset it reads its last input again, and logs a traceback.
     logging.getLogger("caproto").setLevel(logging.CRITICAL)
 

@@ -50,9 +50,8 @@ def _churn(world: World, seconds: float) -> None:
         name = f"visitor {turn % _VISITORS}"
         if turn >= _VISITORS:
             world.signal("client", [name], signal.SIGKILL)
-        numbers = _CIRCUITS, _PVS, turn * _CIRCUITS * _PVS, world.load_size, turn % _VISITORS
-        arguments = ["cagw.lab.load", "libca", *map(str, numbers)]
-        world.start_module("client", name, arguments, world.searching("client"))
+        numbers = [_CIRCUITS, _PVS, turn * _CIRCUITS * _PVS, world.load_size, turn % _VISITORS]
+        world.start_load_process("client", name, "libca", numbers)
         time.sleep(2 * _PAUSE_SECONDS)
         choose(_faults(world, choose(NODES)))()
         expectations.is_whole(world, None)

@@ -1,7 +1,7 @@
 """A client that checks all that it gets, and the records that it needs.
 
-Arguments: libca or caproto, how many circuits, how many PVs on each, the number of the first PV,
-how many the IOC has, and the number of its own records if it is to write.
+Arguments: libca or caproto, how nice it is to be, how many circuits, how many PVs on each, the
+number of the first PV, how many the IOC has, and the number of its own records if it is to write.
 It prints a `Tally` ten times a second.
 
 One that writes sends 100 numbered puts a second, every tenth with a callback, to a record that
@@ -160,12 +160,17 @@ def _setter(tally: Tally, name: str) -> Callable[[bytes], None]:
 
 
 def main(
-    library: str, circuits: str, count: str, first: str, size: str, own: str | None = None
+    library: str,
+    niceness: str,
+    circuits: str,
+    count: str,
+    first: str,
+    size: str,
+    own: str | None = None,
 ) -> None:
-    # It stands for other hosts, which would take no processor from the nodes.
-    os.nice(10)
+    os.nice(int(niceness))
     with contextlib.suppress(OSError):
-        Path("/proc/self/autogroup").write_text("10")
+        Path("/proc/self/autogroup").write_text(niceness)
     client = _Client(library, *map(int, (circuits, count, first, size)))
     writer = _Writer(client, own) if own else None
     for tick in itertools.count(1):

@@ -50,6 +50,7 @@ class Record:
         self.answered_after: float | None = None
         self.ended_at = 0.0
         self._last_words: dict[tuple[str, str], str] = {}
+        self._in_traceback: set[tuple[str, str]] = set()
         self._is_closed = False
 
     def close(self) -> None:
@@ -77,7 +78,10 @@ class Record:
         elif line == HALTED:
             self.halted.append(remote.name)
         elif line.startswith("Traceback"):
-            self.crashes.append(f"{process} on {remote.name} printed a traceback")
+            self._in_traceback.add((remote.name, process))
+        elif (remote.name, process) in self._in_traceback and not line.startswith(" "):
+            self._in_traceback.remove((remote.name, process))
+            self.crashes.append(f"{process} on {remote.name} printed a traceback: {line}")
         elif line.startswith(EXITED):
             words = self._last_words.get((remote.name, process), "")
             status = line.removeprefix(EXITED)

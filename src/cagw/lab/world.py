@@ -21,6 +21,7 @@ PVS = [f"lab:counter{number}" for number in range(10)]
 PORT, HEARTBEAT_PORT, REPEATER_PORT = 25064, 25164, 25065
 _POLL_SECONDS = 0.02
 _START_SECONDS = 20.0
+_LOAD_NICENESS = 10
 # The client tells of what it saw a little later.
 _REPORTING_SECONDS = 0.3
 
@@ -115,8 +116,14 @@ class World:
         name = f"load {len(self.loads) + 1}"
         self.loads[name] = writes
         numbers = [circuits, count, self._monitored, self.load_size, *[writers] * writes]
-        arguments = ["cagw.lab.load", library, *map(str, numbers)]
         self._monitored += circuits * count
+        self.start_load_process(host, name, library, numbers)
+
+    def start_load_process(self, host: str, name: str, library: str, numbers: list[int]) -> None:
+        # It stands for other hosts, which would take no processor from the nodes. But a machine
+        # that needs patience would leave it too little to read what it is sent.
+        niceness = _LOAD_NICENESS if self.patience <= 1 else 0
+        arguments = ["cagw.lab.load", library, *map(str, [niceness, *numbers])]
         self.start_module(host, name, arguments, self.searching(self.resolve(host)))
 
     def searching(self, host: str) -> dict[str, str]:
