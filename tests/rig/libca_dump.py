@@ -59,5 +59,4 @@ for name in sys.argv[1:]:
         for how, found in (("read", reads), ("monitor", outcomes(monitor, channel, heard)))
         for (dtype, count), outcome in found.items()
     }
-    ca.ca_clear_channel(channel)
     print(json.dumps(results), "finished", flush=True)
