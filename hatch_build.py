@@ -46,4 +46,5 @@ class Hook(BuildHookInterface):
                     _compile(Path(folder))
             except subprocess.CalledProcessError as error:
                 self.app.display_warning(f"the hot module stays plain Python: {error}")
-        build_data["artifacts"].append(f"/{_LIBRARY.relative_to(_ROOT)}")
+        if not os.environ.get(_CHOICE["PLAIN"]):
+            build_data["artifacts"].append(f"/{_LIBRARY.relative_to(_ROOT)}")

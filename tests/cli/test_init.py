@@ -38,6 +38,14 @@ def test_a_second_gateway_gets_its_own_key_and_run_dir(site, monkeypatch):
     assert host.read_key() == (site.folder / "beam.key").read_bytes()
 
 
+def test_rmtctl_means_the_node_that_the_units_do(site):
+    site.run("cagw", "init", "--config", "beam.toml", *GW1, *GW2)
+    (site.folder / "beam.env").write_text("CAGW_NODE=gw2\n")
+    status = "rmtctl", "--config", "beam.toml", "status"
+    assert "rmtd of node gw2 in" in site.run(*status).stderr
+    assert "node gw1.example in" in site.run(*status, variables={"CAGW_NODE": "gw1.example"}).stderr
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

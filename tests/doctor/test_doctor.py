@@ -61,8 +61,11 @@ def test_wrong_files_and_addresses_are_found_offline(pair):
         ("[pair]", '[drivers.x]\nuse = "no"\n[pair]', "drivers", "no installed package offers"),
         ("[pair]", '[commands.x]\nstop = ["./no"]\n[pair]', "drivers", "no program ./no"),
         ("sport =", 'pvlist = "none"\nsport =', "policy", "none: cannot read it"),
+        ("sport =", 'home = "no"\nsport =', "configuration", "no is not a folder"),
     ]:
         assert words in doctor(pair, "--offline", path=changed(pair, old, new))[check]
+    found = doctor(pair, "--offline", variables={"EPICS_CA_MAX_ARRAY_BYTES": "10M"})
+    assert "EPICS_CA_MAX_ARRAY_BYTES" in found["configuration"]
 
 
 def test_a_taken_port_and_a_used_address_are_found_before_anything_runs(pair, site, network):

@@ -125,6 +125,7 @@ SERVING = "Given the pair serves a client\n"
         ),
         ("Then the client was never disconnected", "no client has had any data"),
         ("When a starts x: exit 3\nThen a is MASTER within 9 s", "x on a exited with 3"),
+        ("When a starts x: kill -USR1 $$\nThen a is MASTER within 9 s", "x on a exited with -10"),
         (
             f"When a starts x: {sys.executable} -c 1/0; sleep 50\nThen a is MASTER within 9 s",
             "x on a printed a traceback: ZeroDivisionError: division by zero",

@@ -1,5 +1,6 @@
 """A pair with service addresses, and hosts for clients on its subnet and behind a router."""
 
+from rig.client import STRING
 from rig.pair import Pair
 from rig.processes import wait_until
 
@@ -44,6 +45,11 @@ class FloatingPair(Pair):
     def await_pv(self, node, name, value):
         client = self.connect("near", self.address[node])
         wait_until(lambda: client.get(f"{node}:{name}") == value)
+
+    def text_of(self, node, name):
+        client = self.connect("near", self.address[node])
+        reply = client.read(client.open(f"{node}:{name}"), STRING)
+        return reply.payload.partition(b"\0")[0].decode()
 
     def cut_power(self, node):
         self.network.unplug(node, "public", "plant")

@@ -92,6 +92,12 @@ def test_heartbeats_that_lay_in_a_queue_do_not_end_a_silence():
     assert b.receive(Path.PUBLIC, beat(a, 2.25, SLAVE), 2.25) is Verdict.ACCEPTED
 
 
+def test_nor_do_those_from_a_second_queue():
+    a, b = introduce(watch("a"), watch("b"))
+    for sent, now in ((0.05, 2.0), (1.0, 9.0)):
+        assert b.receive(Path.PUBLIC, beat(a, sent), now) is Verdict.STALE
+
+
 def test_a_partner_whose_clock_stood_still_is_soon_believed_again():
     a, b = introduce(watch("a"), watch("b"))
     verdicts = [b.receive(Path.PUBLIC, beat(a, step / 10), 60 + step / 10) for step in (1, 2, 3, 4)]

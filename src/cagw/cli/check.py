@@ -12,7 +12,7 @@ def make_parser() -> Parser:
     parser = flags.make_parser(
         "cagw check",
         "Find mistakes in the pvlist and the access file that these flags would use.",
-        "The exit status is 1 if a gateway would refuse to start.\n\n"
+        "The exit status is 1 if they would stop a gateway from starting.\n\n"
         "example: cagw check --config /etc/cagw/pair.toml --strict",
     )
     parser.add_argument("--strict", action="store_true", help="exit with 1 for a warning too")

@@ -15,7 +15,7 @@ from cagw.ca.wire import parse_mask_letters, parse_prefix
 from cagw.cli.parser import Parser, within
 from cagw.errors import UserError
 from cagw.gateway.limits import MEANINGS, Limits, parse_limit
-from cagw.gateway.options import PATH_OPTIONS, Options, from_pair, from_table
+from cagw.gateway.options import PATH_OPTIONS, Options, choose_home, from_pair, from_table
 from cagw.gateway.policy_files import load_policy
 from cagw.gateway.settings import Timeouts, policy_settings
 from cagw.host_names import is_numeric, parse_own_address
@@ -112,7 +112,7 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
         metavar="0-100",
         help="1 logs each client, 50 each PV too",
     )
-    parser.add_pair_options()
+    parser.add_pair_options(may_do_without=True)
     return parser
 
 
@@ -140,9 +140,7 @@ def options_from(arguments: argparse.Namespace, env: Environment, as_node: bool 
         raise UserError(f"-{shared[0]}: in a pair, set {_SHARED[shared[0]]} in the configuration")
     if options.pairing and "partner_ip" in given:
         raise UserError("-partner_ip: in a pair rmtd tells the worker of its partner; remove it")
-    home = given["home"] = given.get("home") or options.home or env.folder("GATEWAY_HOME")
-    if home and not home.is_dir():
-        raise UserError(f"-home: {home} is not a folder; check it and GATEWAY_HOME")
+    home = given["home"] = choose_home(given.get("home") or options.home, env)
     for key in (given.keys() & PATH_OPTIONS) - {"home"}:
         given[key] = (home or Path()) / given[key]
     if arguments.no_cache:

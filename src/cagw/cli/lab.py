@@ -92,7 +92,7 @@ def make_parser() -> Parser:
     add("--timeline", type=Path, metavar="FILE.svg", help="draw the worst run of each scenario")
     add(
         "--patience",
-        type=within(float, 1, 10**7),
+        type=within(float, 1, 60),
         default=1.0,
         metavar="X",
         help="stretch all timeouts",

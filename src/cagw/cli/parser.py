@@ -18,13 +18,14 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message}; see {self.prog} --help\n")
 
-    def add_pair_options(self, default: object = None) -> None:
+    def add_pair_options(self, default: object = None, may_do_without: bool = False) -> None:
+        usual = "none, or with --node " * may_do_without + "/etc/cagw/pair.toml"
         self.add_argument(
             "--config",
             type=Path,
             default=default,
             metavar="FILE",
-            help="the pair's configuration (default: /etc/cagw/pair.toml)",
+            help=f"the pair's configuration (default: {usual})",
         )
         self.add_argument(
             "--node",

@@ -3,9 +3,11 @@
 import argparse
 import dataclasses
 import json
+import os
 import signal
 import sys
 import time
+from pathlib import Path
 
 import trio
 
@@ -13,7 +15,7 @@ from cagw.cli import views
 from cagw.cli.console import reporting
 from cagw.cli.parser import Parser, load_host, within
 from cagw.cli.program import add_program_options
-from cagw.config import Host
+from cagw.config import DEFAULT_PATH, Host, variables
 from cagw.errors import UserError
 from cagw.rmt import queries
 from cagw.rmt.activity import MAX_ROWS, MAX_SECONDS
@@ -50,8 +52,17 @@ def main() -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     parser = _make_parser()
     arguments = parser.parse_args()
+    _adopt_variables(arguments.config or DEFAULT_PATH)
     with reporting(parser.prog):
         _run(arguments)
+
+
+def _adopt_variables(config_path: Path) -> None:
+    """So that it means the same node and ports as the daemons do."""
+    given = variables.beside(config_path)
+    if os.environ.get("CAGW_NODE"):
+        given.pop("CAGW_NODE", None)
+    os.environ.update(given)
 
 
 def _make_parser() -> Parser:

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 DEFAULT_PATH = Path("/etc/cagw/pair.toml")
 MAX_FILE_BYTES = 2**20
 MIN_KEY_BYTES = 32
+# A reload applies these.
+LIVE_TABLES = ("witnesses", *HOSTED_TABLES)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,10 @@ class Host:
     @property
     def partner(self) -> Node:
         return self.config.nodes[self.partner_name]
+
+    @property
+    def own_addresses(self) -> dict[str, str]:
+        return {"public": self.own.public, "private": self.own.private}
 
     @property
     def first(self) -> bool:
@@ -75,7 +81,7 @@ class Host:
 
     def reloaded_from(self, new: "Host") -> "Host":
         """The other tables stay as they are until a restart."""
-        tables = {name: getattr(new.config, name) for name in ("witnesses", *HOSTED_TABLES)}
+        tables = {name: getattr(new.config, name) for name in LIVE_TABLES}
         return replace(self, config=self.config.model_copy(update=tables))
 
     def gateway_port(self, env: Environment) -> int:
@@ -97,7 +103,7 @@ class Host:
     def read_key(self) -> bytes:
         path = self.folder / self.config.pair.key_file
         recipe = f"(umask 027; head -c 32 /dev/urandom > {path})"
-        remedy = f"make it with `{recipe}` and copy it to the other host"
+        remedy = f"make it with `{recipe}` and copy it to the other host, with the daemons' group"
         try:
             key = _read(path)
         except OSError as error:

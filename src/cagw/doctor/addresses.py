@@ -3,17 +3,23 @@
 from collections.abc import Iterator
 from ipaddress import IPv4Address
 
+from cagw.ca.addresses import Address
 from cagw.config import Host
-from cagw.doctor import knocking
+from cagw.doctor import neighbours
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
+from cagw.gateway.options import from_table
+from cagw.gateway.settings import metrics_address
 from cagw.interfaces import has_carrier, interface_of, interfaces
-
-_PATHS = ("public", "private")
 
 
 def is_here(address: str) -> bool:
     return interface_of(address) is not None
+
+
+def of_metrics(host: Host) -> Address | None:
+    table = host.config.gateway
+    return metrics_address(from_table(table, host.folder), host.own_addresses) if table else None
 
 
 def check_own(host: Host) -> Iterator[Finding]:
@@ -21,7 +27,7 @@ def check_own(host: Host) -> Iterator[Finding]:
         text = f"this host has {host.partner.public}, so it is {host.partner_name}, not {host.name}"
         yield failed("addresses", text, f"give --node {host.partner_name}, or correct [nodes]")
         return
-    findings = [each for path in _PATHS for each in _check_path(host, path)]
+    findings = [each for path in host.own_addresses for each in _check_path(host, path)]
     if public := interface_of(host.own.public):
         findings += [
             failed(
@@ -32,9 +38,13 @@ def check_own(host: Host) -> Iterator[Finding]:
             for name, address in host.service_addresses.items()
             if IPv4Address(address) not in public.network or address == public.broadcast
         ]
-    given = getattr(host.config.gateway, "metrics_address", None)
-    if given not in (None, "0.0.0.0", *_PATHS) and not is_here(str(given)):
-        text = f"gateway.metrics_address: no interface has {given}"
+    metrics = of_metrics(host)
+    if (
+        metrics
+        and metrics.host not in ("0.0.0.0", *host.own_addresses.values())
+        and not is_here(metrics.host)
+    ):
+        text = f"gateway.metrics_address: no interface has {metrics.host}"
         findings.append(failed("addresses", text, 'write "public" or "private"'))
     yield from findings or [ok("addresses", f"{host.own.public} and {host.own.private} are here")]
 
@@ -48,7 +58,7 @@ def _check_path(host: Host, path: str) -> Iterator[Finding]:
     elif not has_carrier(interface.device):
         text = f"{interface.device}, which has {own}, has no carrier"
         yield failed("addresses", text, "check its cable and the port at the other end")
-    elif not interface.loopback and (is_here(theirs) or not knocking.has_route(theirs)):
+    elif not interface.loopback and (is_here(theirs) or not neighbours.has_route(theirs)):
         trouble = "is this host's own" if is_here(theirs) else "has no route from this host"
         remedy = f"write the address that {host.partner_name} has on {interface.network}"
         yield failed("addresses", f"nodes.{host.partner_name}.{path}: {theirs} {trouble}", remedy)
@@ -62,13 +72,13 @@ async def check_service(node: LiveNode) -> list[Finding]:
         return [warning("service addresses", text, remedy)] if host.config.gateway else []
     if public is None:
         return []
-    partner, _ = await knocking.holders(public.device, host.partner.public)
+    partner, _ = await neighbours.holders(public.device, host.partner.public)
     findings = []
     for name, address in host.service_addresses.items():
         if IPv4Address(address) not in public.network:
             continue
         place, here = f"nodes.{name}.service: {address}", interface_of(address)
-        holders, is_everyone = await knocking.holders(public.device, address)
+        holders, is_everyone = await neighbours.holders(public.device, address)
         if strangers := holders - partner:
             text = f"{place} is in use by {', '.join(sorted(strangers))}, which is neither node"
             remedy = "take it off that host, or choose another address"
@@ -90,5 +100,5 @@ async def check_service(node: LiveNode) -> list[Finding]:
 
 async def _stays_shared(device: str, address: str) -> bool:
     """It may have been moving."""
-    holders, _ = await knocking.holders(device, address)
+    holders, _ = await neighbours.holders(device, address)
     return bool(holders) and is_here(address)

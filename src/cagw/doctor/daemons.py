@@ -59,7 +59,7 @@ def check(node: LiveNode) -> Iterator[Finding]:
     ]
     for error in node.mute.values():
         yield from from_error("daemons", error)
-    if any("permission denied" in str(error) for error in node.mute.values()):
+    if any(isinstance(error, queries.NotPermittedError) for error in node.mute.values()):
         return
     for program in (missing := [each for each in programs if not node.runs(each)]):
         unit = f"{program}@{host.path.stem}"
@@ -78,7 +78,7 @@ async def _settled_status(host: Host) -> Status:
     while True:
         status = await queries.status(host)
         is_starting = "INITIAL" in (status.state, status.partner.state)
-        is_unchecked = any("not been checked yet" in alarm for alarm in status.alarms)
+        is_unchecked = any(each.unchecked for each in status.drivers.values())
         if not (is_starting or is_unchecked) or trio.current_time() > deadline:
             return status
         await trio.sleep(0.1)

@@ -6,16 +6,18 @@ import shutil
 import stat
 import subprocess
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
+from cagw.ca.environment import Environment
 from cagw.config import DEFAULT_PATH, Host
 from cagw.config.starter import ACCOUNT
 from cagw.doctor.finding import Finding, failed, from_error, ok, warning
 from cagw.driver.catalogue import make_driver
 from cagw.errors import UserError
-from cagw.gateway.options import from_table
+from cagw.gateway.options import choose_home, from_table
 from cagw.gateway.policy_files import digests_of, load_policy
-from cagw.gateway.settings import policy_settings
+from cagw.gateway.settings import settle
 from cagw.policy import lint
 
 # The units make these, and let the worker write nowhere else.
@@ -44,9 +46,15 @@ async def check_policy(host: Host) -> tuple[list[Finding], dict[str, str]]:
     """With the digests of the files, if they can be loaded."""
     if host.config.gateway is None:
         return [], {}
-    options = from_table(host.config.gateway, host.folder)
+    options, env = from_table(host.config.gateway, host.folder), Environment(os.environ)
     try:
-        policy = await load_policy(policy_settings(options))
+        # The metrics' address may be a node's, and has a check of its own.
+        shared = replace(options, home=choose_home(options.home, env), metrics_address=None)
+        settings = settle(shared, env)
+    except UserError as error:
+        return from_error("configuration", error), {}
+    try:
+        policy = await load_policy(settings.policy)
     except UserError as error:
         return from_error("policy", error), {}
     names = [each.file for each in (policy.pvlist, policy.access) if each]

@@ -10,15 +10,17 @@ import trio
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address, parse_address
-from cagw.ca.environment import SERVER_PORT, Environment
+from cagw.ca.environment import Environment
 from cagw.ca.wire import Command
 from cagw.config import Host
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, from_error, ok, warning
-from cagw.doctor.knocking import has_route, knock
+from cagw.doctor.neighbours import has_route
 from cagw.errors import UserError
 from cagw.gateway.resolver import resolve_or_refuse
+from cagw.gateway.settings import port_of_iocs
 from cagw.interfaces import interfaces
+from cagw.rmt.knocking import knock
 
 _KEY = "gateway.ioc_addresses"
 _TRIES, _TRY_SECONDS = 4, 0.4
@@ -28,7 +30,7 @@ _REMEDY = f"check {_KEY}, that the IOCs run, and that no firewall drops CA or it
 async def check(node: LiveNode, pvs: Sequence[str]) -> list[Finding]:
     if (gateway := node.host.config.gateway) is None:
         return []
-    port = gateway.cport or Environment(os.environ).port("EPICS_CA_SERVER_PORT", SERVER_PORT)
+    port = port_of_iocs(gateway.cport, Environment(os.environ))
     targets, findings = await _usable([parse_address(it, port) for it in gateway.ioc_addresses])
     if not targets:
         return findings

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 from cagw.ca.addresses import Address
 from cagw.config import TABLES
+from cagw.config.loading import LIVE_TABLES
 from cagw.doctor.addresses import is_here
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
-from cagw.doctor.knocking import knock
 from cagw.rmt.heartbeat import Path
+from cagw.rmt.knocking import knock
 from cagw.rmt.messages import Status
+from cagw.rmt.overview import states_of
 
 # By the first word of a driver's name. The firewall has a check of its own.
 _REMEDIES = {
@@ -67,12 +69,11 @@ def check_agreement(node: LiveNode, policy_digests: dict[str, str]) -> Iterator[
     if node.status.partner.state == "UNKNOWN":
         return
     for part in node.status.partner.differences:
-        is_policy = part in ("the pvlist", "the access file")
-        remedy = (
-            "copy the right one to the other host, and run rmtctl reload on both"
-            if is_policy
-            else f"copy the right {node.host.path.name} to the other host, and restart that node"
-        )
+        if part in ("the pvlist", "the access file"):
+            remedy = "copy the right one to the other host, and run rmtctl reload on both"
+        else:
+            then = "run rmtctl reload there" if part[1:-1] in LIVE_TABLES else "restart that node"
+            remedy = f"copy the right {node.host.path.name} to the other host, and {then}"
         yield failed("agreement", f"the nodes differ in {part}", remedy)
     if not node.status.partner.differences:
         yield ok("agreement", "both run with the same key, configuration and policy")
@@ -81,7 +82,7 @@ def check_agreement(node: LiveNode, policy_digests: dict[str, str]) -> Iterator[
 def check_state(node: LiveNode) -> Iterator[Finding]:
     if status := node.status:
         findings = [*_check_drivers(node, status), *_check_orders(status)]
-        states = f"{status.node} is {status.state}, {status.partner.node} is {status.partner.state}"
+        states = states_of(status)
         is_well = {status.state, status.partner.state} == {"MASTER", "SLAVE"}
         unwell = warning("state", states, "mend what is above, or wait if it has just started")
         yield from findings or [ok("state", states) if is_well else unwell]

@@ -11,9 +11,10 @@ import psutil
 from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
 from cagw.config import Host
+from cagw.doctor.addresses import of_metrics
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
-from cagw.doctor.knocking import knock
+from cagw.rmt.knocking import knock
 
 _EVERY_ADDRESS = ("0.0.0.0", "::")
 
@@ -73,10 +74,8 @@ def _needs(host: Host) -> Iterator[_Need]:
     port = host.gateway_port(Environment(os.environ))
     for address in (own.public, *host.service_addresses.values()):
         yield _Need("cagw", "TCP", Address(address, port), "gateway.sport")
-    if gateway.metrics_port:
-        given = gateway.metrics_address or "127.0.0.1"
-        address = {"public": own.public, "private": own.private}.get(given, given)
-        yield _Need("cagw", "TCP", Address(address, gateway.metrics_port), "gateway.metrics_port")
+    if metrics := of_metrics(host):
+        yield _Need("cagw", "TCP", metrics, "gateway.metrics_port")
 
 
 def _owner(pid: int | None) -> str:

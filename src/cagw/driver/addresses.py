@@ -18,6 +18,7 @@ from cagw.rmt.messages import Condition
 
 log = logging.getLogger(__name__)
 
+_UNCHECKED = "they have not been checked yet"
 _RENEW_SECONDS = 0.25
 # For longer than a frozen partner's kernel goes on answering for the address.
 _ANNOUNCING_SECONDS = 5.0
@@ -36,7 +37,7 @@ class AddressKeeper:
         self._epoch = 0
         self._link: socket.socket | None = None
         self._announce_until = -math.inf
-        self._fault = "they have not been checked yet"
+        self._fault = _UNCHECKED
         self._news = trio.Event()
         self._changed = trio.Event()
         self._turn = trio.Lock()
@@ -59,7 +60,7 @@ class AddressKeeper:
 
     def condition(self) -> Condition:
         if self._fault:
-            return Condition(down=True, faults=(self._fault,))
+            return Condition(down=True, faults=(self._fault,), unchecked=self._fault is _UNCHECKED)
         return Condition(warnings=(self.warning,) if self.warning else ())
 
     async def run(self) -> NoReturn:

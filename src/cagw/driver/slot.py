@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 # A slave cannot try `start`, so its failure is held against the node for this long.
 START_FAULT_SECONDS = 30.0
 _MAX_CHARACTERS = 200
+_UNCHECKED = Fault("it has not been checked yet")
 
 
 class Slot:
@@ -28,7 +29,7 @@ class Slot:
         self.may_be_running = True
         self._troubles: dict[str, Fault | Alarm] = {}
         if not presumed_well:
-            self._troubles["status"] = Fault("it has not been checked yet")
+            self._troubles["status"] = _UNCHECKED
         self._start_fault_until = -math.inf
         self._updating = False
         self._partner_healthy: bool | None = None
@@ -51,6 +52,7 @@ class Slot:
             down=any(each.down for each in faults),
             faults=tuple(dict.fromkeys(map(str, faults))),
             warnings=tuple(dict.fromkeys(str(each) for each in troubles if each not in faults)),
+            unchecked=_UNCHECKED in faults,
         )
 
     async def switch(self, serve: bool) -> None:

@@ -2,7 +2,9 @@
 
 import heapq
 from collections import defaultdict
+from collections.abc import Generator
 from dataclasses import dataclass
+from itertools import islice
 from time import monotonic, process_time
 from typing import TypeVar
 
@@ -24,6 +26,7 @@ K = TypeVar("K")
 _REQUEST_COST, _BYTE_COST = 50, 0.001
 # Some of the names that were unanswered have been found since.
 _CANDIDATES_PER_ROW = 10
+_RANKED_PER_STEP = 2000
 
 
 @dataclass(slots=True)
@@ -54,14 +57,14 @@ async def observe(clients: Clients, seconds: float, rows: int) -> Activity:
 
 class _Survey:
     def __init__(self, clients: Clients, rows: int) -> None:
-        meters, tallies = clients.pump.meters, clients.answers.unserved.tallies
+        meters = clients.pump.meters
         self.sample = Sample()
         self._clients = clients
         self._rows = rows
         self._started, self._seconds = monotonic(), 0.0
         self._counts = process_time(), meters.posts, meters.searches
         self._positions = {it: (it.written, it.received) for it in clients.circuits}
-        self._searches = {name: tally.searches for name, tally in tallies.items()}
+        self._searches = self._count_searches()
         self._by_client = defaultdict[ClientCircuit, _Load](_Load)
         self._by_pv = defaultdict[Pv, _Load](_Load)
 
@@ -72,9 +75,10 @@ class _Survey:
         for client in clients.circuits:
             load, (written, received) = self._by_client[client], self._positions.get(client, (0, 0))
             load.bytes_out, load.bytes_in = client.written - written, client.received - received
+        before = self._searches
         self._searches = {
-            name: max(tally.searches - self._searches.get(name, 0), 0)
-            for name, tally in clients.answers.unserved.tallies.items()
+            name: max(count - before.get(name, 0), 0)
+            for name, count in self._count_searches().items()
         }
         return Activity(
             seconds=round(self._seconds, 3),
@@ -94,12 +98,15 @@ class _Survey:
         yield from self._add_up()
         for own in [it for it in self._by_client if it.trusted or it.peer.host == PROBE_HOST]:
             del self._by_client[own]
-        busiest = _dearest(self._by_client, self._rows)
+        busiest = yield from _dearest(self._by_client, self._rows)
         activity.clients.extend(self._client_row(*each) for each in busiest)
-        yield
-        activity.pvs.extend(self._pv_row(*each) for each in _dearest(self._by_pv, self._rows))
-        yield
+        wanted = yield from _dearest(self._by_pv, self._rows)
+        activity.pvs.extend(self._pv_row(*each) for each in wanted)
         yield from self._list_unanswered(activity.unanswered)
+
+    def _count_searches(self) -> dict[bytes, int]:
+        tallies = self._clients.answers.unserved.tallies if self._rows else {}
+        return {name: tally.searches for name, tally in tallies.items()}
 
     def _add_up(self) -> Chore:
         for feed, events in self.sample.events.items():
@@ -142,5 +149,10 @@ class _Survey:
         return round(count / self._seconds, 2)
 
 
-def _dearest(loads: dict[K, _Load], rows: int) -> list[tuple[K, _Load]]:
-    return heapq.nlargest(rows, loads.items(), key=lambda item: item[1].cost)
+def _dearest(loads: dict[K, _Load], rows: int) -> Generator[None, None, list[tuple[K, _Load]]]:
+    best: list[tuple[K, _Load]] = []
+    rest = iter(loads.items())
+    while more := list(islice(rest, _RANKED_PER_STEP)):
+        best = heapq.nlargest(rows, best + more, key=lambda item: item[1].cost)
+        yield
+    return best

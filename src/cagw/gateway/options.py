@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
+from cagw.errors import UserError
 from cagw.gateway.limits import MEANINGS, Limits
 
 if TYPE_CHECKING:
@@ -104,6 +105,13 @@ class Options:
         return self.home or self.config_folder or Path()
 
 
+def choose_home(given: Path | None, env: Environment) -> Path | None:
+    home = given or env.folder("GATEWAY_HOME")
+    if home and not home.is_dir():
+        raise UserError(f"-home: {home} is not a folder; check it and GATEWAY_HOME")
+    return home
+
+
 def from_table(table: "Gateway", folder: Path) -> Options:
     given = table.model_dump(exclude_none=True, exclude={"no_cache", "archive"})
     given["cip"] = given.pop("ioc_addresses")
@@ -143,7 +151,7 @@ def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
         *config.hosted_drivers,
     )
     digests = host.digests("gateway") | {"the gateway's port": str(port)}
-    service, addresses = _service(host, port), host.own.model_dump(include={"public", "private"})
+    service, addresses = _service(host, port), host.own_addresses
     return replace(
         from_table(shared, host.folder),
         sip=host.own.public,

@@ -2,6 +2,7 @@
 
 import signal
 import socket
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -92,7 +93,7 @@ def settle(options: Options, env: Environment) -> Settings:
     def addresses(given: str | None, variable: str, port: int) -> tuple[Address, ...]:
         return env.addresses(variable, port) if given is None else parse_address_list(given, port)
 
-    ioc_port = options.cport or env.port("EPICS_CA_SERVER_PORT", SERVER_PORT)
+    ioc_port = port_of_iocs(options.cport, env)
     port = options.sport or env.port("EPICS_CAS_SERVER_PORT", ioc_port)
     repeater_port = env.port("EPICS_CA_REPEATER_PORT", REPEATER_PORT)
     beacon_port = env.port("EPICS_CAS_BEACON_PORT", repeater_port)
@@ -103,6 +104,7 @@ def settle(options: Options, env: Environment) -> Settings:
         max_array_bytes = max(max_array_bytes, DEFAULT_MAX_ARRAY_BYTES)
     timeouts = {key.name: getattr(options, key.name) for key in fields(Timeouts)}
     listen = addresses(options.sip, "EPICS_CAS_INTF_ADDR_LIST", port) or (Address("0.0.0.0", port),)
+    own_addresses = options.supervision.addresses if options.supervision else {}
     pairing = options.pairing
     if options.partner_ip:
         pairing = Pairing(listen[0], parse_address(options.partner_ip, port))
@@ -129,7 +131,7 @@ def settle(options: Options, env: Environment) -> Settings:
         mask=wire.parse_mask_letters(options.mask) if options.mask else None,
         cache=options.cache,
         log_server=parse_address(options.caputlog, _LOG_SERVER_PORT) if options.caputlog else None,
-        metrics=_metrics(options),
+        metrics=metrics_address(options, own_addresses),
         timeouts=Timeouts(**{key: value for key, value in timeouts.items() if value is not None}),
         limits=options.limits,
         policy=policy_settings(options),
@@ -138,6 +140,10 @@ def settle(options: Options, env: Environment) -> Settings:
         supervision=options.supervision,
         partner_signals=_partner_signals(options),
     )
+
+
+def port_of_iocs(given: int | None, env: Environment) -> int:
+    return given or env.port("EPICS_CA_SERVER_PORT", SERVER_PORT)
 
 
 def policy_settings(options: Options) -> PolicySettings:
@@ -153,11 +159,11 @@ def policy_settings(options: Options) -> PolicySettings:
     )
 
 
-def _metrics(options: Options) -> Address | None:
+def metrics_address(options: Options, own: Mapping[str, str]) -> Address | None:
+    """`own` has a node's "public" and "private" addresses."""
     host, port = options.metrics_address, options.metrics_port
     if host and not port:
         raise UserError("-metrics_address: it needs -metrics_port; give that too")
-    own = options.supervision.addresses if options.supervision else {}
     if host and host not in own and not is_numeric(host):
         raise UserError(
             f"-metrics_address: only a node of a pair has a {host} one; give its digits"

@@ -25,7 +25,7 @@ class Tally:
 
     @property
     def hosts(self) -> list[str]:
-        return [asker for asker in self.askers if asker != OTHERS]
+        return [self.first_asker, *(each for each in self.later_askers or () if each != OTHERS)]
 
 
 class Unserved:

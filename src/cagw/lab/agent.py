@@ -113,18 +113,17 @@ class Agent:
     def do_signal(self, names: list[str] | None, number: int) -> None:
         """None means all."""
         for name in list(self._processes) if names is None else names:
-            if name not in self._processes:
-                raise UserError(f"{name} is not running")
+            pid = self._pid_of(name)
             with contextlib.suppress(ProcessLookupError):
-                os.killpg(self._processes[name].pid, number)
+                os.killpg(pid, number)
             if number == signal.SIGKILL:
                 self._processes.pop(name).wait()
 
     def do_cpu(self, name: str) -> float:
-        return cpu_seconds(self._processes[name].pid)
+        return cpu_seconds(self._pid_of(name))
 
     def do_usage(self, name: str) -> dict[str, float]:
-        folder = Path(f"/proc/{self._processes[name].pid}")
+        folder = Path(f"/proc/{self._pid_of(name)}")
         resident = int((folder / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
         return {"MB": resident / 1e6, "descriptors": len(list((folder / "fd").iterdir()))}
 
@@ -185,12 +184,17 @@ class Agent:
         self._processes[_DRIVER].terminate()
         self._processes[_DRIVER].wait(_DRIVER_SECONDS)
 
+    def _pid_of(self, name: str) -> int:
+        if name not in self._processes:
+            raise UserError(f"{name} is not running")
+        return self._processes[name].pid
+
     def _forward(self, name: str, process: "subprocess.Popen[str]") -> None:
         for line in process.stdout or ():
             if name == _DRIVER and "firewall" in line:
                 self._driver_has_rule.set()
             self.say({"process": name, "line": line.rstrip(), "at": monotonic()})
-        if process.wait() > 0:
+        if process.wait() not in (0, -signal.SIGKILL, -signal.SIGTERM):
             line = f"{EXITED} {process.returncode}"
             self.say({"process": name, "line": line, "at": monotonic()})
 

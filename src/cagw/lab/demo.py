@@ -134,19 +134,19 @@ class _Demo:
 
         def is_settled() -> bool:
             roles.clear()
-            roles.update({self._state(node, with_partner=True): node for node in ADDRESSES})
+            roles.update({self._state(node, if_quiet=True): node for node in ADDRESSES})
             return roles.keys() == {State.MASTER, State.SLAVE}
 
         self._wait("a master and a slave", is_settled)
         print(f"  {roles[State.MASTER]} is MASTER, {roles[State.SLAVE]} is SLAVE.", flush=True)
         return roles[State.MASTER], roles[State.SLAVE]
 
-    def _state(self, node: str, with_partner: bool = False) -> State | None:
+    def _state(self, node: str, if_quiet: bool = False) -> State | None:
         try:
             status = trio.run(queries.status, self._pair.host(node))
         except UserError:
             return None
-        return None if with_partner and status.alarms else status.state
+        return None if if_quiet and status.alarms else status.state
 
     def _wait(self, what: str, done: Callable[[], bool]) -> None:
         since = time.monotonic()

@@ -65,7 +65,7 @@ class Record:
             entry = when + remote.offset, Tally(**fields)
             self.tallies.setdefault(process, [entry]).append(entry)
             return
-        if process.startswith("visitor "):
+        if process.startswith("visitor ") and not line.startswith(EXITED):
             return
         if process == "client" and line.startswith("["):
             for kind, when, *details in json.loads(line):

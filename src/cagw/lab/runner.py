@@ -39,7 +39,10 @@ class Result:
     def gaps(self) -> tuple[Gap, Gap] | None:
         gaps = [run.gap for run in self.runs if run.gap]
         gaps.sort(key=lambda gap: (gap.is_open, gap.seconds))
-        return (gaps[len(gaps) // 2], gaps[-1]) if gaps else None
+        if not gaps:
+            return None
+        low, high = gaps[(len(gaps) - 1) // 2], gaps[len(gaps) // 2]
+        return Gap((low.seconds + high.seconds) / 2, high.is_open), gaps[-1]
 
     @property
     def figures(self) -> dict[str, float]:

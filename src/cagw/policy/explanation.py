@@ -38,7 +38,8 @@ def explanation(
             elif each.access > access:
                 yield "not met", f"{place}: {policy.obstacle(each, rule.level, who)}"
     if read_only and access is Access.WRITE:
-        yield "rights", "read, because of -ro"
+        unless = ", unless it is the gateway's own" if policy.access and b"Flag" in name else ""
+        yield "rights", f"read, because of -ro{unless}"
     else:
         trapped = " (logged)" if granting and granting.trap and access is Access.WRITE else ""
         yield "rights", _RIGHTS[access] + trapped

@@ -40,6 +40,8 @@ class Condition(Model):
     # The faults mean that the node cannot serve at all, or cannot reach these networks.
     down: bool = False
     cut_off: tuple[str, ...] = ()
+    # One of the faults is only that its first check has not ended.
+    unchecked: bool = False
 
 
 class PartnerStatus(Model):

@@ -7,8 +7,6 @@ from cagw.rmt.machine import SERVING, Health, State
 from cagw.rmt.messages import Condition, PartnerStatus, Status
 from cagw.rmt.node import Node
 
-BAD_SIGNATURE = "the partner's heartbeats have a bad signature; compare the key files"
-
 
 def holders_of(node: Node, now: float) -> dict[str, list[str]]:
     if node.placement is None:
@@ -62,6 +60,8 @@ def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> li
         alarms.append(f"the role has moved lately, so failover waits {hold:g} s")
     for name, condition in conditions.items():
         alarms += [f"{name}: {text}" for text in (*condition.faults, *condition.warnings)]
+    if watch.hears_other_key(now):
+        alarms.append("the partner's heartbeats have a bad signature; compare the key files")
     return alarms
 
 
@@ -83,7 +83,7 @@ def status_of(
             fault=heard.fault if heard else "",
             drained=bool(heard and heard.drain),
             deaf=bool(partner and partner.deaf),
-            bad_signature=BAD_SIGNATURE in alarms,
+            bad_signature=watch.hears_other_key(now),
             differences=node.differences(now),
         ),
         paths={path: "up" if watch.hears(path, now) else "down" for path in Path},
@@ -109,6 +109,9 @@ def verdict(status: Status) -> tuple[int, str]:
     return (1, "WARNING") if status.alarms else (0, "OK")
 
 
+def states_of(status: Status) -> str:
+    return f"{status.node} is {status.state}, {status.partner.node} is {status.partner.state}"
+
+
 def summary(status: Status) -> str:
-    states = f"{status.node} is {status.state}, {status.partner.node} is {status.partner.state}"
-    return "; ".join([states, *status.alarms])
+    return "; ".join([states_of(status), *status.alarms])

@@ -14,6 +14,7 @@ from cagw.rmt.heartbeat import Heartbeat, Path, Standing
 from cagw.rmt.machine import Partner
 
 _PATHS = tuple(Path)
+_UNSIGNED_SECONDS = 5.0
 
 
 class Verdict(Enum):
@@ -34,9 +35,10 @@ class PartnerWatch:
         self._stranger_challenge: int | None = None
         self._sent = -math.inf
         self._latest: Heartbeat | None = None
-        self._heard_at = self._audible_since = -math.inf
+        self._heard_at = self._audible_since = self._unsigned_at = -math.inf
         # Of a run of late heartbeats: when the first was sent, and when it came.
         self._first_late = -math.inf, -math.inf
+        self._last_late_at = -math.inf
         self._path_sent = dict.fromkeys(Path, -math.inf)
         self._path_heard_at = dict.fromkeys(Path, -math.inf)
 
@@ -85,6 +87,14 @@ class PartnerWatch:
             self._latest, self._heard_at = beat, now
         return Verdict.ACCEPTED
 
+    def note_unsigned(self, now: float) -> None:
+        """Something has come from the partner's address without its signature."""
+        self._unsigned_at = now
+
+    def hears_other_key(self, now: float) -> bool:
+        """While the partner is heard, what else comes from its address is only noise."""
+        return now < self._unsigned_at + _UNSIGNED_SECONDS and not self.standing(now)
+
     def excuse(self, since: float, now: float) -> None:
         """We were not listening. What was alive before is given the full silence again."""
         if since < self.silent_at:
@@ -119,6 +129,7 @@ class PartnerWatch:
         if (now - self._heard_at) - (sent - newest) <= margin:
             return False
         first_sent, came_at = self._first_late
-        if came_at <= self._heard_at:
+        if came_at <= self._heard_at or now > self._last_late_at + self._silence:
             self._first_late = first_sent, came_at = sent, now
+        self._last_late_at = now
         return min(now - came_at, sent - first_sent) < margin

@@ -26,6 +26,10 @@ _SOCKETS = {"rmtd": local.SOCKET_NAME, "cagw": local.WORKER_SOCKET}
 _SLOW = {"reload": RELOAD_SECONDS, "drain": DRAIN_SECONDS, "undrain": DRAIN_SECONDS}
 
 
+class NotPermittedError(UserError):
+    """The daemon may be well, but this user cannot ask it."""
+
+
 async def status(host: Host) -> Status:
     reply = await _ask(host, "status", _ANSWER_SECONDS)
     assert isinstance(reply, StatusReply)
@@ -65,7 +69,8 @@ async def _exchange(host: Host, program: str, message: Message, seconds: float) 
             connection.send(message)
             reply, _ = await connection.receive_parcel()
     except PermissionError:
-        raise UserError(f"{place}: permission denied; join the group of that folder") from None
+        text = f"{place}: permission denied; join the group of that folder"
+        raise NotPermittedError(text) from None
     except OSError as error:
         raise UserError(
             f"{place}: {error.strerror}; start {program}, or check --config and --node"

@@ -1,8 +1,5 @@
 """Whether this node can reach the clients' and the IOCs' networks: carriers, and witnesses."""
 
-import contextlib
-import socket
-import struct
 from collections.abc import Collection, Mapping, Sequence
 from time import monotonic
 
@@ -10,6 +7,7 @@ import trio
 
 from cagw.ca.addresses import Address
 from cagw.interfaces import has_carrier
+from cagw.rmt.knocking import knock
 from cagw.rmt.messages import Condition, Order
 from cagw.rmt.monitors import WELL, Monitor
 
@@ -18,7 +16,6 @@ WITNESS_PORT = 9
 _PROBES_PER_SILENCE = 10
 # A host that comes back is asked for its hardware address only once a second.
 _ARP_SECONDS = 1.0
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class LinkMonitor(Monitor):
@@ -81,13 +78,5 @@ class WitnessMonitor(Monitor):
                 await trio.sleep(self._silence / _PROBES_PER_SILENCE)
 
     async def _probe(self, witness: Address) -> None:
-        with (
-            contextlib.suppress(OSError),
-            trio.move_on_after(self._silence),
-            trio.socket.socket() as sock,
-        ):
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-            await sock.bind((self._source, 0))
-            with contextlib.suppress(ConnectionRefusedError):
-                await sock.connect(witness)
+        if await knock(witness, self._source, self._silence) != "silent":
             self._heard_at = monotonic()

@@ -16,12 +16,11 @@ from cagw.rmt.machine import State
 from cagw.rmt.messages import Condition, Order, Status
 from cagw.rmt.monitors import Monitor, check_up
 from cagw.rmt.node import Node
-from cagw.rmt.overview import BAD_SIGNATURE, alarms_of, status_of, summary
+from cagw.rmt.overview import alarms_of, status_of, summary
 from cagw.rmt.paths import PathSocket
 
 log = logging.getLogger(__name__)
 
-_UNSIGNED_ALARM_SECONDS = 5.0
 _STATUS_SECONDS = 1.0
 
 
@@ -38,7 +37,7 @@ class Supervisor:
         self._conditions: dict[str, Condition] = {}
         self._alarms: list[str] = []
         self._partner_state = "UNKNOWN"
-        self._unsigned_at = self._status_sent_at = -math.inf
+        self._status_sent_at = -math.inf
         self._orders = self._events_sent = 0
         self._stepped = trio.Event()
 
@@ -70,7 +69,9 @@ class Supervisor:
     def status(self) -> Status:
         self.step()
         now = monotonic()
-        return status_of(self.node, self._conditions, self._find_alarms(now), now)
+        return status_of(
+            self.node, self._conditions, alarms_of(self.node, self._conditions, now), now
+        )
 
     def step(self) -> None:
         node, now = self.node, monotonic()
@@ -128,14 +129,7 @@ class Supervisor:
                 if self.node.receive(path.path, beat, monotonic()):
                     self.step()
             elif sender == path.partner.host:
-                self._unsigned_at = monotonic()
-
-    def _find_alarms(self, now: float) -> list[str]:
-        alarms = alarms_of(self.node, self._conditions, now)
-        # While the partner is heard, what else comes from its address is only noise.
-        if now - self._unsigned_at < _UNSIGNED_ALARM_SECONDS and not self.node.watch.standing(now):
-            alarms.append(BAD_SIGNATURE)
-        return alarms
+                self.node.watch.note_unsigned(monotonic())
 
     def _note_changes(self, now: float) -> None:
         heard = self.node.watch.standing(now)
@@ -144,7 +138,7 @@ class Supervisor:
             self.events.add("partner", state)
         if self.node.state is State.INITIAL:
             return
-        alarms = self._find_alarms(now)
+        alarms = alarms_of(self.node, self._conditions, now)
         for kind, present, absent in (
             ("alarm", alarms, self._alarms),
             ("cleared", self._alarms, alarms),

@@ -124,6 +124,7 @@ def test_a_write_that_the_ioc_had_not_confirmed_resets_the_circuit(pair):
     assert client.is_closed_by_peer()
     assert outcome(pair) == (0, {"a write may not have reached its IOC": 1})
     pair.await_pv("b", "rmt:circuits:reset", 1)
+    assert pair.text_of("b", "rmt:circuits:whyReset") == "1: a write may not have reached its IOC"
 
 
 @pytest.mark.parametrize("timestamps", [1, 0])
@@ -311,6 +312,7 @@ def test_while_paused_nothing_is_protected_so_a_dead_worker_closes_its_circuits(
     pair.order("a", "pause")
     protected(pair, 0)
     assert "because the partner would not take over" in pair.order("a", "status")
+    assert pair.text_of("a", "rmt:circuits:whyUnprotected") == "the partner would not take over"
     pair.processes["a", "cagw"].kill()
     assert client.is_closed_by_peer()
 

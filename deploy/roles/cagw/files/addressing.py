@@ -1,16 +1,22 @@
 """Says whether a new configuration changes what two nodes must agree on to work together."""
 
 import sys
-import tomllib
 from pathlib import Path
+
+from cagw import config
+from cagw.ca.environment import SERVER_PORT
+from cagw.errors import UserError
 
 
 def addressing(path):
-    tables = tomllib.loads(path.read_text(encoding="utf-8-sig", errors="replace"))
-    keys = ("public", "private", "service")
-    nodes = {name: [node.get(key) for key in keys] for name, node in tables["nodes"].items()}
-    pair, gateway = tables["pair"], tables.get("gateway", {})
-    return nodes, pair["key_file"], pair.get("heartbeat_port", 5164), gateway.get("sport", 5064)
+    """None if that cannot be told. The order of the nodes decides ties."""
+    try:
+        content = config.read(path)
+    except UserError:
+        return None
+    nodes = [(name, it.public, it.private, it.service) for name, it in content.nodes.items()]
+    port = (content.gateway and content.gateway.sport) or SERVER_PORT
+    return nodes, content.pair.key_file, content.pair.heartbeat_port, port
 
 
 old, new = map(Path, sys.argv[1:])

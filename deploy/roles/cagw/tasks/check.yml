@@ -23,7 +23,6 @@
         executable: "{{ cagw_release }}/bin/python"
       register: cagw_addressing
       changed_when: false
-      failed_when: false
 
     - name: Check them
       ansible.builtin.shell: |

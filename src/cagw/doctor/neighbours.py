@@ -1,31 +1,16 @@
-"""Asks the network who is there."""
+"""Asks the kernel and the network who has an address, and whether there is a way to it."""
 
 import socket
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
 
 import trio
 
-from cagw.ca.addresses import Address
 from cagw.driver.probes import hear_holders
 
-_KNOCK_SECONDS, _ARP_SECONDS = 1.5, 0.3
+_ARP_SECONDS = 0.3
 _DISCARD_PORT = 9
 _RESOLVED = 0x2
-
-Response = Literal["accepts", "refuses", "silent"]
-
-
-async def knock(server: Address, source: str = "0.0.0.0") -> Response:
-    with suppress(OSError), trio.move_on_after(_KNOCK_SECONDS), trio.socket.socket() as sock:
-        await sock.bind((source, 0))
-        try:
-            await sock.connect(server)
-        except ConnectionRefusedError:
-            return "refuses"
-        return "accepts"
-    return "silent"
 
 
 def has_route(host: str) -> bool:
