@@ -3,11 +3,13 @@
 import contextlib
 import logging
 import os
-import select
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
+
+from cagw.errors import UserError
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +19,15 @@ _RETRY_SECONDS = 1.0
 class LineWriter:
     """Lines wait while the destination fails. When too many do, new ones are dropped."""
 
-    def __init__(self, open_: Callable[[], int], most_lines: int, destination: str) -> None:
+    def __init__(
+        self,
+        open_: Callable[[], int],
+        most_lines: int,
+        destination: str,
+        confirm: Callable[[int], None] = lambda descriptor: None,
+    ) -> None:
+        """`confirm` raises OSError if what has just been written was lost."""
+        self._confirm = confirm
         self.dropped = 0
         self._open = open_
         self._most_lines = most_lines
@@ -52,7 +62,8 @@ class LineWriter:
                 self._changed.wait_for(lambda: self._lines)
                 batch = b"".join(self._lines)
             try:
-                written = os.write(self._destination(), batch)
+                written = os.write(descriptor := self._destination(), batch)
+                self._confirm(descriptor)
             except OSError as error:
                 if not failing:
                     log.warning("cannot write to %s: %s; lines will wait", self._name, error)
@@ -71,7 +82,7 @@ class LineWriter:
                 log.warning("%s: %d lines were dropped (-max_log_lines)", self._name, lost)
 
     def _destination(self) -> int:
-        if self._descriptor is not None and (self._must_reopen or _has_hung_up(self._descriptor)):
+        if self._descriptor is not None and self._must_reopen:
             with contextlib.suppress(OSError):
                 os.close(self._descriptor)
             self._descriptor = None
@@ -81,8 +92,16 @@ class LineWriter:
         return self._descriptor
 
 
-def _has_hung_up(descriptor: int) -> bool:
-    """TCP takes the first write to a server that has gone, and loses it."""
-    poll = select.poll()
-    poll.register(descriptor, select.POLLRDHUP)
-    return bool(poll.poll(0))
+def open_to_append(path: Path, flags: int = 0) -> int:
+    return os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | flags, 0o666)
+
+
+def check_writable(flag: str, path: Path) -> None:
+    """A pipe is left alone: its reader may be yet to come, or may take the close for the end."""
+    try:
+        if not path.is_fifo():
+            os.close(open_to_append(path))
+    except OSError as error:
+        raise UserError(
+            f"{flag}: cannot write {path}: {error.strerror}; check the folder's permissions"
+        ) from None

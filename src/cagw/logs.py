@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cagw import systemd
-from cagw.errors import UserError
-from cagw.line_writer import LineWriter
+from cagw.line_writer import LineWriter, check_writable, open_to_append
 
 WINDOW_SECONDS = 10.0
 LINES_PER_WINDOW = 50
@@ -41,6 +40,8 @@ class Throttle(logging.Filter):
         self._windows: dict[tuple[str, int], _Window] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno < logging.INFO:  # these have been asked for
+            return True
         window = self._windows.setdefault((record.pathname, record.lineno), _Window(record.created))
         if abs(record.created - window.start) >= WINDOW_SECONDS:
             if (dropped := window.lines - LINES_PER_WINDOW) > 0:
@@ -75,14 +76,10 @@ class _Output(logging.Handler):
     def _open(self) -> int:
         if self.path is None:
             return os.dup(2)
-        descriptor = _append(self.path)
+        descriptor = open_to_append(self.path)
         if not self.has_terminal:
             _redirect(descriptor)
         return descriptor
-
-
-def _append(path: Path, flags: int = 0) -> int:
-    return os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | flags, 0o666)
 
 
 def _redirect(descriptor: int) -> None:
@@ -97,13 +94,8 @@ def _outputs() -> list[_Output]:
 def configure(
     program: str, path: Path | None = None, debug: int = 0, most_lines: int = MAX_WAITING_LINES
 ) -> None:
-    if path and not path.is_fifo():
-        try:
-            os.close(_append(path))
-        except OSError as error:
-            raise UserError(
-                f"-log: cannot write {path}: {error.strerror}; check the folder's permissions"
-            ) from None
+    if path:
+        check_writable("-log", path)
     handler = _Output(path, most_lines)
     handler.addFilter(Throttle())
     if path is None and systemd.is_journal(2):
@@ -120,7 +112,7 @@ def leave_terminal() -> None:
         if output.path:
             output.has_terminal = False
             with contextlib.suppress(OSError):
-                descriptor = _append(output.path, os.O_NONBLOCK)
+                descriptor = open_to_append(output.path, os.O_NONBLOCK)
                 _redirect(descriptor)
                 os.close(descriptor)
 

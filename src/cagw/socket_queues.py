@@ -12,5 +12,5 @@ class Queue(IntEnum):
     UNSENT = 0x894B
 
 
-def queued(sock: socket.socket, queue: Queue) -> int:
+def queued(sock: socket.socket | int, queue: Queue) -> int:
     return int(struct.unpack("I", fcntl.ioctl(sock, queue, bytes(4)))[0])

@@ -28,7 +28,13 @@ def test_an_error_quotes_its_request(request, text):
     assert wire.parse_error(payload) == (request, text)
 
 
-@given(st.binary(max_size=200))
+messages = st.builds(wire.message, st.integers(0, 30), payload=st.binary(max_size=30))
+cut_short = st.builds(
+    lambda parts, cut: b"".join(parts)[: -cut or None], st.lists(messages), st.integers(0, 20)
+)
+
+
+@given(st.binary(max_size=200) | cut_short)
 def test_any_datagram_is_split_whole_or_refused(datagram):
     with contextlib.suppress(ProtocolError):
         parts = list(wire.split_datagram(datagram))

@@ -49,7 +49,7 @@ def test_check_warns_that_without_an_access_file_everyone_may_write(site):
 def test_explain_gives_the_deciding_lines_the_real_name_the_group_and_the_rights(site):
     words = ["ps3", "--user", "operator", "--host", "console1", "--address", "127.0.0.1"]
     assert explain(site, *words, "--input", "BEAM:permit=1") == [
-        r"pvlist gateway.pvlist:7: ps\([0-9]+\) ALIAS PS:\1:current Magnets",
+        r"pvlist gateway.pvlist:6: ps\([0-9]+\) ALIAS PS:\1:current Magnets",
         "real name PS:3:current",
         "group Magnets, level 1",
         "access gateway.access:12: RULE(1,WRITE,TRAPWRITE) "
@@ -63,9 +63,14 @@ def test_explain_gives_the_deciding_lines_the_real_name_the_group_and_the_rights
 
 @pytest.mark.parametrize(
     ("name", "host", "line"),
-    [("test:x", "localhost", 10), ("PS:1", "198.51.100.7", 11), ("ps1", "198.51.100.7", 12)],
+    [("test:x", "localhost", 12), ("PS:1", "198.51.100.7", 13), ("ps1", "198.51.100.7", 14)],
 )
 def test_explain_names_the_line_that_denies(site, name, host, line):
     deciding, rights = explain(site, name, "--user", "u", "--host", host)
     assert deciding.startswith(f"pvlist gateway.pvlist:{line}: ")
     assert rights.startswith("rights none")
+
+
+def test_the_example_guards_the_gateways_flags_with_any_field_and_no_other_pv(site):
+    for name, group in (("a:quitFlag.VAL", "Admin"), ("SR:errorFlag", "DEFAULT")):
+        assert f"group {group}, level 1" in explain(site, name)

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from rig.floating import FloatingPair
-from rig.processes import command
+from rig.processes import command, wait_until
 from rig.records import DATABASE
 
 
@@ -75,8 +75,8 @@ def test_a_taken_port_and_a_used_address_are_found_before_anything_runs(pair, si
     network.ip("a", "address add 198.51.100.22/24 dev public")
     stranger = json.loads(network.ip("near", "-j link show public"))[0]["address"]
     for prefix in ([], ["setpriv", "--bounding-set=-net_raw"]):
-        found = doctor(pair, "--pv", "ao", prefix=prefix)
-        assert set(found) == {"daemons", "ports", "service addresses"}
+        found = doctor(pair, prefix=prefix)
+        assert set(found) == {"daemons", "ports", "service addresses", "IOCs"}
         assert f"198.51.100.21 is in use by {stranger}" in found["service addresses"]
     assert "198.51.100.22 is set on public" in found["service addresses"]
     assert "has TCP port 5064, which cagw needs" in found["ports"]
@@ -86,11 +86,13 @@ def test_a_taken_port_and_a_used_address_are_found_before_anything_runs(pair, si
 def test_iocs_that_cannot_be_reached_are_found(pair, network):
     assert "warning: none is connected yet" in doctor(pair)["IOCs"]
     assert "answers for typo" in doctor(pair, "--pv", "typo")["IOCs"]
+    wait_until(lambda: "IOCs" not in doctor(pair, "--pv", "ao"))
     single = changed(pair, "203.0.113.255", "203.0.113.50")
     assert "IOCs" not in doctor(pair, path=single)
     network.iptables("ioc", "-A INPUT -p tcp -j REJECT")
     assert "failed: none answers at 203.0.113.50:5064" in doctor(pair, path=single)["IOCs"]
-    assert "-> let TCP through to 203.0.113.50:5064" in doctor(pair, "--pv", "ao")["IOCs"]
+    remedy = "-> let TCP through to 203.0.113.50:5064"
+    wait_until(lambda: remedy in doctor(pair, "--pv", "ao")["IOCs"])
 
 
 def test_a_well_pair_passes_and_what_parts_the_nodes_is_found(pair, site, network):

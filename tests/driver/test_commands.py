@@ -80,8 +80,8 @@ def test_a_missing_program_is_named(tmp_path):
 
 
 def test_a_timeout_kills_the_children_too(tmp_path):
-    with pytest.raises(CommandError, match="took over 1 s"):
-        execute(["sh", "-c", "sleep 100 & echo $! > pid; wait"], 1, tmp_path)
+    with pytest.raises(CommandError, match="took over 4 s"):
+        execute(["sh", "-c", "sleep 100 & echo $! > pid; wait"], 4, tmp_path)
     child = int((tmp_path / "pid").read_text())
     wait_until(lambda: has_ended(child))
 

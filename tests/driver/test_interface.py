@@ -1,6 +1,7 @@
 """Drivers of other packages, found by entry point."""
 
 import itertools
+import signal
 import tomllib
 from pathlib import Path
 
@@ -59,7 +60,7 @@ def test_a_failing_or_hung_driver_costs_the_role_and_delays_no_heartbeat(site, o
     pair = pair_with(site, NOTING).start().settled()
     (site.folder / "a.status").write_text(order)
     pair.await_state("b", "MASTER", "SLAVE_IO_FAIL")
-    assert pair.processes["a", "rmtd"].lines_with(f"MASTER_IO_FAIL: a driver is failing ({fault}")
+    pair.processes["a", "rmtd"].wait_for(f"MASTER_IO_FAIL: a driver is failing ({fault}")
     assert pair.processes["b", "rmtd"].lines_with("no heartbeat") == []
     if order != "spin":
         (site.folder / "a.status").unlink()
@@ -74,8 +75,9 @@ def test_a_driver_that_hangs_is_not_entered_again(site):
     assert pair.status("b").state == "SLAVE_IO_FAIL"
 
 
-def test_an_alarm_leaves_the_node_fit(site):
+def test_neither_a_hang_up_nor_an_alarm_makes_the_node_unfit(site):
     pair = pair_with(site, NOTING).start().settled()
+    pair.processes["a", "rmt-driver"].signal(signal.SIGHUP)
     (site.folder / "a.status").write_text("alarm")
     assert pair.await_alarm("a", "drivers.x: alarm").state == "MASTER"
 

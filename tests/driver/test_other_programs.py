@@ -1,13 +1,9 @@
 """`rmtd` with programs that know nothing of it."""
 
 import shutil
-import signal
 import sys
 from pathlib import Path
 
-import pytest
-
-from cagw.signal_names import parse_signal
 from rig.pair import PATIENT, Pair
 from rig.processes import command, wait_until
 
@@ -26,19 +22,6 @@ context = Context("pva")
 print("value", float(context.get("pv", timeout=20)), flush=True)
 input()
 """
-
-
-@pytest.mark.parametrize(
-    ("text", "number"), [(10, 10), ("usr2", 12), ("SIGRTMIN+2", signal.SIGRTMIN + 2)]
-)
-def test_a_signal_is_a_number_or_a_name(text, number):
-    assert parse_signal(text) == number
-
-
-@pytest.mark.parametrize("text", ["", "0", "KILL", "SIGNOPE", "NOPE+99", "RTMIN+70", "-1"])
-def test_what_is_no_signal_is_refused(text):
-    with pytest.raises(ValueError, match="is no signal"):
-        parse_signal(text)
 
 
 def test_a_worker_on_its_own_shares_searches_while_signals_say_that_its_partner_is_healthy(

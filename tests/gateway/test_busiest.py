@@ -38,9 +38,13 @@ def test_top_ranks_clients_pvs_and_searches_and_shows_their_text_as_text(site):
         found = json.loads(pair.rmtctl("a", "top", "--json", "--seconds", 1).stdout)
         return len(found["pvs"]) == 3 and len(found["unanswered"]) == 2 and found
 
+    def top_as_text():
+        text = pair.rmtctl("a", "top", "--rows", 1, "--seconds", 1).stdout
+        return all(word in text for word in ("viewer", "image", "typo")) and text
+
     (thread := threading.Thread(target=keep_busy)).start()
     try:
-        found, text = wait_until(top), pair.rmtctl("a", "top", "--rows", 1, "--seconds", 1).stdout
+        found, text = wait_until(top), wait_until(top_as_text)
     finally:
         done.set()
         thread.join()
@@ -57,10 +61,4 @@ def test_top_ranks_clients_pvs_and_searches_and_shows_their_text_as_text(site):
     causes = [(it["name"], it["cause"]) for it in found["unanswered"]]
     assert causes == [("typo", "not found"), ("secret", "denied")]
     assert (found["circuits"], found["iocs"]) == (4, 1)
-    assert [word in text for word in ("viewer", "image", "typo", "reader", "\x1b")] == [
-        1,
-        1,
-        1,
-        0,
-        0,
-    ]
+    assert ("reader" in text, "\x1b" in text) == (False, False)

@@ -139,7 +139,7 @@ def test_a_large_array_passes_whole_in_both_directions(client, direct):
     assert client.answer(subscription).payload == wanted
 
 
-def test_a_long_name_with_a_filter_connects(client, direct):
+def test_a_long_name_with_a_filter_connects(client):
     name = 'array.{"arr":' + " " * 950 + '{"s":2}}'
     assert client.read(client.open(name), count=0).payload == ca.doubles(300000, 4, 5)
 

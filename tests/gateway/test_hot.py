@@ -77,6 +77,11 @@ def test_events_are_relayed_with_nothing_changed_but_the_id(data):
     assert meters.ioc_events == len(taken)
 
 
+def test_a_run_of_events_is_taken_whole():
+    data = b"".join(ca.pack(ca.EVENT_ADD, 6, 1, 1, 1, ca.doubles(value)) for value in range(3))
+    assert relayed(plain, data)[0] == len(data)
+
+
 @pytest.mark.parametrize("form", ["compiled", "plain Python"])
 def test_a_gateway_says_which_form_it_runs(site, ioc, compiled, form):
     gateway = site.gateway(ioc, variables={"CAGW_PLAIN_PYTHON": None if form == "compiled" else 1})

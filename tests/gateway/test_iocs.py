@@ -48,7 +48,7 @@ def test_a_silent_ioc_is_detected_by_echo_and_a_quiet_one_is_not(site, ioc):
     other.process.freeze()
     assert client.expect(ca.SERVER_DISCONN).p1 == frozen.cid
     assert str(other.port) in gateway.process.only_line_with("no answer to an echo")
-    assert client.read(quiet).p1 == ca.NORMAL
+    assert (client.read(quiet).p1, client.get("gw:overload:hungIocs")) == (ca.NORMAL, 1)
     other.process.thaw()
     assert client.get("other") == 8
 

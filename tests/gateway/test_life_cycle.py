@@ -14,28 +14,32 @@ def await_census(client, **counts):
     wait_until(lambda: census(client) == counts, counts)
 
 
+def follow(client, state):
+    """Gives a function that waits for the state's next counts. A census could miss a short one."""
+    number = client.subscribe(client.open(f"gw:{state}"))
+    assert client.answer(number).number == 0
+    return lambda count: [client.answer(number).number for _ in range(count)]
+
+
 def test_a_name_that_nobody_serves_is_connecting_then_dead_then_forgotten(site, ioc):
     gateway = site.gateway(ioc, flags=("-connect_timeout", 1.5, "-dead_timeout", 1.5))
     client, start = site.connect(gateway), time.monotonic()
+    connecting, dead = follow(client, "connecting"), follow(client, "dead")
     site.searcher(gateway).send("missing")
-    await_census(client, connecting=1)
-    await_census(client, dead=1)
+    assert connecting(2) == [1, 0]
     assert time.monotonic() - start > 1.5
-    await_census(client)
+    assert dead(2) == [1, 0]
     assert time.monotonic() - start > 3
+    assert census(client) == {}
 
 
 def test_a_pv_is_inactive_without_clients_and_is_let_go_in_time(site, ioc):
-    gateway = site.gateway(ioc, flags=("-inactive_timeout", 1.5))
-    client = site.connect(gateway)
-    site.searcher(gateway).find("x")
-    assert census(client) == {"inactive": 1}
+    client = site.connect(site.gateway(ioc, flags=("-inactive_timeout", 1.5)))
     pv = client.open("x")
     assert census(client) == {"active": 1}
-    start = time.monotonic()
+    inactive, start = follow(client, "inactive"), time.monotonic()
     client.clear(pv)
-    assert census(client) == {"inactive": 1}
-    await_census(client)
+    assert inactive(2) == [1, 0]
     assert time.monotonic() - start > 1.5
     wait_until(lambda: ioc.channels() == [])
 
@@ -59,9 +63,10 @@ def test_a_lost_pv_is_disconnected_and_returns_without_being_asked_for(site, ioc
 def test_a_disconnected_pv_is_forgotten_in_time(site, ioc):
     client = site.connect(site.gateway(ioc, flags=("-disconnect_timeout", 1.5)))
     client.open("x")
+    disconnected = follow(client, "disconnected")
     ioc.process.kill()
-    await_census(client, disconnected=1)
-    await_census(client)
+    assert disconnected(2) == [1, 0]
+    assert census(client) == {}
 
 
 def test_a_channel_needs_no_search_before_it_and_a_missing_one_fails(client):

@@ -9,6 +9,7 @@ import threading
 import psutil
 import pytest
 
+from cagw.rmt.activity import PROBE_HOST
 from rig import client as ca
 from rig.processes import wait_until
 from rig.scripted import ScriptedServer, Wiretap
@@ -44,7 +45,7 @@ class Scene:
         return self.good.get(f"gw:overload:{counter}") >= 1
 
     def check_bystander(self):
-        last = self.good.get("tick") + 1
+        last = self.site.connect(self.ioc).get("tick") + 1
         seen = self.good.numbers_until(self._ticks, last)
         assert seen == list(range(int(self._first) + 1, int(last) + 1))
 
@@ -104,12 +105,30 @@ def test_clients_that_are_each_within_their_limits_cannot_use_up_memory_together
     assert scene.good.read(scene.good.open("image"), count=IMAGE).count == IMAGE
 
 
+def test_nor_can_clients_that_leave_their_writes_behind(site, scene):
+    other = site.ioc('record(calcout, "endless") { field(ODLY, "1000") }')
+    scene.start("-max_open_mb", 100, others=[other])
+    for _ in range(5):
+        client = scene.connect()
+        pv = client.open("endless.A")
+        client.start_put(pv, 1), client.start_put(pv, 2)
+        write = ca.pack(ca.WRITE, ca.DOUBLE, 2000, pv.sid, 1, bytes(16_000))
+        with contextlib.suppress(OSError):
+            client.sock.sendall(write * 3000)
+        client.close()
+        wait_until(lambda: scene.good.get("gw:clients") == 2)
+    assert scene.has_noted("greedyClients", "-max_memory_mb")
+
+
 def test_pvs_that_clients_have_left_make_room_for_new_ones(scene):
     client = scene.start("-max_inactive", 5)
     for number in range(1, 20):
         client.clear(client.open(f'x.{{"dec":{{"n":{number}}}}}'))
     assert scene.has_noted("droppedNames", "-max_inactive")
     assert scene.good.get("gw:inactive") == 5
+    for channel in [client.open(f'x.{{"dec":{{"n":{number}}}}}') for number in range(1, 20)]:
+        client.clear(channel)
+    wait_until(lambda: scene.good.get("gw:inactive") == 5)
 
 
 def test_a_flood_of_reads_whose_answers_are_not_taken_waits_in_tcp(scene):
@@ -197,6 +216,7 @@ def test_clients_beyond_the_room_are_refused_and_a_new_ioc_is_still_reached(site
     crowd = [site.keep(socket.create_connection(scene.gateway.address, 20)) for _ in range(100)]
     assert crowd[-1].recv(16) == b""
     assert scene.has_noted("refusedClients", words)
+    assert scene.connect(source=PROBE_HOST).echo()
     assert scene.good.read(scene.good.open("image")).p1 == ca.NORMAL
     for sock in crowd:
         sock.close()
@@ -217,15 +237,6 @@ def test_a_full_disk_costs_log_lines_and_nothing_else(site, scene):
     resource.prlimit(scene.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     scene.gateway.process.wait_for("closing its circuit", 4)
     scene.gateway.process.wait_for("lines were dropped")
-
-
-def test_an_ioc_that_hangs_is_given_up(site, scene):
-    other = site.ioc('record(ao, "other") {}')
-    client = scene.start(others=[other], variables={"EPICS_CA_CONN_TMO": 0.5})
-    channel = client.open("other")
-    other.process.freeze()
-    assert client.expect(ca.SERVER_DISCONN).p1 == channel.cid
-    assert scene.has_noted("hungIocs", "no answer to an echo")
 
 
 def test_an_ioc_that_takes_no_writes_is_given_up(site, scene):

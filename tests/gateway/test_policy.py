@@ -185,6 +185,23 @@ def test_a_request_that_waits_is_judged_by_the_rules_in_force_when_it_is_answere
     assert searcher.replies(search_id) == []
 
 
+@pytest.mark.parametrize("then", ["clears the channel", "leaves"])
+def test_a_write_that_waits_obeys_a_reload_although_its_client(site, ioc, direct, then):
+    gateway = site.guarded(ioc, access="ASG(DEFAULT) { RULE(1,WRITE) }")
+    client, watcher = site.connect(gateway), site.connect(gateway)
+    pv = client.open("slow.A")
+    client.put(pv, 0)
+    ioc.process.freeze()
+    client.start_put(pv, 1), client.start_put(pv, 2)
+    client.clear(pv) if then == "clears the channel" else client.close()
+    wait_until(lambda: watcher.get("gw:clients") == (1 if then == "leaves" else 2))
+    (site.folder / "gateway.access").write_text("ASG(DEFAULT) { RULE(1,READ) }")
+    reload(gateway)
+    ioc.process.thaw()
+    wait_until(lambda: watcher.get("gw:active") == 0)
+    assert watcher.get("slow.A") == 1
+
+
 BAD_FILES = [
     ("gateway.pvlist", ".* ALLOW\n[ DENY\n", "gateway.pvlist:2: bad pattern"),
     ("gateway.pvlist", "EVALUATION ORDER DENY\n", "gateway.pvlist:1: the order must be"),

@@ -2,7 +2,6 @@ import socket
 
 import trio
 
-from cagw.gateway.buffers import Buffers
 from cagw.gateway.limits import Limits
 from cagw.gateway.pump import Pump
 
@@ -11,6 +10,13 @@ def test_a_short_chore_is_over_when_it_has_been_given():
     pump, steps = Pump(Limits()), []
     pump.gradually(steps.append(step) for step in range(50))
     assert steps == list(range(50))
+    pump.close()
+
+
+def test_an_error_in_a_chore_does_not_reach_whoever_gave_it(caplog):
+    pump = Pump(Limits())
+    pump.gradually(1 / step for step in (1, 0))
+    assert "ZeroDivisionError" in caplog.text
     pump.close()
 
 
@@ -27,12 +33,3 @@ async def test_sockets_and_other_chores_are_served_during_a_chore_without_end(nu
         far.send(b"x")
         await heard.wait()
     assert steps == list(range(100_000))
-
-
-def test_a_buffer_is_used_again_only_when_not_even_a_view_of_it_is_left():
-    buffers = Buffers()
-    view = memoryview(buffers.take(100))[10:]
-    view[0] = 7
-    assert buffers.take(100)[10] == 0
-    del view
-    assert buffers.take(100)[10] == 7

@@ -89,6 +89,18 @@ def test_a_log_server_gets_caputlog_lines_also_after_it_restarts(site, ioc):
                 assert re.fullmatch(pattern, stream.readline())
 
 
+def test_a_log_server_that_only_listens_keeps_its_connection(site, ioc):
+    server = site.keep(socket.create_server(("127.0.0.1", port := site.port())))
+    server.settimeout(20)
+    client = site.connect(trapping(site, ioc, "-caputlog", f"127.0.0.1:{port}"))
+    client.put(x := client.open("x"), 1)
+    with server.accept()[0] as sock, sock.makefile() as stream:
+        sock.shutdown(socket.SHUT_WR)  # as iocLogServer does
+        for value in (1, 2, 3):
+            assert f"new={value} " in stream.readline()
+            client.put(x, value + 1)
+
+
 @pytest.mark.parametrize("stalled", ["disk", "server"])
 def test_a_stalled_log_never_stalls_the_relay_and_dropped_lines_are_counted(site, ioc, stalled):
     if stalled == "disk":

@@ -16,9 +16,9 @@ def test_the_demo_shows_a_failover_and_a_killed_node_then_serves_the_users_clien
         "starts again",
         "This runs in namespaces",
     ):
-        demo.wait_for(step)
+        demo.wait_for(step, patience=60)
     for step in () if why_no_namespaces() else ("loses power", "1 circuit. Disconnects: 0."):
-        demo.wait_for(step)
+        demo.wait_for(step, patience=60)
     demo.wait_for("The logs are in")
     assert re.search(r"demo:counter \d+ +via [ab]", demo.log)
     variables = dict(re.findall(r"(EPICS_\w+)='([^']*)'", demo.log))

@@ -20,7 +20,7 @@ from cagw.lab.scenario import built_in, parse_scenarios
 from rig.processes import command, has_ended, wait_until
 
 # These tests are about outcomes, on a machine that is busy with other tests.
-PATIENCE = 4
+PATIENCE = 6
 OWN = """
 Scenario: a command of one's own
   Given host desk is on public as 198.18.1.60
@@ -57,8 +57,8 @@ def test_a_built_in_scenario_passes(namespaces, scenario):
     assert run.gap.is_open == scenario.title.startswith("power loss")
 
 
-MOVES = ("4 drains",)
-UNDER_LOAD = [("moves", words) for words in MOVES] + [
+UNDER_LOAD = [
+    ("moves", "4 drains"),
     ("crashes", "puts and images"),
     ("costs", "writes, protect_circuits = true"),
 ]
@@ -116,7 +116,7 @@ SERVING = "Given the pair serves a client\n"
     ("steps", "failure"),
     [
         (
-            SERVING + "When a loses power\nThen 2 s pass\nAnd b is MASTER within 1ms",
+            SERVING + "When a loses power\nThen b is MASTER within 9 s\nAnd b is MASTER within 1ms",
             "it was seen only after",
         ),
         (
@@ -236,5 +236,5 @@ def test_any_shuffle_of_lines_is_read_or_refused(lines):
         assert all(each.steps for each in parse_scenarios("\r\n".join(lines).encode("utf-16"), "f"))
 
 
-def test_the_soak_is_a_scenario_too():
-    assert [step.keyword for step in built_in("soak")[0].steps].count("Then") == 3
+def test_the_soak_can_be_read():
+    assert [each.title.startswith("30 minutes") for each in built_in("soak")] == [True, True]

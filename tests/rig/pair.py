@@ -11,7 +11,8 @@ from rig.processes import command, wait_until
 
 DAEMONS = ("cagw", "rmtd", "rmt-driver")
 # For tests that are not about timing: a busy machine must not look like a failure.
-PATIENT = "silence_ms = 1500\nstartup_ms = 15000\ndriver_timeout_ms = 3000"
+# The slow heartbeat halves what an idle pair takes of it.
+PATIENT = "heartbeat_ms = 250\nsilence_ms = 2000\nstartup_ms = 15000\ndriver_timeout_ms = 3000"
 
 TEMPLATE = """
 [gateway]

@@ -56,14 +56,14 @@ class Process:
     def lines_with(self, text):
         return [line for line in self.log.splitlines() if text in line]
 
-    def wait_for(self, text, times=1):
+    def wait_for(self, text, times=1, patience=PATIENCE):
         def seen():
             ended = self.popen.poll() is not None
             found = len(self.lines_with(text)) >= times
             assert found or not ended, f"it ended without {text!r}:\n{self.log}"
             return found
 
-        wait_until(seen, f"{text!r} in {self.log_path}")
+        wait_until(seen, f"{text!r} in {self.log_path}", patience)
 
     def only_line_with(self, text):
         self.wait_for(text)

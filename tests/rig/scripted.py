@@ -11,13 +11,13 @@ from rig import client as ca
 class Wiretap:
     """Records the datagrams sent to a port, with their times, and answers none."""
 
-    def __init__(self, port, host="127.0.0.1"):
+    def __init__(self, port):
         self.port = port
         self.datagrams = []
         self._closed = False
         self.sock = socket.socket(type=socket.SOCK_DGRAM)
         self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
-        self.sock.bind((host, port))
+        self.sock.bind(("127.0.0.1", port))
         self.sock.settimeout(0.05)
         self._thread = threading.Thread(target=self._listen, daemon=True)
         self._thread.start()

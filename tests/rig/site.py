@@ -1,6 +1,7 @@
 """A test's IOCs, gateways and clients. All of them keep to loopback, or to a namespace."""
 
 import itertools
+import os
 import re
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from rig.client import Circuit, Searcher
 from rig.processes import PATIENCE, Process, command
 
 HERE = Path(__file__).parent
+WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % WORKERS
 
 
 class Ioc:
@@ -57,10 +60,10 @@ class Ioc:
 
 
 class Gateway:
-    def __init__(self, process, port, host="127.0.0.1"):
+    def __init__(self, process, port):
         self.process = process
         self.port = port
-        self.address = (host, port)
+        self.address = ("127.0.0.1", port)
 
 
 class Site:
@@ -74,7 +77,8 @@ class Site:
         self._closers = []
 
     def port(self):
-        while (port := free_ports(1)[0]) in self._ports:
+        # Nothing holds it until its process has started, so each of pytest's workers has its own.
+        while (port := free_ports(1)[0]) in self._ports or port % WORKERS != WORKER:
             pass
         self._ports.add(port)
         return port

@@ -1,5 +1,6 @@
 """The `rmt-driver` command."""
 
+import signal
 from functools import partial
 
 from cagw.cli.console import reporting
@@ -18,6 +19,8 @@ def main() -> None:
     )
     parser.add_pair_options()
     add_program_options(parser)
+    # To its fellows it means a reload. Commands would inherit SIG_IGN.
+    signal.signal(signal.SIGHUP, lambda number, frame: None)
     with reporting(parser.prog):
         run_daemon(parser.prog, partial(drive, load_host(parser.parse_args())))
 

@@ -110,10 +110,15 @@ class _Drivers:
             if self._leaving:
                 return
             tables = host.config.hosted_drivers
+            # A site's driver may be slow to load, and meanwhile the addresses must be renewed.
             slots = {
                 name: self._slots[name]
                 if self._tables.get(name) == table
-                else Slot(name, make_driver(host, name, table), presumed_well)
+                else Slot(
+                    name,
+                    await trio.to_thread.run_sync(make_driver, host, name, table),
+                    presumed_well,
+                )
                 for name, table in tables.items()
             }
             self._host, self._tables = host, tables

@@ -10,8 +10,10 @@ _SECONDS = 2.0
 
 
 def _run(program: str, *arguments: str) -> str:
+    if (path := find_program(program)) is None:
+        raise FirewallError(f"{program} is not installed")
     try:
-        return execute([find_program(program) or program, *arguments], _SECONDS)
+        return execute([path, *arguments], _SECONDS)
     except CommandError as error:
         raise FirewallError(f"{program} {error}; it needs CAP_NET_ADMIN") from None
 

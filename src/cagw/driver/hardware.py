@@ -74,12 +74,14 @@ class HardwareDriver(Driver):
                 return [Reading("memory use in percent", psutil.virtual_memory().percent)]
             case "disk":
                 path = "/" if limits.match == "*" else limits.match
-                return [Reading(f"use of {path} in percent", psutil.disk_usage(path).percent)]
+                used = psutil.disk_usage(str(self.context.folder / path)).percent
+                return [Reading(f"use of {path} in percent", used)]
             case "link":
                 stats = psutil.net_if_stats().items()
                 found = [Reading(name, None, not each.isup) for name, each in stats]
             case "ipmi":
-                found = _parse_sdr(execute([*limits.command, "-c", "sdr", "list"], _IPMI_SECONDS))
+                command = [*limits.command, "-c", "sdr", "list"]
+                found = _parse_sdr(execute(command, _IPMI_SECONDS, self.context.folder))
             case "temperature":
                 found = [
                     Reading(

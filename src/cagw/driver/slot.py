@@ -114,7 +114,8 @@ class Slot:
         switches = self._switches
         trouble = await self._attempt(call, self._checking_turn)
         # A result from the middle of a start or a stop says nothing.
-        if counts := switches == self._switches and self._at_rest.is_set():
+        counts = switches == self._switches and self._at_rest.is_set()
+        if counts and (self._updating or call != "get_update"):
             self._record(call, trouble)
         return counts
 

@@ -92,6 +92,10 @@ class ClientCircuit(MeteredStream):
         """Its state is copied in one step, which must not cost either node its health."""
         return len(self.channels) > self.pump.limits.max_moved_channels
 
+    @property
+    def has_queue(self) -> bool:
+        return any(route.has_queue for route in self.routes.values())
+
     def reset(self, reason: str) -> None:
         """Unlike a close, it drops the requests that still wait."""
         for route in self.routes.values():
@@ -132,6 +136,8 @@ class ClientCircuit(MeteredStream):
         else:
             log.debug("%s has left: %s", self, reason)
         self.clients.circuits.discard(self)
+        if self.has_queue:
+            self.clients.departed.add(self)
         self.clients.on_change(self, False)
         self.pump.gradually(self.close_channels())
 

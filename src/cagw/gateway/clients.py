@@ -33,6 +33,7 @@ PUT_CALLBACK_PATIENCE = 60.0
 # Well within the 5 s after which libca calls a circuit unresponsive.
 _ECHO_PATIENCE = 2.0
 _ACCEPTS_PER_PASS = 64
+_MAX_PROBES = 4
 _BEREFT_SECONDS = 5.0
 _CHECK_SECONDS = 0.25
 # Clients leave this share of the descriptors to IOCs, files and the partner.
@@ -57,6 +58,8 @@ class Clients:
         self.max_array_bytes = settings.max_array_bytes
         self.mask = settings.mask
         self.circuits: set[ClientCircuit] = set()
+        # Closed, with requests that still wait for their turn.
+        self.departed: set[ClientCircuit] = set()
         self.guard = Guard(self.pump, policy, settings.policy.read_only, self.circuits)
         self.answers = Answers(table, settings, self.guard, role, ignored)
         self.put_log = PutLog(
@@ -121,12 +124,16 @@ class Clients:
             yield from self.cache.deadlines.sweep(now)
         if (seconds := now - self._swept_at) >= _CHECK_SECONDS:
             self._swept_at = now
+            self.departed -= {client for client in self.departed if not client.has_queue}
             for client in list(self.circuits):
                 # If this process was stopped meanwhile, the client is not to blame.
                 client.check(min(seconds, 4 * _CHECK_SECONDS))
                 yield
 
-    def _obstacle(self, sock: socket.socket) -> str:
+    def _obstacle(self, sock: socket.socket, host: str) -> str:
+        # To refuse `rmtd` would put a full node down, and send all its clients to the other.
+        if host == PROBE_HOST and len(self.circuits) - self.count() < _MAX_PROBES:
+            return ""
         if len(self.circuits) >= (most := self.pump.limits.max_clients):
             return f"there are {most} already (-max_clients)"
         # A new socket has the lowest number that is free.
@@ -147,7 +154,7 @@ class Clients:
                     self.pump.await_events(listener.tcp, 0)
                     self._resting.append(listener)
                 return
-            if obstacle := self._obstacle(sock):
+            if obstacle := self._obstacle(sock, peer[0]):
                 overload(Overload.refusedClients, "client %s:%d is refused: %s", *peer, obstacle)
             if obstacle or peer[0] in self._ignored.hosts:
                 sock.close()

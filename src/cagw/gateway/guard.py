@@ -66,11 +66,15 @@ class Guard:
         return permit
 
     def permit_to_write(self, channel: Channel) -> Permit:
-        """A write that has waited in a queue does not slip past a policy that is under review."""
-        if not self.is_reviewing:
+        """A write that has waited in a queue does not slip past a new policy."""
+        client = channel.client
+        # No review reaches a channel or a circuit that has been closed.
+        if channel.open and not (client.closed or self.is_reviewing):
             return channel.permit
-        rule = self.admit_to(channel.client, channel.name, channel.pv)
-        return self.permit(channel.client, rule, channel.pv) if rule else NO_PERMIT
+        if client.closed:
+            client.permits.clear()
+        rule = self.admit_to(client, channel.name, channel.pv)
+        return self.permit(client, rule, channel.pv) if rule else NO_PERMIT
 
     def review(self, channel: Channel) -> bool:
         """Bring a channel under the policy. False if that dropped it."""

@@ -4,6 +4,7 @@ It goes by what the process has, because clients share their arrays and so their
 """
 
 from collections.abc import Collection
+from itertools import chain
 from time import monotonic
 
 from cagw.gateway.client import ClientCircuit
@@ -18,9 +19,9 @@ _BYTES_PER_CHANNEL = 700
 
 
 class MemoryGuard:
-    def __init__(self, pump: Pump, circuits: Collection[ClientCircuit]) -> None:
+    def __init__(self, pump: Pump, *groups: Collection[ClientCircuit]) -> None:
         self._pump = pump
-        self._circuits = circuits
+        self._groups = groups
         self._memory = Memory()
         self._checked_at = monotonic()
         # Memory that is freed may stay with the process, so only growth costs a client.
@@ -35,7 +36,8 @@ class MemoryGuard:
         used, allowed = self._memory.used_and_allowed()
         most = min(pump.limits.max_memory_mb * MB, round(allowed * _SHARE_OF_ALLOWED))
         pump.is_short_of_memory = used > most
-        watched, since = self._circuits if used > most * _SHARE_WATCHED else (), self._holding_since
+        watched = chain(*self._groups) if used > most * _SHARE_WATCHED else ()
+        since = self._holding_since
         self._holding_since = {it: since.get(it, now) for it in watched if it.buffered >= MB}
         if used <= most:
             self._highest, self._channels = 0, {}
@@ -49,7 +51,7 @@ class MemoryGuard:
         Channels count only against a client that is still adding to them.
         """
         before, now = self._channels, self._checked_at
-        self._channels = {it: len(it.channels) + len(it.opening) for it in self._circuits}
+        self._channels = {it: len(it.channels) + len(it.opening) for it in chain(*self._groups)}
         sizes = {
             client: client.buffered
             + _BYTES_PER_CHANNEL * count * (count > before.get(client, count))

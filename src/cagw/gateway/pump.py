@@ -14,6 +14,7 @@ import select
 import socket
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from time import monotonic
 from typing import NoReturn, Protocol
 
@@ -121,14 +122,9 @@ class Pump:
     def gradually(self, chore: Chore) -> None:
         """Begin a chore now. If it is long, later passes go on with it."""
         if self._prompt_steps > 0:
-            for _ in chore:
-                self._prompt_steps -= 1
-                if self._prompt_steps <= 0:
-                    break
-            else:
-                return
-        self._chores.append(chore)
-        self._idle.cancel()
+            _contain(partial(self._begin, chore))
+        else:
+            self._put_off(chore)
 
     async def complete(self, chore: Chore) -> None:
         def announced() -> Chore:
@@ -171,6 +167,17 @@ class Pump:
         for sock, _ in list(self._watched.values()):
             self.discard(sock)
         self._epoll.close()
+
+    def _begin(self, chore: Chore) -> None:
+        for _ in chore:
+            self._prompt_steps -= 1
+            if self._prompt_steps <= 0:
+                self._put_off(chore)
+                return
+
+    def _put_off(self, chore: Chore) -> None:
+        self._chores.append(chore)
+        self._idle.cancel()
 
     def _new_deadline(self) -> float:
         seconds = _PASS_SECONDS + _SECONDS_PER_SOCKET * len(self._watched)

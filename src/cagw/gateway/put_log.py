@@ -6,6 +6,7 @@ import errno
 import logging
 import os
 import re
+import select
 import socket
 import time
 from functools import partial
@@ -15,10 +16,10 @@ from typing import TYPE_CHECKING
 from cagw.ca import dbr
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload
-from cagw.errors import UserError
 from cagw.gateway.deadlines import Deadlines
-from cagw.line_writer import LineWriter
+from cagw.line_writer import LineWriter, check_writable, open_to_append
 from cagw.logs import as_word
+from cagw.socket_queues import Queue, queued
 
 if TYPE_CHECKING:
     from cagw.gateway.channel import Channel
@@ -29,18 +30,20 @@ SHOWN_ELEMENTS = 10
 SHOWN_CHARACTERS = 256
 _OLD_VALUE_PATIENCE = 2.0
 _QUOTED_NUMBER = re.compile(r'^"([-+.0-9eE]+)"$')
-_APPEND = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+_POLL_MILLISECONDS = 5
 
 
 class PutLog:
     def __init__(self, path: Path | None, server: Address | None, most_lines: int) -> None:
         self.file = self.server = None
         if path:
-            _check_writable(path)
-            open_ = partial(os.open, path, _APPEND, 0o666)
+            check_writable("-putlog", path)
+            open_ = partial(open_to_append, path)
             self.file = LineWriter(open_, most_lines, f"the put log {path}")
         if server:
-            self.server = LineWriter(partial(_connect, server), most_lines, f"log server {server}")
+            self.server = LineWriter(
+                partial(_connect, server), most_lines, f"log server {server}", _confirm
+            )
         self.deadlines = Deadlines(_OLD_VALUE_PATIENCE)
 
     def record(self, channel: Channel, header: Header, value: Payload) -> None:
@@ -130,18 +133,20 @@ def _quote(text: bytes) -> str:
     return '"' + escaped.replace('"', '\\"') + '"'
 
 
-def _check_writable(path: Path) -> None:
-    try:
-        os.close(os.open(path, _APPEND | os.O_NONBLOCK, 0o666))
-    except OSError as error:
-        if error.errno != errno.ENXIO:  # a pipe whose reader is yet to come
-            raise UserError(
-                f"-putlog: cannot write {path}: {error.strerror}; check the folder's permissions"
-            ) from None
-
-
 def _connect(server: Address) -> int:
     with socket.create_connection(server, timeout=5) as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         sock.setblocking(True)
         return sock.detach()
+
+
+def _confirm(descriptor: int) -> None:
+    """TCP takes the first write to a server that has gone, and loses it.
+
+    The end of its input does not tell: iocLogServer shuts that direction down at once.
+    """
+    poll = select.poll()
+    poll.register(descriptor, 0)
+    while queued(descriptor, Queue.UNACKNOWLEDGED):
+        if poll.poll(_POLL_MILLISECONDS) and queued(descriptor, Queue.UNACKNOWLEDGED):
+            raise OSError(errno.ECONNRESET, os.strerror(errno.ECONNRESET))

@@ -166,6 +166,9 @@ class PvTable:
                 else:
                     self._forget(pv)
                 yield
+        while self.count(PvState.INACTIVE) > self._limits.max_inactive:
+            self._drop_inactive(self._limits.max_inactive)
+            yield
 
     def _withdraw(self, waiter: Waiter, pv: Pv) -> None:
         del self._waiters[pv][waiter]
@@ -184,16 +187,18 @@ class PvTable:
             text = "%d names are being looked for (-max_unfound); giving up the oldest"
             self.iocs.meters.overload(Overload.droppedNames, text, most)
             self._forget(next(iter(dead or connecting)))
-        inactive = self._entered[PvState.INACTIVE]
-        if len(inactive) >= (most := self._room(self._limits.max_inactive)):
-            text = "%d PVs have no clients (-max_inactive); giving up the oldest"
-            self.iocs.meters.overload(Overload.droppedNames, text, most)
-            self._forget(next(iter(inactive)))
+        if self.count(PvState.INACTIVE) >= (most := self._room(self._limits.max_inactive)):
+            self._drop_inactive(most)
         pv = Pv(self, name, self._new_search_id())
         self._by_name[name] = self._by_search_id[pv.search_id] = pv
         self.move(pv, PvState.CONNECTING)
         self._searches.add(pv.search_id, name, asker)
         return pv
+
+    def _drop_inactive(self, most: int) -> None:
+        text = "%d PVs have no clients (-max_inactive); giving up the oldest"
+        self.iocs.meters.overload(Overload.droppedNames, text, most)
+        self._forget(next(iter(self._entered[PvState.INACTIVE])))
 
     def _room(self, limit: int) -> int:
         return min(limit, _WHEN_SHORT_OF_MEMORY) if self.iocs.pump.is_short_of_memory else limit

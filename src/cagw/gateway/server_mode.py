@@ -61,9 +61,12 @@ def _supervise(gateway: Gateway, child: int, log_path: Path) -> None:
             when = datetime.now().isoformat(" ", "milliseconds").replace(".", ",")
             print(when, "cagw server:", text, file=file)
 
-    budget, pause = RestartBudget(), _PAUSE_SECONDS
+    budget, pause, is_serving = RestartBudget(), _PAUSE_SECONDS, True
     while True:
         is_stopping, status = _await_end(child)
+        # One that cannot start has a file that someone must mend. The pauses outgrow the budget.
+        has_refused = status > 0 and not is_serving
+        pause = min(pause * 4, RESTART_WINDOW / 4) if has_refused else _PAUSE_SECONDS
         if is_stopping or signal.sigtimedwait(_STOPPING, pause):
             note("stopped")
             return
@@ -72,8 +75,6 @@ def _supervise(gateway: Gateway, child: int, log_path: Path) -> None:
             return
         note(f"the gateway ended with status {status}; restarting it")
         child, is_serving = _start(gateway)
-        # One that cannot start has a file that someone must mend. The pauses outgrow the budget.
-        pause = _PAUSE_SECONDS if is_serving else min(pause * 4, RESTART_WINDOW / 4)
 
 
 def _await_end(child: int) -> tuple[bool, int]:

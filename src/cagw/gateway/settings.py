@@ -110,7 +110,9 @@ def settle(options: Options, env: Environment) -> Settings:
         pairing = Pairing(listen[0], parse_address(options.partner_ip, port))
     return Settings(
         listen=listen,
-        port_is_required=options.sport is not None or env.is_set("EPICS_CAS_SERVER_PORT"),
+        port_is_required=options.sport is not None
+        or ":" in (options.sip or "")
+        or env.is_set("EPICS_CAS_SERVER_PORT"),
         ignore=addresses(options.signore, "EPICS_CAS_IGNORE_ADDR_LIST", port),
         search=addresses(options.cip, "EPICS_CA_ADDR_LIST", ioc_port),
         auto_search=automatic and options.cip is None,

@@ -90,7 +90,7 @@ class Worker:
         lease, self.unsupervised = Lease(), Unsupervised()
         role: Role = lease if settings.supervision else self.unsupervised
         self.clients = clients = Clients(table, settings, policy, role, ignored)
-        pump.after_input = MemoryGuard(pump, clients.circuits).check
+        pump.after_input = MemoryGuard(pump, clients.circuits, clients.departed).check
         for listener in listeners:
             clients.serve(listener)
         self._keeper = PolicyKeeper(settings.policy, clients, partial(self._beacons.announce, True))

@@ -204,6 +204,7 @@ class World:
             "pair": {
                 "key_file": "pair.key",
                 "heartbeat_port": HEARTBEAT_PORT,
+                "heartbeat_ms": round(timing.heartbeat * max(stretch / 2, 1000)),
                 "silence_ms": round(timing.silence * stretch),
                 "startup_ms": round(timing.startup * stretch),
                 "driver_timeout_ms": round(stretch),

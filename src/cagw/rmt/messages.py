@@ -1,4 +1,4 @@
-"""What `rmtd`, its drivers and `rmtctl` say to each other on one host."""
+"""What the three daemons and `rmtctl` say to each other on one host."""
 
 from collections.abc import Sequence
 from ipaddress import IPv4Address

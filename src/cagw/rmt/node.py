@@ -135,16 +135,18 @@ class Node:
         self.may_stop = self._is_ready_to_stop(partner, heard, now)
         standing = self._standing(now)
         order = Duties(
-            is_sure and self.state in SERVING,
-            self._may_name_partner(now),
-            standing.addresses,
-            heard.addresses if heard else (),
-            self.placement.epoch if self.placement else 0,
-            tuple(self.placement.moves.values()) if self.placement else (),
-            self.may_stop,
-            self._reaches_partner(now),
-            {name: self._tenures.current[name] for name in standing.addresses},
-            can_take(partner) and not self.paused and not (heard and heard.drain >= Drain.STOPPING),
+            serve=is_sure and self.state in SERVING,
+            name_partner=self._may_name_partner(now),
+            addresses=standing.addresses,
+            partner_addresses=heard.addresses if heard else (),
+            epoch=self.placement.epoch if self.placement else 0,
+            moves=tuple(self.placement.moves.values()) if self.placement else (),
+            may_stop=self.may_stop,
+            partner_reachable=self._reaches_partner(now),
+            tenures={name: self._tenures.current[name] for name in standing.addresses},
+            covered=can_take(partner)
+            and not self.paused
+            and not (heard and heard.drain >= Drain.STOPPING),
         )
         step = Step(
             transitions,
@@ -273,25 +275,27 @@ class Node:
         claimed = placement.held if placement else ()
         crossing = placement.at(Stage.CROSSING) if placement else ()
         return Standing(
-            self.state,
-            Health.DOWN if self.leaving else checkup.health,
-            self._term,
-            checkup.running,
-            self._first,
-            checkup.fault[:_MAX_FAULT_CHARACTERS],
-            self._asking(now),
-            self._pause.count,
-            checkup.digests,
-            checkup.unanswered,
-            claimed,
-            tuple(sorted({*checkup.addresses, *checkup.in_use, *crossing} - set(claimed))),
-            placement.at(Stage.HANDED) if placement else (),
-            dict(placement.failures) if placement else {},
-            dict(placement.losses) if placement else {},
-            self._tenures.started,
-            dict(self._tenures.gained),
-            self.drain,
-            self.drain_counts,
+            state=self.state,
+            health=Health.DOWN if self.leaving else checkup.health,
+            term=self._term,
+            running=checkup.running,
+            first=self._first,
+            fault=checkup.fault[:_MAX_FAULT_CHARACTERS],
+            failover_of=self._asking(now),
+            pauses=self._pause.count,
+            digests=checkup.digests,
+            unanswered=checkup.unanswered,
+            addresses=claimed,
+            releasing=tuple(
+                sorted({*checkup.addresses, *checkup.in_use, *crossing} - set(claimed))
+            ),
+            handed=placement.at(Stage.HANDED) if placement else (),
+            stuck=dict(placement.failures) if placement else {},
+            losses=dict(placement.losses) if placement else {},
+            started=self._tenures.started,
+            gained=dict(self._tenures.gained),
+            drain=self.drain,
+            drains=self.drain_counts,
         )
 
     def _asking(self, now: float) -> int | None:

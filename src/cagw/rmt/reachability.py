@@ -24,7 +24,11 @@ class LinkMonitor(Monitor):
     name = "link"
 
     def __init__(self, networks: Mapping[str, Collection[str]]) -> None:
-        self._networks = {name: devices for name, devices in networks.items() if devices}
+        self._networks: dict[str, Collection[str]] = {}
+        self.watch(networks)
+
+    def watch(self, networks: Mapping[str, Collection[str]]) -> None:
+        self._networks |= {name: devices for name, devices in networks.items() if devices}
         self._condition = self._look()
 
     def order(self, order: Order, now: float) -> None:

@@ -19,6 +19,8 @@ from cagw.rmt.reachability import WITNESS_PORT, LinkMonitor, WitnessMonitor
 from cagw.rmt.supervisor import Supervisor
 from cagw.rmt.worker_monitor import WorkerMonitor
 
+_LOOK_SECONDS = 2.0
+
 
 class Wiring:
     def __init__(self, host: Host, supervisor: Supervisor, env: Environment) -> None:
@@ -32,9 +34,9 @@ class Wiring:
             address = Address(host.own.public, host.gateway_port(env))
             self._processes.insert(0, WorkerMonitor(address, timeout))
         iocs = [parse_address(each, 1).host for each in (gateway.ioc_addresses if gateway else ())]
-        self._link = LinkMonitor(
-            {"clients": _devices_towards([host.own.public]), "iocs": _devices_towards(iocs)}
-        )
+        self._networks = {"clients": [host.own.public], "iocs": iocs}
+        self._link = LinkMonitor({})
+        self._find_links()
         supervisor.digests = host.digests("pair", "nodes")
         self._witnesses: list[Monitor] = []
         self._set_witnesses()
@@ -43,6 +45,7 @@ class Wiring:
         async with trio.open_nursery() as nursery:
             for monitor in self._processes:
                 nursery.start_soon(monitor.run)
+            nursery.start_soon(self._await_links)
             while True:
                 self._rewired = trio.Event()
                 async with trio.open_nursery() as probing:
@@ -89,6 +92,17 @@ class Wiring:
         stale = [part for part, digest in wanted.items() if in_force.get(part, digest) != digest]
         return "reloaded" + (f"; the changes to {', '.join(stale)} need a restart" if stale else "")
 
+    def _find_links(self) -> None:
+        found = {name: _devices_towards(hosts) for name, hosts in self._networks.items()}
+        self._link.watch(found)
+        self._networks = {name: it for name, it in self._networks.items() if it and not found[name]}
+
+    async def _await_links(self) -> None:
+        """An interface may get its address only when its cable is put in."""
+        while self._networks:
+            await trio.sleep(_LOOK_SECONDS)
+            self._find_links()
+
     def _set_witnesses(self) -> None:
         table, supervisor = self._host.config.witnesses, self._supervisor
         self._witnesses = [
@@ -128,12 +142,9 @@ class Wiring:
 
 def _devices_towards(hosts: list[str]) -> set[str]:
     """Empty unless every host is on one of this host's own subnets."""
+    present = interfaces()
     devices = [
-        {
-            each.device
-            for each in interfaces()
-            if is_numeric(host) and IPv4Address(host) in each.network
-        }
+        {each.device for each in present if is_numeric(host) and IPv4Address(host) in each.network}
         for host in hosts
     ]
     return set().union(*devices) if all(devices) else set()

@@ -25,6 +25,7 @@ class WorkerMonitor(ProcessMonitor):
     def __init__(self, address: Address, timeout: float) -> None:
         super().__init__("worker", timeout, lambda why: Condition(down=True, faults=(why,)))
         self._address = address
+        self._period = min(_PERIOD, timeout / 4)
         self._answered_at = -math.inf
 
     def conditions(self, now: float) -> Mapping[str, Condition]:
@@ -53,7 +54,7 @@ class WorkerMonitor(ProcessMonitor):
         while True:
             with contextlib.suppress(OSError, trio.TooSlowError):
                 await self._converse()
-            await trio.sleep(_PERIOD / 2)
+            await trio.sleep(self._period / 2)
 
     async def _converse(self) -> None:
         with trio.socket.socket() as sock:
@@ -70,4 +71,4 @@ class WorkerMonitor(ProcessMonitor):
                             return
                         received = received[-len(_ECHO) :] + data
                 self._answered_at = monotonic()
-                await trio.sleep(_PERIOD)
+                await trio.sleep(self._period)

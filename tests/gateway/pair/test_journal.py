@@ -1,8 +1,6 @@
 import contextlib
 
 import pytest
-import trio
-import trio.testing
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -10,12 +8,11 @@ from cagw.ca.addresses import Address
 from cagw.ca.wire import Header
 from cagw.gateway.pair.circuit_state import ChannelState, CircuitState
 from cagw.gateway.pair.journal import Circuit, Journal, Op, frame, record
-from cagw.gateway.pair.partner_link import BrokenLinkError, Link
 from cagw.gateway.pair.shadow import Snapshot
 from cagw.rmt.tcp_state import TcpState, Window
 from rig import client as ca
 
-ADDRESS, KEY = "192.0.2.21", bytes(32)
+ADDRESS = "192.0.2.21"
 
 
 def client(port):
@@ -131,46 +128,3 @@ def test_any_frame_is_read_or_refused(records, rest):
     with contextlib.suppress(ValueError):
         journal.apply(frame([], records) + rest, 0)
     assert all(known[0].state_at(0) for _, known in journal.take_open(ADDRESS) if known)
-
-
-async def session(sender="a", key=KEY):
-    """Two sealed frames, and a way to feed bytes to the receiver that they were meant for."""
-    (near, tap), (feed, far) = (trio.testing.memory_stream_pair() for _ in range(2))
-    sending, receiving = Link(near), Link(far)
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(receiving.open, KEY, "b", "a")
-        nursery.start_soon(sending.open, key, sender, "b")
-        await tap.send_all(await feed.receive_some())
-        await feed.send_all(await tap.receive_some())
-    frames = []
-    for body in (b"one", b"two"):
-        await sending.send(body)
-        frames.append(bytes(await tap.receive_some()))
-
-    async def deliver(frame):
-        await feed.send_all(frame)
-        return await receiving.receive()
-
-    return frames, deliver
-
-
-async def test_a_frame_is_accepted_once_and_in_its_turn():
-    frames, deliver = await session()
-    assert [await deliver(frame) for frame in frames] == [b"one", b"two"]
-    with pytest.raises(BrokenLinkError, match="signature"):
-        await deliver(frames[1])
-
-
-@pytest.mark.parametrize("wrong", ["key", "sender", "session", "order", "body", "size"])
-async def test_any_other_frame_breaks_the_link(wrong):
-    frames, deliver = await session(
-        "b" if wrong == "sender" else "a", KEY + b"x" * (wrong == "key")
-    )
-    frame = {
-        "session": (await session())[0][0],
-        "order": frames[1],
-        "body": frames[0].replace(b"one", b"own"),
-        "size": b"\xff" * 4,
-    }.get(wrong, frames[0])
-    with pytest.raises(BrokenLinkError):
-        await deliver(frame)

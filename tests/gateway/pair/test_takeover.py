@@ -137,6 +137,7 @@ def test_a_write_that_only_the_dead_nodes_kernel_had_resets_the_circuit(pair, ti
     client.write(x, 1)
     wait_until(lambda: pair.network.run("far", "ss -tnH").split()[2] == "0")
     pair.cut_power("a")
+    client.sock.settimeout(60)
     assert client.is_closed_by_peer()
     counts = pair.await_status("b", lambda status: status.circuits.reset).circuits
     assert (counts.resumed, counts.reset) == (0, {"requests were lost with the node": 1})
@@ -318,12 +319,14 @@ def test_while_paused_nothing_is_protected_so_a_dead_worker_closes_its_circuits(
 
 
 def test_a_protected_circuit_that_sends_a_bad_request_is_closed_and_costs_no_other(pair):
-    client = pair.connect()
-    x = client.open("x")
-    protected(pair)
+    client, other = pair.connect(), pair.connect()
+    x, y = client.open("x"), other.open("y")
+    protected(pair, 2)
     client.request(ca.EVENT_ADD, x)
     assert client.is_closed_by_peer()
-    pair.await_pv("b", "rmt:partnerCircuits", 0)
+    pair.await_pv("b", "rmt:partnerCircuits", 1)
+    protected(pair)
+    assert other.put(y, 1) == ca.NORMAL
     assert "journal cannot be read" not in pair.processes["b", "cagw"].log
 
 
@@ -343,7 +346,14 @@ def test_rights_are_the_survivors(site, network):
 def test_the_partner_stays_connected_to_the_pvs_that_it_may_need(site, network):
     pair = FloatingPair(site, network, DATABASE, gateway="inactive_timeout = 3").start().whole()
     pair.connect().open("x")
-    wait_until(lambda: [name for name, _ in pair.ioc.channels()] == ["x", "x"])
+
+    def at_the_ioc():
+        return [name for name, _ in pair.ioc.channels()]
+
+    wait_until(lambda: at_the_ioc() == ["x", "x"])
+    pair.connect(server=pair.address["b"]).get("y")
+    wait_until(lambda: "y" not in (names := at_the_ioc()) or names[:2] != ["x", "x"])
+    assert at_the_ioc() == ["x", "x"]
 
 
 def test_moves_a_takeover_and_a_reload_leave_no_cycle_for_the_collector(site, network):

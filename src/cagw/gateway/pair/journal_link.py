@@ -42,9 +42,11 @@ class JournalSender:
     async def run(self) -> NoReturn:
         while True:
             for path in range(len(self._service.paths)):
-                with contextlib.suppress(*BROKEN):
+                try:
                     await self._use(path)
                     break
+                except* BROKEN:
+                    pass
             await trio.sleep(self._service.silence / 6)
 
     async def _use(self, path: int) -> None:

@@ -80,7 +80,8 @@ def _has_answered(sock: socket.socket) -> bool:
     return bool(state != _CLOSED and segments)
 
 
-async def land(batch: list[Landing], driver: DriverLink) -> None:
+async def land(batch: list[Landing], driver: DriverLink) -> int:
+    """Returns how many the driver failed to release."""
     async with trio.open_nursery() as nursery:
         for landing in batch:
             nursery.start_soon(landing.settle)
@@ -101,3 +102,4 @@ async def land(batch: list[Landing], driver: DriverLink) -> None:
             landing.released.set()
         if batch:
             batch[0].client.pump.finish_pass()
+    return sum(map(bool, errors))

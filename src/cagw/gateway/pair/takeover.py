@@ -118,6 +118,9 @@ class Takeover:
                         await self._round(cases, seconds, background)
             except DriverError as error:
                 log.error("cannot resume the circuits on %s: %s", address, error)
+                for client in [client for client, case in cases.items() if case.shadow]:
+                    del cases[client]
+                    self.resets[str(Reason.FAILED)] += 1
             self.resets.update(str(decide(case.ledger, None)) for case in cases.values())
             self._unshield()
             self.reset_strays(everyone + self._receiver.journal.take_closed(address))
@@ -131,17 +134,21 @@ class Takeover:
         resumable: list[tuple[_Case, Answer, Resume]] = []
         resets: list[tuple[tuple[str, int], int]] = []
         for (client, case), answer in zip(list(cases.items()), answers, strict=True):
-            if answer is not None:
-                del cases[client]
-                if isinstance(verdict := decide(case.ledger, answer), Resume):
-                    resumable.append((case, answer, verdict))
-                elif verdict is not Reason.GONE:
-                    self.resets[str(verdict)] += 1
-                    resets.append((client, answer.expects))
+            if answer is None:
+                continue
+            if isinstance(verdict := decide(case.ledger, answer), Resume):
+                resumable.append((case, answer, verdict))
+                continue
+            del cases[client]
+            if verdict is not Reason.GONE:
+                self.resets[str(verdict)] += 1
+                resets.append((client, answer.expects))
         if resets:
             await self._driver.probe([], 0, resets)
         for start in range(0, len(resumable), MAX_SOCKETS):
-            await self._resume(resumable[start : start + MAX_SOCKETS], background)
+            await self._resume(batch := resumable[start : start + MAX_SOCKETS], background)
+            for case, _, _ in batch:
+                del cases[Address(*case.question.client)]
 
     async def _resume(
         self, cases: list[tuple[_Case, Answer, Resume]], background: trio.Nursery
@@ -161,7 +168,12 @@ class Takeover:
             self.resumed += 1
             if verdict.awaits_input:
                 background.start_soon(self._await_input, resumption.client)
-        background.start_soon(land, batch, self._driver)
+        background.start_soon(self._land, batch)
+
+    async def _land(self, batch: list[Landing]) -> None:
+        if failed := await land(batch, self._driver):
+            self.resumed -= failed
+            self.resets[str(Reason.FAILED)] += failed
 
     async def _await_input(self, client: ClientCircuit) -> None:
         def has_come() -> bool:
