@@ -9,6 +9,7 @@ import os
 import queue
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -126,6 +127,13 @@ class Agent:
         folder = Path(f"/proc/{self._pid_of(name)}")
         resident = int((folder / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
         return {"MB": resident / 1e6, "descriptors": len(list((folder / "fd").iterdir()))}
+
+    def do_count_circuits(self, hosts: list[str], port: int) -> int:
+        """Those that are established on that port of these addresses."""
+        numbers = [int.from_bytes(socket.inet_aton(host), sys.byteorder) for host in hosts]
+        wanted = {(f"{number:08X}:{port:04X}", "01") for number in numbers}
+        rows = map(str.split, Path("/proc/self/net/tcp").read_text().splitlines())
+        return sum((row[1], row[3]) in wanted for row in rows)
 
     def do_has_ended(self, name: str) -> bool:
         """If so, it may be started again."""

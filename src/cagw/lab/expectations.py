@@ -9,7 +9,7 @@ from cagw.lab.probe import SEARCH_PERIOD
 from cagw.lab.record import STILL_SILENT, Reply
 from cagw.lab.remote import StepError
 from cagw.lab.vocabulary import step
-from cagw.lab.world import NODES, PVS, World
+from cagw.lab.world import NODES, PORT, PVS, World
 from cagw.rmt.machine import SERVING
 
 # So many replies in a row cannot be a turn of the balancing.
@@ -235,6 +235,10 @@ def protected(world: World, seconds: float | None) -> None:
             counts = world.status(node).get("circuits")
             if not counts or counts["protected"] < counts["open"]:
                 return f"not on {node}, because {counts and counts['why_unprotected']}"
+            # The counts are as old as the worker's last report.
+            hosts = list(world.service_addresses.values())
+            if counts["open"] < world.remote(node).call("count_circuits", hosts=hosts, port=PORT):
+                return f"{node} has yet to report its newest circuits"
         return None
 
     world.wait(obstacle, seconds)
