@@ -127,6 +127,7 @@ def test_a_reload_takes_in_new_drivers_without_a_failover_and_names_what_needs_a
     assert {"commands.new", "witnesses.clients"} <= set(pair.status("a").drivers)
     pair.await_alarm("b", "the nodes differ in [witnesses], [commands]")
     client = site.connect(pair.address["a"])
+    wait_until(lambda: client.try_open("a:rmt:driver:commands:new"))
     await_shown(client, {"driver:commands:new": ("OK", 0)})
     pair.path.write_text(before)
     assert pair.rmtctl("a", "reload").stdout == "reloaded\n"

@@ -12,21 +12,25 @@ from cagw.errors import UserError
 
 @contextmanager
 def reporting(program: str) -> Iterator[None]:
+    error: BaseException | None = None
     try:
         try:
             yield
         except* UserError as group:
-            error: BaseException = group
-            while isinstance(error, BaseExceptionGroup):
-                error = error.exceptions[0]
-            if systemd.is_journal(2):
-                print(logs.for_journal(str(error), logging.ERROR), file=sys.stderr)
-            else:
-                for line in str(error).splitlines():
-                    print(f"{program}: {line}", file=sys.stderr)
-            sys.exit(1)
+            # Before Python 3.11.4, an exit from within this clause would end in a traceback.
+            error = group
     except KeyboardInterrupt:
         sys.exit(130)
+    if error is None:
+        return
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if systemd.is_journal(2):
+        print(logs.for_journal(str(error), logging.ERROR), file=sys.stderr)
+    else:
+        for line in str(error).splitlines():
+            print(f"{program}: {line}", file=sys.stderr)
+    sys.exit(1)
 
 
 def show_progress(text: str, is_final: bool) -> None:
