@@ -116,7 +116,8 @@ def test_differing_policy_is_an_alarm_until_both_have_reloaded(site, pair):
 def test_a_reload_takes_in_new_drivers_without_a_failover_and_names_what_needs_a_restart(
     site, pair
 ):
-    before = pair.path.read_text()
+    before, client = pair.path.read_text(), site.connect(pair.address["a"])
+    assert client.try_open("a:rmt:driver:commands:new") is None
     added = (
         '[commands.new]\nstart = ["touch", "on"]\nstop = ["rm", "-f", "on"]\nstatus = ["true"]\n'
     )
@@ -126,8 +127,6 @@ def test_a_reload_takes_in_new_drivers_without_a_failover_and_names_what_needs_a
     wait_until((site.folder / "on").exists)
     assert {"commands.new", "witnesses.clients"} <= set(pair.status("a").drivers)
     pair.await_alarm("b", "the nodes differ in [witnesses], [commands]")
-    client = site.connect(pair.address["a"])
-    wait_until(lambda: client.try_open("a:rmt:driver:commands:new"))
     await_shown(client, {"driver:commands:new": ("OK", 0)})
     pair.path.write_text(before)
     assert pair.rmtctl("a", "reload").stdout == "reloaded\n"

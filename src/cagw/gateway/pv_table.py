@@ -12,7 +12,7 @@ The search goes on in every state but INACTIVE and ACTIVE.
 
 import logging
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from time import monotonic
 from typing import Protocol
 
@@ -64,6 +64,12 @@ class PvTable:
     def serve_own(self, names: Collection[bytes], circuit: IocCircuit) -> None:
         """The gateway's own PVs need no search, never expire and are not counted."""
         self._own_names, self._own_circuit = names, circuit
+
+    def stop_searching(self, names: Iterable[bytes]) -> None:
+        """They have become the gateway's own, perhaps after a client asked for them."""
+        for pv in filter(None, map(self._by_name.get, names)):
+            if pv.circuit is None and not pv.is_own:
+                self._forget(pv)
 
     def count(self, *states: PvState) -> int:
         return sum(len(self._entered[state]) for state in states)

@@ -206,7 +206,8 @@ class Worker:
 
     def _add_pvs(self, pvs: dict[str, StatusPv]) -> None:
         pairing = self._settings.pairing
-        self._own_names.update(by_name(self._settings.prefix, pvs))
+        self._own_names.update(names := by_name(self._settings.prefix, pvs))
+        self.clients.table.stop_searching(names)
         if pairing and pairing.partner_prefix:
             self._partner_names.update(by_name(pairing.partner_prefix, pvs))
 
