@@ -52,8 +52,9 @@ def test_a_bad_variable_is_named(site):
 def test_a_port_that_was_asked_for_and_is_taken_is_an_error(site):
     port = site.port()
     site.keep(socket.create_server(("127.0.0.1", port)))
-    done = site.run("cagw", "-sip", "127.0.0.1", "-sport", port, "-cip", "127.0.0.1")
-    assert f"cannot listen on 127.0.0.1:{port}: Address already in use; stop" in refusal(done)
+    for words in (["127.0.0.1", "-sport", port], [f"127.0.0.1:{port}"]):
+        done = site.run("cagw", "-sip", *words, "-cip", "127.0.0.1")
+        assert f"cannot listen on 127.0.0.1:{port}: Address already in use; stop" in refusal(done)
 
 
 def test_the_worker_stops_cleanly_and_its_port_is_free_at_once(site, ioc, gateway, client):

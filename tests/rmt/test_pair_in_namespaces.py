@@ -134,3 +134,12 @@ def test_a_master_that_loses_the_clients_or_the_iocs_cable_hands_over(pair, link
     pair.network.unplug("a", link)
     assert pair.await_state("b", "MASTER").partner.fault == f"link: {link} has no carrier"
     assert hosts_of(new_client(pair)) == {"198.51.100.12:5064": 200}
+
+
+def test_a_cable_is_watched_although_its_address_came_after_the_start(site, network):
+    network.add_host("a", public="198.51.100.11", plant="198.18.0.11")
+    pair = Pair(site, "203.0.113.255", network).start("a", ["rmtd"])
+    pair.await_status("a", lambda status: "link" in status.drivers)
+    network.ip("a", "address add 203.0.113.11/24 dev plant")
+    network.unplug("a", "plant")
+    pair.await_alarm("a", "link: plant has no carrier")

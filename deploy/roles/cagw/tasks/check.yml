@@ -9,7 +9,7 @@
         install -d -m 755 {{ cagw_staged }}
         ln -s /etc/cagw/* {{ cagw_staged }}/
         cd {{ cagw_staged }}
-        rm -f {{ ([cagw_config] + cagw_policy_files) | map('basename') | map('quote') | join(' ') }}
+        rm -f {{ cagw_name }}.env {{ ([cagw_config] + cagw_policy_files) | map('basename') | map('quote') | join(' ') }}
       changed_when: false
 
     - name: Add the new files
