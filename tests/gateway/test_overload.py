@@ -108,8 +108,10 @@ def test_clients_that_are_each_within_their_limits_cannot_use_up_memory_together
 def test_nor_can_clients_that_leave_their_writes_behind(site, scene):
     other = site.ioc('record(calcout, "endless") { field(ODLY, "1000") }')
     scene.start("-max_open_mb", 100, others=[other])
+    ports = []
     for _ in range(5):
         client = scene.connect()
+        ports.append(client.sock.getsockname()[1])
         pv = client.open("endless.A")
         client.start_put(pv, 1), client.start_put(pv, 2)
         write = ca.pack(ca.WRITE, ca.DOUBLE, 2000, pv.sid, 1, bytes(16_000))
@@ -118,6 +120,8 @@ def test_nor_can_clients_that_leave_their_writes_behind(site, scene):
         client.close()
         wait_until(lambda: scene.good.get("gw:clients") == 2)
     assert scene.has_noted("greedyClients", "-max_memory_mb")
+    closed = "".join(scene.gateway.process.lines_with("-max_memory_mb"))
+    assert any(f":{port} " in closed for port in ports[:2])
 
 
 def test_pvs_that_clients_have_left_make_room_for_new_ones(scene):
