@@ -14,7 +14,7 @@ def beside(config_path: Path) -> dict[str, str]:
     """Those that concern the pair. Like systemd, it passes over what it cannot read."""
     found = {}
     with suppress(OSError, ValueError), config_path.with_suffix(".env").open("rb") as file:
-        for line in file.read(MAX_FILE_BYTES).decode("utf-8-sig", errors="replace").splitlines():
+        for line in file.read(MAX_FILE_BYTES).decode(errors="replace").splitlines():
             if (setting := _SETTING.fullmatch(line)) and "\0" not in line:
                 with suppress(ValueError):
                     found[setting[1]] = " ".join(shlex.split(setting[2]))
