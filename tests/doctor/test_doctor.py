@@ -4,6 +4,7 @@ import json
 import secrets
 import socket
 import subprocess
+from functools import partial
 
 import pytest
 
@@ -74,9 +75,14 @@ def test_a_taken_port_and_a_used_address_are_found_before_anything_runs(pair, si
     network.ip("near", "address add 198.51.100.21/24 dev public")
     network.ip("a", "address add 198.51.100.22/24 dev public")
     stranger = json.loads(network.ip("near", "-j link show public"))[0]["address"]
+
+    def once_the_ioc_answers(prefix):
+        found = partial(doctor, pair, "--pv", "ao", prefix=prefix)
+        return wait_until(lambda: "IOCs" not in (findings := found()) and findings)
+
     for prefix in ([], ["setpriv", "--bounding-set=-net_raw"]):
-        found = doctor(pair, prefix=prefix)
-        assert set(found) == {"daemons", "ports", "service addresses", "IOCs"}
+        found = once_the_ioc_answers(prefix)
+        assert set(found) == {"daemons", "ports", "service addresses"}
         assert f"198.51.100.21 is in use by {stranger}" in found["service addresses"]
     assert "198.51.100.22 is set on public" in found["service addresses"]
     assert "has TCP port 5064, which cagw needs" in found["ports"]
@@ -86,7 +92,6 @@ def test_a_taken_port_and_a_used_address_are_found_before_anything_runs(pair, si
 def test_iocs_that_cannot_be_reached_are_found(pair, network):
     assert "warning: none is connected yet" in doctor(pair)["IOCs"]
     assert "answers for typo" in doctor(pair, "--pv", "typo")["IOCs"]
-    wait_until(lambda: "IOCs" not in doctor(pair, "--pv", "ao"))
     single = changed(pair, "203.0.113.255", "203.0.113.50")
     assert "IOCs" not in doctor(pair, path=single)
     network.iptables("ioc", "-A INPUT -p tcp -j REJECT")

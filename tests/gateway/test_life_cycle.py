@@ -34,10 +34,14 @@ def test_a_name_that_nobody_serves_is_connecting_then_dead_then_forgotten(site, 
 
 
 def test_a_pv_is_inactive_without_clients_and_is_let_go_in_time(site, ioc):
-    client = site.connect(site.gateway(ioc, flags=("-inactive_timeout", 1.5)))
+    gateway = site.gateway(ioc, flags=("-inactive_timeout", 1.5))
+    client = site.connect(gateway)
+    inactive = follow(client, "inactive")
+    site.searcher(gateway).find("x")
+    assert inactive(1) == [1]
     pv = client.open("x")
-    assert census(client) == {"active": 1}
-    inactive, start = follow(client, "inactive"), time.monotonic()
+    assert (inactive(1), census(client)) == ([0], {"active": 1})
+    start = time.monotonic()
     client.clear(pv)
     assert inactive(2) == [1, 0]
     assert time.monotonic() - start > 1.5

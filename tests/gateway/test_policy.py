@@ -186,7 +186,7 @@ def test_a_request_that_waits_is_judged_by_the_rules_in_force_when_it_is_answere
 
 
 @pytest.mark.parametrize("then", ["clears the channel", "leaves"])
-def test_a_write_that_waits_obeys_a_reload_although_its_client(site, ioc, direct, then):
+def test_a_write_that_waits_obeys_a_reload_although_its_client(site, ioc, then):
     gateway = site.guarded(ioc, access="ASG(DEFAULT) { RULE(1,WRITE) }")
     client, watcher = site.connect(gateway), site.connect(gateway)
     pv = client.open("slow.A")

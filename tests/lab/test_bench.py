@@ -13,6 +13,7 @@ def test_every_subject_is_measured_on_real_updates(site, needs):
     figures = json.loads(result.stdout)
     assert list(figures["fanout: delivered, %"]) == ["cagw", "direct", "pair", "peer"]
     assert list(figures["fanout: CPU per update, µs"]) == ["cagw", "pair", "peer"]
+    assert min(figures["fanout: CPU per update, µs"].values()) > 0
     assert max(figures["fanout: delivered, %"].values()) > 0
 
 

@@ -48,8 +48,7 @@ class FloatingPair(Pair):
 
     def text_of(self, node, name):
         client = self.connect("near", self.address[node])
-        reply = client.read(client.open(f"{node}:{name}"), STRING)
-        return reply.payload.partition(b"\0")[0].decode()
+        return client.read(client.open(f"{node}:{name}"), STRING).text
 
     def cut_power(self, node):
         self.network.unplug(node, "public", "plant")
