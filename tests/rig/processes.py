@@ -51,7 +51,10 @@ class Process:
 
     @property
     def log(self):
-        return self.log_path.read_text(errors="replace")
+        """Without a line that is still being written: `print` writes each word by itself."""
+        ended = self.popen.poll() is not None
+        text = self.log_path.read_text(errors="replace")
+        return text if ended else text[: text.rfind("\n") + 1]
 
     def lines_with(self, text):
         return [line for line in self.log.splitlines() if text in line]
