@@ -15,6 +15,8 @@ class StaleWrites:
     ) -> None:
         self._addresses = addresses
         self._silence = silence
+        # The partner counts from the last heartbeat, which may be older than the last tick.
+        self._stall = silence / 2
         self._may_act = may_act
         self._ticked_at = monotonic()
         self._doubt_until = -math.inf
@@ -30,7 +32,7 @@ class StaleWrites:
         return False
 
     def tick(self, now: float) -> None:
-        if now > self._ticked_at + self._silence:
+        if now > self._ticked_at + self._stall:
             self._doubt_until = now + 2 * self._silence
         self._ticked_at = now
         for route, client in list(self._waiting.items()):
@@ -56,5 +58,5 @@ class StaleWrites:
                 self._watched.append((due, circuit, circuit.written))
 
     def _is_in_doubt(self, client: ClientCircuit, now: float) -> bool:
-        has_stalled = now > self._ticked_at + self._silence or now < self._doubt_until
+        has_stalled = now > self._ticked_at + self._stall or now < self._doubt_until
         return has_stalled and not self._may_act(client.server)
