@@ -53,6 +53,10 @@ class JournalSender:
         """Returns when it breaks, or a better path works again."""
         service = self._service
         stream = await connect(service, path, PATIENCE * service.silence / 3)
+        # The partner may have begun to listen between the two attempts.
+        if path and await self._is_private_open():
+            await stream.aclose()
+            return
         async with calling(service, stream, JOURNAL) as link, trio.open_nursery() as nursery:
             frames = FrameSocket(self._pump, link, self._on_answers)
             try:
@@ -75,9 +79,14 @@ class JournalSender:
     async def _await_private(self, public: FrameSocket) -> None:
         while True:
             await trio.sleep(_TRY_PRIVATE_EVERY)
-            with contextlib.suppress(*BROKEN):
-                await (await connect(self._service, 0, self._service.silence)).aclose()
+            if await self._is_private_open():
                 public.close()
+
+    async def _is_private_open(self) -> bool:
+        with contextlib.suppress(*BROKEN):
+            await (await connect(self._service, 0, self._service.silence)).aclose()
+            return True
+        return False
 
 
 class JournalReceiver:
