@@ -61,18 +61,19 @@ class WitnessMonitor(Monitor):
         self._witnesses = witnesses
         self._source = source
         self._silence = silence
-        self._heard_at = monotonic()
+        self._heard_at = self._looked_at = monotonic()
         self._is_lost = False
         hosts = ", ".join(each.host for each in witnesses)
         self._lost = Condition(faults=(f"no answer from {hosts}",), cut_off=(network,))
 
     def conditions(self, now: float) -> Mapping[str, Condition]:
-        self._is_lost = now - self._heard_at > self._silence
+        self._is_lost, self._looked_at = now - self._heard_at > self._silence, now
         return {self.name: self._lost if self._is_lost else WELL}
 
     def excuse(self, now: float) -> None:
+        """The silence before the stall still counts, or this node would lag behind its partner."""
         if not self._is_lost:
-            self._heard_at = now
+            self._heard_at = min(self._heard_at + now - self._looked_at, now)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
