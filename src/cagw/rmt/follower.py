@@ -118,7 +118,8 @@ class Follower:
                 if self._connection is None:
                     log.info("taking orders from rmtd")
                     self._connection, self._complaint = connection, ""
-                    self._reloads_asked = self._reloads_done = message.reloads
+                    # A new rmtd counts from 0. What it has ordered since may have been missed.
+                    self._reloads_asked = self._reloads_done = 0
                 self._take(message)
             self.report()
 

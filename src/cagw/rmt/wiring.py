@@ -1,6 +1,7 @@
 """Which monitors a configuration calls for, and changing them when it is reloaded."""
 
 from ipaddress import IPv4Address
+from time import monotonic
 from typing import NoReturn
 
 import trio
@@ -29,6 +30,7 @@ class Wiring:
         self._one_reload = trio.Lock()
         self._rewired = trio.Event()
         timeout, gateway = host.config.pair.driver_timeout_ms / 1000, host.config.gateway
+        self._driver_due_at = monotonic() + host.config.pair.startup_ms / 2000
         self._processes = [ProcessMonitor("rmt-driver", timeout, self._without_rmt_driver)]
         if gateway:
             address = Address(host.own.public, host.gateway_port(env))
@@ -135,7 +137,13 @@ class Wiring:
         mode = host.config.driver.firewall
         if mode == "off":
             return Condition()
-        if mode != "auto" or run_dir.pid_file(host.run_dir, "rmt-driver").exists():
+        # One that turned up just after the election would cost the node its role.
+        may_be_starting = monotonic() < self._driver_due_at
+        if (
+            mode != "auto"
+            or may_be_starting
+            or run_dir.pid_file(host.run_dir, "rmt-driver").exists()
+        ):
             return Condition(faults=(why,))
         return Condition(warnings=(f"{why}, so there is no firewall",))
 
