@@ -87,7 +87,7 @@ class StatusServer(Stream):
             events = (wire.VALUE_EVENTS | wire.LOG_EVENTS) * (monitor.last.value != last.value)
             events |= wire.ALARM_EVENTS * (monitor.last.severity != last.severity)
             if events & monitor.mask:
-                self._send_value(monitor.request, monitor.pv)
+                self._send_value(monitor.request, monitor.pv, monitor.last)
 
     def admit_large(self, header: Header) -> bool:
         raise ProtocolError("no status PV is an array")
@@ -110,11 +110,13 @@ class StatusServer(Stream):
                 monitors = self._monitors.items()
                 self._monitors = {key: each for key, each in monitors if each.request.p1 != sid}
             case Command.READ | Command.READ_NOTIFY:
-                self._send_value(header, self._channels[sid])
+                pv = self._channels[sid]
+                self._send_value(header, pv, pv.read())
             case Command.EVENT_ADD:
                 pv = self._channels[sid]
-                self._monitors[number] = _Monitor(header, pv, wire.parse_mask(payload), pv.read())
-                self._send_value(header, pv)
+                monitor = _Monitor(header, pv, wire.parse_mask(payload), pv.read())
+                self._monitors[number] = monitor
+                self._send_value(header, pv, monitor.last)
             case Command.EVENT_CANCEL:
                 del self._monitors[number]
             case Command.WRITE | Command.WRITE_NOTIFY:
@@ -143,9 +145,9 @@ class StatusServer(Stream):
         else:
             finish()
 
-    def _send_value(self, request: Header, pv: StatusPv) -> None:
+    def _send_value(self, request: Header, pv: StatusPv, reading: Scalar) -> None:
         command, _, dtype, elements, _, number = request
-        scalar, status = replace(pv.read(), time=time.time()), Eca.NORMAL
+        scalar, status = replace(reading, time=time.time()), Eca.NORMAL
         values: list[float | str] = [scalar.value]
         if pv.is_long:
             values = [*str(scalar.value).encode()[: LONG_TEXT_BYTES - 1], 0]
