@@ -56,8 +56,9 @@ class Iptables:
                 if blocked:
                     self._chain(CHAIN).append_rule(self._drop_rule())
                 changed = True
-        outline = _outline()
-        self._settled = (blocked, outline) if outline else None
+            outline = _outline()
+        # After a change of its own the table is read once more: another's may have followed.
+        self._settled = (blocked, outline) if outline and not changed else None
         return changed
 
     def remove(self) -> None:
