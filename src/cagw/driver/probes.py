@@ -25,6 +25,7 @@ _BURST = 25
 _LONG_AGO = 2**30
 _CLOCK_MARGIN = 10_000
 _STAMPINGS = 3
+_MAX_ARP_PACKETS = 256
 _RIVAL_SECONDS = 0.02
 
 
@@ -148,11 +149,14 @@ async def hear_holders(device: str, address: str, on_holder: Callable[[bytes], N
             return
         own, wanted = sock.getsockname()[4], socket.inet_aton(address)
         while True:
-            await trio.lowlevel.wait_readable(sock)
-            with contextlib.suppress(BlockingIOError):
-                packet = sock.recv(_HEADER_BYTES)
-                if packet[14:18] == wanted and packet[8:14] != own:
-                    on_holder(packet[8:14])
+            try:
+                await trio.lowlevel.wait_readable(sock)
+            finally:  # after a stall, the time can be up with the answer unread
+                with contextlib.suppress(BlockingIOError):
+                    for _ in range(_MAX_ARP_PACKETS):
+                        packet = sock.recv(_HEADER_BYTES)
+                        if packet[14:18] == wanted and packet[8:14] != own:
+                            on_holder(packet[8:14])
     finally:  # which takes 10 ms
         trio.lowlevel.start_thread_soon(sock.close, lambda outcome: None)
 
