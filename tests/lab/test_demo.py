@@ -8,7 +8,7 @@ from rig.processes import command, has_ended
 
 
 def test_the_demo_shows_a_failover_and_a_killed_node_then_serves_the_users_client(site):
-    demo = site.start("demo", [command("cagw"), "demo", "--stay"])
+    demo = site.start("demo", [command("cagw"), "demo", "--stay", "--patience", 6])
     for step in (
         "is now master",
         "Disconnects so far: 0.",

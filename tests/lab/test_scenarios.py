@@ -29,6 +29,7 @@ Scenario: a command of one's own
   And desk runs: test -d /sys/class/net
   Then b is MASTER within 2 s
   And b answers searches within 2 s
+  And the data flows within 2 s
 
 Scenario: an expectation that is <wrong>
   Given the pair serves a client
@@ -88,7 +89,7 @@ def test_results_show_what_passed_and_what_failed_where(site, namespaces):
     done = site.run("cagw", "lab", path.name, "--patience", PATIENCE, "--timeline", "t.svg")
     assert done.returncode == 1
     assert "[1/2] a command of one's own, run 1 of 1: ok" in done.stderr
-    assert f"{path.name}:13: the master is MASTER within 0.1 s: a is not running" in done.stdout
+    assert f"{path.name}:14: the master is MASTER within 0.1 s: a is not running" in done.stdout
     assert re.search(r"a command of one's own +1/1( +\d+){4} +0\n", done.stdout)
     texts = [each.text for each in ElementTree.parse(site.folder / "t.svg").iter()]
     assert {"an expectation that is <wrong> (FAILED)", "SLAVE", "the master loses power"} <= set(

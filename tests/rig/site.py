@@ -14,6 +14,9 @@ from rig.processes import PATIENCE, Process, command
 HERE = Path(__file__).parent
 WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
 WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % WORKERS
+# Nothing holds a port until its process has started, so each of pytest's workers has its own.
+# The demo and the benchmark take theirs from 20000 up.
+PORTS = range(16000 + WORKER, 20000, WORKERS)
 
 
 class Ioc:
@@ -77,8 +80,7 @@ class Site:
         self._closers = []
 
     def port(self):
-        # Nothing holds it until its process has started, so each of pytest's workers has its own.
-        while (port := free_ports(1)[0]) in self._ports or port % WORKERS != WORKER:
+        while (port := free_ports(1, PORTS)[0]) in self._ports:
             pass
         self._ports.add(port)
         return port

@@ -1,6 +1,6 @@
 """`cagw demo`."""
 
-from cagw.cli.parser import Parser
+from cagw.cli.parser import Parser, within
 from cagw.lab.demo import run_demo
 
 
@@ -13,8 +13,13 @@ def make_parser() -> Parser:
     parser.add_argument(
         "--stay", action="store_true", help="stay up afterwards for your own clients, until Ctrl-C"
     )
+    text = "stretch all timeouts, on a machine that is slow or busy"
+    parser.add_argument(
+        "--patience", type=within(float, 1, 60), default=1.0, metavar="X", help=text
+    )
     return parser
 
 
 def main(words: list[str]) -> None:
-    run_demo(stay=make_parser().parse_args(words).stay)
+    arguments = make_parser().parse_args(words)
+    run_demo(arguments.stay, arguments.patience)

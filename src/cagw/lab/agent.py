@@ -35,7 +35,7 @@ class Agent:
         self._folder = folder
         self._processes: dict[str, subprocess.Popen[str]] = {}
         self._command: subprocess.Popen[bytes] | None = None
-        self._has_rules = False
+        self._has_rules = self._is_interrupted = False
         self._started: dict[str, tuple[list[str], dict[str, str]]] = {}
         self._driver_has_rule = threading.Event()
         self._output = threading.Lock()
@@ -80,15 +80,22 @@ class Agent:
                 start_new_session=True,
             )
             try:
+                if self._is_interrupted:
+                    self._end_command()
                 command.communicate(feed.encode(), _COMMAND_SECONDS)
             finally:
-                self.end_command()
+                self._end_command()
             if command.returncode:
                 complaints.seek(0)
                 words = " ".join(complaints.read().split())[-300:]
                 raise UserError(f"{' '.join(arguments)} exited with {command.returncode}: {words}")
 
-    def end_command(self) -> None:
+    def interrupt(self) -> None:
+        """Ends the command that runs or is about to. For another thread."""
+        self._is_interrupted = True
+        self._end_command()
+
+    def _end_command(self) -> None:
         command, self._command = self._command, None
         if command is not None:
             with contextlib.suppress(ProcessLookupError):
@@ -169,6 +176,7 @@ class Agent:
         return trio.run(queries.order, host, command)  # type: ignore[arg-type]
 
     def clean_up(self) -> None:
+        self._is_interrupted = False
         self.do_signal(None, signal.SIGCONT)
         self.do_signal([name for name in self._processes if name != _DRIVER], signal.SIGKILL)
         if _DRIVER in self._started:
@@ -210,7 +218,7 @@ class Agent:
 def _read_requests(agent: Agent, requests: "queue.Queue[str]") -> None:
     for line in sys.stdin:
         requests.put(line)
-    agent.end_command()
+    agent.interrupt()
     requests.put("")
 
 

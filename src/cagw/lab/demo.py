@@ -1,6 +1,5 @@
 """Shows a pair at work: live values, a failover, a node that is killed, and a power loss."""
 
-import logging
 import os
 import signal
 import sys
@@ -15,12 +14,13 @@ import trio
 from caproto.threading.client import Context
 
 from cagw.errors import UserError
+from cagw.lab.caproto_client import mend_caproto
 from cagw.lab.loopback import ADDRESSES, LoopbackPair
 from cagw.lab.power_demo import show_power_loss
 from cagw.rmt import queries
 from cagw.rmt.machine import State
 
-_PATIENCE = 30.0
+_WAIT_SECONDS = 30.0
 _NAMES = ("demo:counter", "demo:temperature")
 _NODES = {host: node for node, host in ADDRESSES.items()}
 
@@ -69,8 +69,9 @@ class _Screen:
 
 
 class _Demo:
-    def __init__(self, pair: LoopbackPair) -> None:
+    def __init__(self, pair: LoopbackPair, patience: float) -> None:
         self._pair = pair
+        self._limit = _WAIT_SECONDS * patience
 
     def run(self) -> None:
         pair = self._pair
@@ -157,8 +158,8 @@ class _Demo:
     def _check(self, awaited: str, since: float) -> None:
         if casualty := self._pair.casualty():
             raise UserError(f"demo: {casualty}")
-        if time.monotonic() - since > _PATIENCE:
-            raise UserError(f"demo: waited {_PATIENCE:g} s for {awaited}")
+        if time.monotonic() - since > self._limit:
+            raise UserError(f"demo: waited {self._limit:g} s for {awaited}")
 
 
 def _say(text: str) -> None:
@@ -171,20 +172,20 @@ def _show(screen: _Screen) -> None:
         time.sleep(0.5)
 
 
-def run_demo(stay: bool) -> None:
-    logging.getLogger("caproto").setLevel(logging.CRITICAL)
+def run_demo(stay: bool, patience: float = 1) -> None:
+    mend_caproto()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="cagw-demo-") as folder:
-        pair = LoopbackPair(Path(folder))
+        pair = LoopbackPair(Path(folder), patience)
         # caproto's client reads its settings from the environment alone.
         os.environ.clear()
         os.environ.update(pair.environment | pair.client_environment)
-        demo = _Demo(pair)
+        demo = _Demo(pair, patience)
         try:
             demo.run()
             _say("With service addresses a circuit outlives its node. This runs in namespaces.")
-            show_power_loss()
+            show_power_loss(patience)
             if stay:
                 demo.stay()
             _say("Done. With --stay, the pair stays up for your own clients.")

@@ -8,6 +8,7 @@ from cagw.lab.vocabulary import step
 from cagw.lab.world import NODES, PORT, VARIABLES, World
 
 # As quick as the pair's own heartbeat: VRRP gives a master up after three and a bit intervals.
+_INTERVAL = 0.09
 _CONFIGURATION = """
 global_defs {{
     vrrp_version 3
@@ -17,7 +18,7 @@ vrrp_instance gateway {{
     state {state}
     virtual_router_id 51
     priority {priority}
-    advert_int 0.09
+    advert_int {interval:.2f}
     unicast_src_ip {own}
     unicast_peer {{
         {partner}
@@ -48,6 +49,7 @@ def _keepalived(world: World, address: str) -> None:
             device=world.hosts.devices[node, "public"],
             state="MASTER" if node == NODES[0] else "BACKUP",
             priority=priority,
+            interval=_INTERVAL * world.patience,
             own=world.address(node, "public"),
             partner=world.address(partner, "public"),
             address=address,

@@ -15,10 +15,13 @@ import trio
 from cagw import config
 from cagw.errors import UserError
 from cagw.rmt import queries
+from cagw.rmt.exchange import Timing
 from cagw.rmt.machine import State
 
 ADDRESSES = {"a": "127.0.0.11", "b": "127.0.0.12"}
 DAEMONS = {"cagw": "cagw.cli.cagw", "rmtd": "cagw.cli.rmtd", "rmt-driver": "cagw.cli.rmt_driver"}
+# Below the range that the kernel hands out, where nothing takes one by chance.
+_PORTS = range(20000, 32000)
 _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl
 
@@ -30,6 +33,7 @@ sport = {port}
 [pair]
 key_file = "pair.key"
 heartbeat_port = {heartbeat_port}
+{timing}
 
 [driver]
 firewall = "off"
@@ -51,7 +55,18 @@ def die_with_parent() -> None:
     _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
-def free_ports(count: int) -> list[int]:
+def stretched_timing(patience: float) -> dict[str, int]:
+    """The keys of `[pair]`, for a machine that is slow or busy."""
+    stretch, timing = patience * 1000, Timing()
+    return {
+        "heartbeat_ms": round(timing.heartbeat * max(stretch / 2, 1000)),
+        "silence_ms": round(timing.silence * stretch),
+        "startup_ms": round(timing.startup * stretch),
+        "driver_timeout_ms": round(stretch),
+    }
+
+
+def free_ports(count: int, among: Sequence[int] = _PORTS) -> list[int]:
     """Ports that are free for TCP and UDP alike."""
     held: list[socket.socket] = []
     ports: list[int] = []
@@ -59,8 +74,7 @@ def free_ports(count: int) -> list[int]:
         while len(ports) < count:
             tcp, udp = socket.socket(), socket.socket(type=socket.SOCK_DGRAM)
             held += [tcp, udp]
-            # Below the range that the kernel hands out, where nothing takes it by chance.
-            port = 20000 + secrets.randbelow(12000)
+            port = secrets.choice(among)
             try:
                 tcp.bind(("", port))
                 udp.bind(("", port))
@@ -85,7 +99,7 @@ def confined_environment(repeater_port: int) -> dict[str, str]:
 
 
 class LoopbackPair:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, patience: float = 1) -> None:
         self.folder = folder
         self.config_path = folder / "pair.toml"
         self.port, self.ioc_port, heartbeat_port, repeater_port = free_ports(4)
@@ -93,9 +107,14 @@ class LoopbackPair:
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         (folder / "pair.key").touch(0o600)
         (folder / "pair.key").write_bytes(secrets.token_bytes(32))
+        timing = "\n".join(f"{key} = {it}" for key, it in stretched_timing(patience).items())
         self.config_path.write_text(
             _CONFIG.format(
-                ioc_port=self.ioc_port, port=self.port, heartbeat_port=heartbeat_port, **ADDRESSES
+                ioc_port=self.ioc_port,
+                port=self.port,
+                heartbeat_port=heartbeat_port,
+                timing=timing,
+                **ADDRESSES,
             )
         )
 

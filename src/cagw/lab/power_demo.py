@@ -23,14 +23,14 @@ _DISCONNECTED = "disconnected"
 _LINES, _LINE_SECONDS = 3, 0.5
 
 
-def show_power_loss() -> None:
+def show_power_loss(patience: float = 1) -> None:
     """It needs user namespaces, and says so where there are none."""
     for tool in ("ip", "unshare", "nsenter"):
         if not find_program(tool):
             print(f"  Skipped: it needs the command {tool}.")
             return
     with closing(Namespaces(STANDARD)) as hosts:
-        world, seen = World(hosts, patience=1), deque[tuple[float, str]]()
+        world, seen = World(hosts, patience), deque[tuple[float, str]]()
 
         def on_line(remote: Remote, process: str, line: str, at: float) -> None:
             if process == "screen":
@@ -62,11 +62,15 @@ def _run(world: World, seen: deque[tuple[float, str]]) -> None:
     _show(seen)
     print(f"  {master}, which serves the client, loses power.", flush=True)
     actions.power_loss(world, master)
-    cut_at = time.monotonic()
-    world.wait(lambda: None if seen and seen[-1][0] > cut_at + 0.1 else "no value comes", None)
+    world.wait(lambda: None if _has_taken_over(world, slave) else "nobody takes over", None)
     disconnects = _show(seen)
     resumed = world.status(slave)["circuits"]["resumed"]
     print(f"  {slave} has resumed {resumed} circuit. Disconnects: {disconnects}.", flush=True)
+
+
+def _has_taken_over(world: World, node: str) -> bool:
+    counts = world.status(node).get("circuits")
+    return bool(counts and (counts["resumed"] or counts["reset"]))
 
 
 def _show(seen: deque[tuple[float, str]]) -> int:

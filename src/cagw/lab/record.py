@@ -60,15 +60,16 @@ class Record:
     def on_line(self, remote: Remote, process: str, line: str, at: float) -> None:
         if self._is_closed:
             return
+        # libca may write on after the JSON, before the end of its line.
         if process.startswith("load ") and line.startswith("[["):
-            ((_, when, fields),) = json.JSONDecoder().raw_decode(line)[0]  # libca may write on
+            ((_, when, fields),) = json.JSONDecoder().raw_decode(line)[0]
             entry = when + remote.offset, Tally(**fields)
             self.tallies.setdefault(process, [entry]).append(entry)
             return
         if process.startswith("visitor ") and not line.startswith(EXITED):
             return
         if process == "client" and line.startswith("["):
-            for kind, when, *details in json.loads(line):
+            for kind, when, *details in json.JSONDecoder().raw_decode(line)[0]:
                 self._note(kind, when + remote.offset, details)
             self.heard_client_at = at
             return

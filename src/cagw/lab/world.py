@@ -10,10 +10,9 @@ from typing import Any
 
 from cagw.lab import load
 from cagw.lab.hosts import Hosts
-from cagw.lab.loopback import DAEMONS
+from cagw.lab.loopback import DAEMONS, stretched_timing
 from cagw.lab.record import Record
 from cagw.lab.remote import Remote, StepError
-from cagw.rmt.exchange import Timing
 
 NODES = ("a", "b")
 PVS = [f"lab:counter{number}" for number in range(10)]
@@ -198,21 +197,18 @@ class World:
         remote.call("start", name=name, arguments=command, variables=VARIABLES | (variables or {}))
 
     def _configuration(self) -> str:
-        stretch, timing, ioc = self.patience * 1000, Timing(), self.address("ioc", "plant")
+        ioc = self.address("ioc", "plant")
         tables: dict[str, Any] = {
             "gateway": {"ioc_addresses": [f"{ioc}:{PORT}"], "sport": PORT},
             "pair": {
                 "key_file": "pair.key",
                 "heartbeat_port": HEARTBEAT_PORT,
-                "heartbeat_ms": round(timing.heartbeat * max(stretch / 2, 1000)),
-                "silence_ms": round(timing.silence * stretch),
-                "startup_ms": round(timing.startup * stretch),
-                "driver_timeout_ms": round(stretch),
+                **stretched_timing(self.patience),
             },
             "witnesses": {
                 "clients": [self.address("client", "public")],
                 "iocs": [ioc],
-                "silence_ms": round(stretch),
+                "silence_ms": round(self.patience * 1000),
             },
             "nodes": {
                 node: {"run_dir": "run"}
