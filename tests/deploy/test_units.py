@@ -37,7 +37,7 @@ def test_a_daemon_says_when_it_is_ready_alive_and_stopping(site, daemon):
     manager = site.keep(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     manager.bind(f"\0{name}")
     manager.settimeout(PATIENCE)
-    pair.variables = {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": 100_000}
+    pair.variables = {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": 1_000_000}
     process, heard = pair.start("a", [daemon]).processes["a", daemon], []
     while b"READY=1" not in heard or heard[heard.index(b"READY=1") :].count(b"WATCHDOG=1") < 3:
         heard.append(manager.recv(4096))

@@ -45,7 +45,7 @@ def test_the_old_master_has_stopped_everything_before_the_new_one_starts(site):
 def test_a_failing_status_command_hands_the_role_over_and_shows_why(site):
     status = shell('! cat "$CAGW_NODE.trouble" 2>/dev/null')
     pair = pair_with(site, f"[commands.pump]\nstatus = {status}\nstatus_interval = 0.05").settled()
-    (site.folder / "a.trouble").write_text("no\npressure\n")
+    site.write("draft", "no\npressure\n").replace(site.folder / "a.trouble")
     fault = pair.await_state("b", "MASTER").partner.fault
     assert fault == r"commands.pump: status exited with 1: 'no\npressure'"
     (site.folder / "a.trouble").unlink()
@@ -111,7 +111,9 @@ def test_a_master_without_its_essential_service_gives_way_to_a_degraded_partner(
 
 @pytest.mark.parametrize("node", ["a", "b"])
 def test_a_failover_in_which_stop_fails_says_so(site, node):
-    pair = pair_with(site, f"[commands.pump]\nstop = {shell('test ! -e stuck')}").settled()
+    commands = f"start = {shell('touch on')}\nstop = {shell('test ! -e stuck')}"
+    pair = pair_with(site, f"[commands.pump]\n{commands}").settled()
+    wait_until((site.folder / "on").exists)
     (site.folder / "stuck").touch()
     done = pair.rmtctl(node, "failover")
     assert done.returncode == 1

@@ -37,14 +37,15 @@ def calls(site, node, without=("status", "test_io", "get_update")):
 def test_a_driver_gets_the_calls_of_its_role_in_order(site):
     pair = pair_with(site, NOTING).start().settled()
     wait_until(lambda: {"status", "test_io", "get_update"} <= set(calls(site, "b", without=())))
+    wait_until(lambda: calls(site, "b")[-2:] == ["partner_changed True", "start_update"])
+    wait_until(lambda: "start" in calls(site, "a"))
+    before = calls(site, "b")
     assert pair.rmtctl("a", "failover").returncode == 0
     wait_until(lambda: calls(site, "a")[-2:] == ["stop", "start_update"])
+    wait_until(lambda: "start" in calls(site, "b"))
     assert pair.processes["b", "rmt-driver"].terminate() == 0
-    seen = calls(site, "b")
-    assert seen[0] == "stop"
-    assert seen[seen.index("partner_changed True") :] == [
-        *("partner_changed True", "start_update", "stop_update", "start", "stop", "shutdown")
-    ]
+    assert before[0] == "stop"
+    assert calls(site, "b") == [*before, "stop_update", "start", "stop", "shutdown"]
 
 
 @pytest.mark.parametrize(
@@ -58,6 +59,7 @@ def test_a_driver_gets_the_calls_of_its_role_in_order(site):
 )
 def test_a_failing_or_hung_driver_costs_the_role_and_delays_no_heartbeat(site, order, fault):
     pair = pair_with(site, NOTING).start().settled()
+    wait_until(lambda: "start" in calls(site, "a"))
     (site.folder / "a.status").write_text(order)
     pair.await_state("b", "MASTER", "SLAVE_IO_FAIL")
     pair.processes["a", "rmtd"].wait_for(f"MASTER_IO_FAIL: a driver is failing ({fault}")

@@ -146,7 +146,7 @@ async def test_a_circuit_in_the_middle_of_a_skipped_write_is_not_copied(inside):
         client.echo()
         boundary = circuit.consumed
         client.send(ca.WRITE, ca.DOUBLE, 5000, gone.sid, 1, bytes(800), size=40_000)
-        wait_until(lambda: circuit.is_skipping)
+        wait_until(lambda: trio.from_thread.run_sync(lambda: circuit.is_skipping))
         assert (circuit.consumed, circuit.may_be_copied) == (boundary, False)
         client.sock.sendall(bytes(39_200))
         client.echo()

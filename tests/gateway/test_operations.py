@@ -81,7 +81,7 @@ def test_the_flags_are_subject_to_policy(site, ioc):
     assert user.put(user.open("gw:quitFlag"), 1) == 376
     (site.folder / "gateway.pvlist").write_text(pvlist.replace("gw:load", "x"))
     assert admin.put(admin.open("gw.newAsFlag"), 1) == ca.NORMAL
-    assert user.try_open("gw:load")
+    assert user.open("gw:load").rights == 1
     assert admin.put(admin.open("gw:quitFlag"), 1) == ca.NORMAL
     assert gateway.process.popen.wait(20) == 0
 
@@ -107,7 +107,8 @@ def test_sigusr2_appends_the_pvs_by_state(site, ioc, gateway, client):
 def test_the_command_file_reloads_before_it_reports_on_the_policy(site, ioc, trigger):
     gateway = site.guarded(ioc, pvlist=".* ALLOW", access="ASG(DEFAULT) { INPB(ao) RULE(1,WRITE) }")
     client = site.connect(gateway)
-    wait_until(lambda: client.get("gw:active") == 1 and client.get("ao"))
+    wait_until(lambda: client.get("gw:active") == 1)
+    client.answer(client.subscribe(client.open("ao")))  # which follows the input's first event
     (site.folder / "gateway.pvlist").write_text(".* ALLOW\nnew.* DENY")
     (site.folder / "gateway.command").write_bytes(b"\xef\xbb\xbfR3 AS # R1\r\nR9\r\n")
     if trigger == "signal":
@@ -175,6 +176,7 @@ def test_with_cache_reads_come_from_a_subscription_and_follow_writes(site, ioc, 
     assert upper_limit() == 0
     direct.put(direct.open("deadband.HOPR"), 9)
     wait_until(lambda: upper_limit() == 9)
+    client.open("gw:heartbeat")  # a client that has lost every channel is soon closed
     ioc.process.kill()
     ioc.start()
     assert client.get("deadband") == 0

@@ -80,7 +80,13 @@ def test_a_client_that_stops_reading_an_image_gets_the_newest_when_it_goes_on(si
     stopped = scene.connect(receive_buffer=65536)
     number = stopped.subscribe(stopped.open("image"), count=0)
     stopped.answer(number)
-    post_images(site, scene.ioc, range(1, 151))
+    reader = scene.connect()
+    watch = reader.subscribe(reader.open("image"), count=0)
+    for each in range(1, 11):  # one by one, since the IOC merges those that wait
+        post_images(site, scene.ioc, [each])
+        reader.numbers_until(watch, each)
+    reader.close()
+    post_images(site, scene.ioc, range(11, 151))
     assert scene.has_noted("slowClients", "does not keep up")
     seen = stopped.numbers_until(number, 150)
     assert len(seen) < 20
@@ -90,8 +96,10 @@ def test_a_client_that_stops_reading_an_image_gets_the_newest_when_it_goes_on(si
 def test_a_client_that_stops_reading_many_different_arrays_is_closed(scene):
     greedy = scene.start("-max_held_mb", 20)
     image = greedy.open("image")
-    for less in range(200):
-        greedy.subscribe(image, count=IMAGE - less)
+    mask, counts = ca.mask_payload(ca.VALUE), range(IMAGE - 200, IMAGE)
+    flood(
+        greedy, b"".join(ca.pack(ca.EVENT_ADD, ca.DOUBLE, it, image.sid, it, mask) for it in counts)
+    )
     assert scene.has_noted("greedyClients", "-max_held_mb")
     assert greedy.is_closed_by_peer()
 
@@ -230,6 +238,7 @@ def test_clients_beyond_the_room_are_refused_and_a_new_ioc_is_still_reached(site
 
 def test_a_full_disk_costs_log_lines_and_nothing_else(site, scene):
     scene.start("-max_log_lines", 5)
+    scene.gateway.process.wait_for(": connected")
     size = scene.gateway.process.log_path.stat().st_size
     resource.prlimit(scene.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
     for _ in range(10):

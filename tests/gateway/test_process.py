@@ -184,11 +184,13 @@ def test_a_restart_without_the_policy_file_waits_for_it_and_opens_nothing(site, 
     server.start()
     access.rename(site.folder / "away")
 
+    def has_complained():
+        with contextlib.suppress(FileNotFoundError):  # each start renames it
+            return "cannot read it" in log.read_text()
+
     def restart_then_mend():
         os.kill(server.worker, signal.SIGTERM)
-        wait_until(
-            lambda: any("cannot read it" in it.read_text() for it in site.folder.glob("*.log"))
-        )
+        wait_until(has_complained)
         (site.folder / "away").rename(access)
 
     server.restarted_by(restart_then_mend)

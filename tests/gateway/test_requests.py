@@ -136,6 +136,7 @@ def test_the_rights_that_the_ioc_grants_are_passed_on_and_kept_current(site):
     assert set_level(0) == 0
     assert client.answer(number).p1 == client.read(pv).p1 == NORDACCESS
     assert set_level(2) == 3
+    site.connect(ioc).open("guarded")  # by then the IOC has gone through all its channels
     assert client.put(pv, 6) == ca.NORMAL
     assert client.numbers_until(number, 6)[-1] == 6
 

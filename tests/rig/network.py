@@ -15,8 +15,8 @@ from rig.processes import wait_until
 _CLONE_NEWNET = 0x40000000
 
 
-def _run(*arguments):
-    done = subprocess.run(arguments, capture_output=True, text=True, check=False)
+def _run(*arguments, feed=None):
+    done = subprocess.run(arguments, input=feed, capture_output=True, text=True, check=False)
     assert done.returncode == 0, f"{' '.join(arguments)}: {done.stderr}"
     return done.stdout
 
@@ -74,8 +74,9 @@ class Network:
             wait_until(lambda link=link: "state UP" in self.ip(host, f"link show {link}"))
 
     def unplug(self, host, *links):
-        for link in links:
-            self.ip("switch", f"link set {host}-{link} down")
+        """All at once, or the node would move its circuits over the one that is left."""
+        lines = "".join(f"link set {host}-{link} down\n" for link in links)
+        _run("ip", "-n", self.netns("switch"), "-batch", "-", feed=lines)
 
     def ip(self, host, words):
         return _run("ip", "-n", self.netns(host), *words.split())

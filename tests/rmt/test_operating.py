@@ -18,7 +18,10 @@ STS_STRING = 7
 @pytest.fixture
 def pair(site, ioc):
     (site.folder / "gateway.pvlist").write_text(".* ALLOW")
-    return Pair(site, f"127.0.0.1:{ioc.port}").start().settled()
+    pair = Pair(site, f"127.0.0.1:{ioc.port}").start().settled()
+    for node in "ab":
+        pair.processes[node, "rmt-driver"].wait_for("taking orders")
+    return pair
 
 
 def shown(client, name):

@@ -48,7 +48,8 @@ def test_channels_subscriptions_and_half_a_request_move_and_come_back(pair):
         assert client.read(client.open("sum")).number == 2 * count
         direct.put(direct.open("x"), count)
         assert client.numbers_until(watch, count) == [count - 1, count]
-        assert [circuits_on(pair, node) for node in "ab"] == [server == node for node in "ab"]
+        wanted = [server == node for node in "ab"]
+        wait_until(lambda wanted=wanted: [circuits_on(pair, node) for node in "ab"] == wanted)
     pair.await_state("a", "SLAVE", "MASTER")
     pair.await_status("a", lambda status: not status.alarms)
 
@@ -89,6 +90,7 @@ def test_a_put_callback_that_was_left_on_a_node_that_is_lost_fails_aloud(pair):
     client.read(x)
     pair.order("a", "drain")
     pair.cut_power("a")
+    client.sock.settimeout(60)  # the move's link times out after ten silences
     assert (client.answer(put).p1, client.put(x, 5)) == (DISCONN, ca.NORMAL)
 
 
@@ -100,6 +102,7 @@ def test_a_write_that_was_still_waiting_on_a_node_that_is_lost_resets_the_circui
     pair.order("a", "drain")
     client.write(x, 2)
     pair.cut_power("a")
+    client.sock.settimeout(60)
     assert client.is_closed_by_peer()
     assert pair.direct().get("x") == 0
 
@@ -137,6 +140,7 @@ def test_a_drained_node_still_shows_its_status_and_stays_drained_over_a_restart(
     own = client.open("a:rmt:drained")
     pair.order("a", "drain")
     assert client.expect(ca.SERVER_DISCONN).p1 == own.cid
+    pair.await_state("b", "MASTER")
     assert "the partner is drained" in pair.rmtctl("b", "failover").stderr
     pair.kill("a")
     pair.start("a").settled("b", "a")

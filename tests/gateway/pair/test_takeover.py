@@ -143,7 +143,9 @@ def test_a_write_that_only_the_dead_nodes_kernel_had_resets_the_circuit(pair, ti
     assert (counts.resumed, counts.reset) == (0, {"requests were lost with the node": 1})
     assert pair.direct().get("x") == 0
     # With timestamps a Linux client shows it at once. Otherwise the partner waits for the write.
-    assert ("resetting its circuit" in pair.processes["b", "cagw"].log) == (not timestamps)
+    worker = pair.processes["b", "cagw"]
+    worker.wait_for("resetting its circuit", 1 - timestamps)
+    assert len(worker.lines_with("resetting its circuit")) == 1 - timestamps
 
 
 def test_a_client_that_has_half_an_array_is_reset(pair):
@@ -344,7 +346,7 @@ def test_rights_are_the_survivors(site, network):
 
 
 def test_the_partner_stays_connected_to_the_pvs_that_it_may_need(site, network):
-    pair = FloatingPair(site, network, DATABASE, gateway="inactive_timeout = 3").start().whole()
+    pair = FloatingPair(site, network, DATABASE, gateway="inactive_timeout = 6").start().whole()
     pair.connect().open("x")
 
     def at_the_ioc():
