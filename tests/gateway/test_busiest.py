@@ -36,9 +36,8 @@ def test_top_ranks_clients_pvs_and_searches_and_shows_their_text_as_text(site):
 
     def top():
         found = json.loads(pair.rmtctl("a", "top", "--json", "--seconds", 1).stdout)
-        counts = [it["events"] + it["requests"] for it in found["pvs"]]
-        is_steady = len(counts) == 3 and min(counts) >= 0.8 * max(counts)
-        return is_steady and len(found["unanswered"]) == 2 and found
+        has_images = any(it["name"] == "image" and it["events"] >= 3 for it in found["pvs"])
+        return has_images and len(found["pvs"]) == 3 and len(found["unanswered"]) == 2 and found
 
     def top_as_text():
         text = pair.rmtctl("a", "top", "--rows", 1, "--seconds", 1).stdout

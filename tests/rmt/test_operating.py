@@ -9,7 +9,7 @@ import tomllib
 import pytest
 
 from rig import client as ca
-from rig.pair import Pair
+from rig.pair import PATIENT, Pair
 from rig.processes import command, wait_until
 
 STS_STRING = 7
@@ -135,6 +135,30 @@ def test_a_reload_takes_in_new_drivers_without_a_failover_and_names_what_needs_a
     assert pair.rmtctl("a", "reload").stdout == "reloaded\n"
     assert not (site.folder / "on").exists()
     assert pair.transitions("a") == ["MASTER"]
+
+
+def test_a_driver_that_was_not_listening_for_a_reload_makes_up_for_it(site, ioc):
+    pair = Pair(site, f"127.0.0.1:{ioc.port}").start("a", ["rmt-driver"])
+    driver = pair.processes["a", "rmt-driver"]
+    driver.wait_for("silent until rmtd answers")
+    driver.freeze()
+    pair.start("a", ["rmtd"]).await_status("a", bool)
+    pair.path.write_text(pair.path.read_text() + '[commands.new]\nstatus = ["true"]\n')
+    assert pair.rmtctl("a", "reload").returncode == 0
+    driver.thaw()
+    pair.await_status("a", lambda status: "commands.new" in status.drivers)
+
+
+def test_a_driver_that_starts_late_is_waited_for(site, network):
+    network.add_host("a", public="198.51.100.11", plant="203.0.113.11")
+    network.add_host("b", public="198.51.100.12", plant="203.0.113.12")
+    pair = Pair(site, "203.0.113.255", network, timing=PATIENT.replace("15000", "60000"))
+    pair.start("a", ["cagw", "rmtd"]).start("b")
+    pair.await_status(
+        "b", lambda status: status.health == "fit" and status.partner.state != "UNKNOWN"
+    )
+    assert pair.await_status("a", lambda status: status.health != "down").state == "INITIAL"
+    assert pair.start("a", ["rmt-driver"]).settled().transitions("a") == ["MASTER"]
 
 
 def test_a_reload_of_a_bad_file_says_so_and_changes_nothing(site, pair):

@@ -118,8 +118,9 @@ class Follower:
                 if self._connection is None:
                     log.info("taking orders from rmtd")
                     self._connection, self._complaint = connection, ""
-                    # A new rmtd counts from 0. What it has ordered since may have been missed.
-                    self._reloads_asked = self._reloads_done = 0
+                    # Otherwise this process may have missed a reload, and is to make up for it.
+                    if not message.reloads:
+                        self._reloads_asked = self._reloads_done = 0
                 self._take(message)
             self.report()
 
