@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import psutil
@@ -74,6 +75,18 @@ def test_the_server_restarts_the_gateway_and_renames_its_logs_until_it_is_killed
     subprocess.run(site.folder / "gateway.killer", check=True)
     wait_until(lambda: has_ended(server.pid))
     assert has_ended(server.worker)
+
+
+def test_a_server_that_is_frozen_through_its_pause_still_restarts_the_gateway(server):
+    def kill_then_freeze():
+        os.kill(worker := server.worker, signal.SIGKILL)
+        wait_until(lambda: not psutil.pid_exists(worker))
+        os.kill(server.pid, signal.SIGSTOP)
+        time.sleep(0.6)  # the length of the fault
+        os.kill(server.pid, signal.SIGCONT)
+
+    server.start().restarted_by(kill_then_freeze)
+    assert not has_ended(server.worker)
 
 
 def test_the_quit_server_flag_ends_both(server):

@@ -17,7 +17,13 @@ MAX_RESTARTS = 10
 RESTART_WINDOW = 600.0
 _PAUSE_SECONDS = 0.5
 _STOPPING = {signal.SIGTERM, signal.SIGINT}
-_AWAITED = _STOPPING | {signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGCHLD}
+_AWAITED = _STOPPING | {
+    signal.SIGHUP,
+    signal.SIGUSR1,
+    signal.SIGUSR2,
+    signal.SIGCHLD,
+    signal.SIGALRM,
+}
 
 # Given the server's pid, and a function to call once it is serving.
 Gateway = Callable[[int, Callable[[], None]], None]
@@ -67,7 +73,7 @@ def _supervise(gateway: Gateway, child: int, log_path: Path) -> None:
         # One that cannot start has a file that someone must mend. The pauses outgrow the budget.
         has_refused = status > 0 and not is_serving
         pause = min(pause * 4, RESTART_WINDOW / 4) if has_refused else _PAUSE_SECONDS
-        if is_stopping or signal.sigtimedwait(_STOPPING, pause):
+        if is_stopping or _is_stopped_within(pause):
             note("stopped")
             return
         if not budget.spend(time.monotonic()):
@@ -75,6 +81,12 @@ def _supervise(gateway: Gateway, child: int, log_path: Path) -> None:
             return
         note(f"the gateway ended with status {status}; restarting it")
         child, is_serving = _start(gateway)
+
+
+def _is_stopped_within(seconds: float) -> bool:
+    # Python's `sigtimedwait` makes a signal up if the process is frozen until its time is over.
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    return signal.sigwait(_STOPPING | {signal.SIGALRM}) in _STOPPING
 
 
 def _await_end(child: int) -> tuple[bool, int]:
