@@ -81,7 +81,7 @@ def test_a_client_that_stops_reading_an_image_gets_the_newest_when_it_goes_on(si
     number = stopped.subscribe(stopped.open("image"), count=0)
     stopped.answer(number)
     reader = scene.connect()
-    watch = reader.subscribe(reader.open("image"), count=0)
+    reader.answer(watch := reader.subscribe(reader.open("image"), count=0))
     for each in range(1, 11):  # one by one, since the IOC merges those that wait
         post_images(site, scene.ioc, [each])
         reader.numbers_until(watch, each)
