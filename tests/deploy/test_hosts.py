@@ -99,12 +99,18 @@ def test_the_watchdog_restarts_a_daemon_that_hangs(pair, unit):
 
 def test_stopping_the_target_drains_first(pair):
     host = pair.hosts["gw1"]
-    host.run(f"systemctl stop {TARGET}")
+    assert host.run(f"systemctl stop {TARGET}; ss -tnH state established sport 5064") == ""
     wait_until(lambda: {host.show(unit, "ActiveState") for unit in UNITS} == {"inactive"})
     assert "1 of 1 circuits moved" in host.run("journalctl -u rmtd@pair -n 30")
     assert host.run("nft list ruleset") == ""
     pair.check_client()
     host.run(f"systemctl start {TARGET}")
+
+
+def test_restarting_the_target_returns_with_each_daemon_new_and_ready(pair):
+    before = pair.pids()[:3]
+    pair.hosts["gw1"].run(f"systemctl restart {TARGET} && rmtctl status")
+    assert not {*before, "0"} & set(pair.pids()[:3])
 
 
 def test_a_host_that_is_rebooted_rejoins(pair):
@@ -158,7 +164,7 @@ def test_a_second_gateway_shares_the_hosts(pair):
     )
     get = "import urllib.request as r; print(r.urlopen('http://127.0.0.1:9164/metrics').read())"
     assert "cagw_rmtd_up 1.0" in host.run(f'python3 -c "{get}"')
-    host.run("systemctl stop cagw-node@beamline.target '*@beamline.service'")
+    host.run("systemctl stop cagw-node@beamline.target")
     host.run("rmtctl check")
 
 

@@ -1,7 +1,7 @@
 cagw_name: "{{ cagw_config | basename | splitext | first }}"
 cagw_target: "cagw-node@{{ cagw_name }}.target"
 cagw_programs: [cagw, rmtd, rmt-driver, rmtctl]
-cagw_units: [cagw@.service, rmtd@.service, rmt-driver@.service, cagw-node@.target]
+cagw_units: [cagw@.service, rmtd@.service, rmt-driver@.service, cagw-wait@.service, cagw-node@.target]
 cagw_unit_folder: "{{ role_path }}/../../../systemd"
 cagw_key: "/etc/cagw/{{ cagw_name }}.key"
 cagw_services: ["cagw@{{ cagw_name }}", "rmtd@{{ cagw_name }}", "rmt-driver@{{ cagw_name }}"]
