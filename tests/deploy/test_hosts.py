@@ -98,8 +98,9 @@ def test_the_watchdog_restarts_a_daemon_that_hangs(pair, unit):
 
 
 def test_stopping_the_target_drains_first(pair):
-    host = pair.hosts["gw1"]
-    assert host.run(f"systemctl stop {TARGET}; ss -tnH state established sport 5064") == ""
+    host, circuits = pair.hosts["gw1"], "ss -tnH state established src 198.51.100.21:5064"
+    assert host.run(circuits) != ""
+    assert host.run(f"systemctl stop {TARGET} && {circuits}") == ""
     wait_until(lambda: {host.show(unit, "ActiveState") for unit in UNITS} == {"inactive"})
     assert "1 of 1 circuits moved" in host.run("journalctl -u rmtd@pair -n 30")
     assert host.run("nft list ruleset") == ""
