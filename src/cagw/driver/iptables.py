@@ -37,7 +37,7 @@ class Iptables:
         """Bring the table into line. True if that changed it."""
         # python-iptables leaks a little with each rule that it reads, so it is asked only when
         # something has happened.
-        if self._settled == (blocked, _outline()):
+        if self._settled == (blocked, outline := _outline()):
             return False
         with self._editing() as table:
             changed = not table.is_chain(CHAIN)
@@ -56,7 +56,6 @@ class Iptables:
                 if blocked:
                     self._chain(CHAIN).append_rule(self._drop_rule())
                 changed = True
-            outline = _outline()
         # After a change of its own the table is read once more: another's may have followed.
         self._settled = (blocked, outline) if outline and not changed else None
         return changed

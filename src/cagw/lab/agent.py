@@ -35,7 +35,7 @@ class Agent:
         self._folder = folder
         self._processes: dict[str, subprocess.Popen[str]] = {}
         self._command: subprocess.Popen[bytes] | None = None
-        self._has_rules = self._is_interrupted = False
+        self._has_rules = self._is_interrupted = self._is_cleaning_up = False
         self._started: dict[str, tuple[list[str], dict[str, str]]] = {}
         self._driver_has_rule = threading.Event()
         self._output = threading.Lock()
@@ -80,7 +80,7 @@ class Agent:
                 start_new_session=True,
             )
             try:
-                if self._is_interrupted:
+                if self._is_interrupted and not self._is_cleaning_up:
                     self._end_command()
                 command.communicate(feed.encode(), _COMMAND_SECONDS)
             finally:
@@ -93,7 +93,8 @@ class Agent:
     def interrupt(self) -> None:
         """Ends the command that runs or is about to. For another thread."""
         self._is_interrupted = True
-        self._end_command()
+        if not self._is_cleaning_up:
+            self._end_command()
 
     def _end_command(self) -> None:
         command, self._command = self._command, None
@@ -176,7 +177,7 @@ class Agent:
         return trio.run(queries.order, host, command)  # type: ignore[arg-type]
 
     def clean_up(self) -> None:
-        self._is_interrupted = False
+        self._is_cleaning_up = True
         self.do_signal(None, signal.SIGCONT)
         self.do_signal([name for name in self._processes if name != _DRIVER], signal.SIGKILL)
         if _DRIVER in self._started:

@@ -1,7 +1,7 @@
 """Which monitors a configuration calls for, and changing them when it is reloaded."""
 
 from ipaddress import IPv4Address
-from time import monotonic
+from time import monotonic, monotonic_ns
 from typing import NoReturn
 
 import trio
@@ -73,7 +73,8 @@ class Wiring:
         self._host = old.reloaded_from(new)
         if new.config.witnesses != old.config.witnesses:
             self._set_witnesses()
-        supervisor.reloads += 1
+        # Not a count, which an earlier rmtd may have reached too.
+        supervisor.reloads = monotonic_ns()
 
         def reports() -> dict[str, tuple[int, str]]:
             present = [(each.name, each.report) for each in self._processes]
@@ -81,12 +82,12 @@ class Wiring:
 
         with trio.move_on_after(RELOAD_SECONDS + old.stop_seconds):
             await supervisor.until(
-                lambda: all(count == supervisor.reloads for count, _ in reports().values())
+                lambda: all(done == supervisor.reloads for done, _ in reports().values())
             )
         if errors := [
             f"{name}: {error or 'it has not finished reloading'}"
-            for name, (count, error) in reports().items()
-            if error or count != supervisor.reloads
+            for name, (done, error) in reports().items()
+            if error or done != supervisor.reloads
         ]:
             raise UserError("\n".join(errors))
         supervisor.step()

@@ -41,20 +41,21 @@ class JournalSender:
 
     async def run(self) -> NoReturn:
         while True:
+            was_refused = False
             for path in range(len(self._service.paths)):
                 try:
-                    await self._use(path)
+                    await self._use(path, was_refused)
                     break
-                except* BROKEN:
-                    pass
+                except* BROKEN as group:
+                    was_refused = group.subgroup(ConnectionRefusedError) is not None
             await trio.sleep(self._service.silence / 6)
 
-    async def _use(self, path: int) -> None:
+    async def _use(self, path: int, was_refused: bool) -> None:
         """Returns when it breaks, or a better path works again."""
         service = self._service
         stream = await connect(service, path, PATIENCE * service.silence / 3)
         # The partner may have begun to listen between the two attempts.
-        if path and await self._is_private_open():
+        if was_refused and await self._is_private_open():
             await stream.aclose()
             return
         async with calling(service, stream, JOURNAL) as link, trio.open_nursery() as nursery:
