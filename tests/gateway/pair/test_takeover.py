@@ -375,6 +375,8 @@ def test_moves_a_takeover_and_a_reload_leave_no_cycle_for_the_collector(site, ne
         pair.processes[node, "cagw"] = site.start("cagw", words, netns=network.netns(node))
     client = pair.whole().connect()
     client.subscribe(x := client.open("x"))
+    for order in ("drain", "undrain"):  # these moves end, and the next ones last
+        pair.order("a", order)
     client.start_put(client.open("endless.A"), 1)
     for order in ("drain", "undrain", "reload"):
         pair.order("a", order)

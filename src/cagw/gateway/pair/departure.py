@@ -21,6 +21,7 @@ from cagw.gateway.pair.move_link import (
     Conversation,
     Crossing,
     Finished,
+    Note,
     Offer,
     Ready,
     Sent,
@@ -112,20 +113,28 @@ class Departure:
         ):
             await self._prepare(conversation)
             await self._cross(conversation)
-            while True:
-                note = await conversation.receive()
-                if isinstance(note, Adopted):
-                    self._is_adopted = True
-                    for remnant in self._remnants.values():
-                        remnant.on_adopted()
-                    log.info("%s is going: the partner has %d circuits", self._address, note.count)
-                    text = f"{note.count} of {self._total} circuits moved with it"
-                    is_short = note.count < self._sent + self._lost
-                    self._report(Progress(Stage.CROSSING, text, failed=is_short))
-                    nursery.start_soon(self._finish, conversation)
-                elif isinstance(note, Withdrawn) and note.circuit in self._remnants:
-                    self._remnants[note.circuit].withdraw(note)
-                    self._clients.pump.finish_pass()
+            try:
+                while True:
+                    self._on_note(await conversation.receive(), conversation, nursery)
+            except BROKEN:
+                # Every move ends so. An exception that leaves a nursery stays behind in a cycle.
+                if not self._is_adopted:
+                    raise
+            nursery.cancel_scope.cancel()
+
+    def _on_note(self, note: Note, conversation: Conversation, nursery: trio.Nursery) -> None:
+        if isinstance(note, Adopted):
+            self._is_adopted = True
+            for remnant in self._remnants.values():
+                remnant.on_adopted()
+            log.info("%s is going: the partner has %d circuits", self._address, note.count)
+            text = f"{note.count} of {self._total} circuits moved with it"
+            is_short = note.count < self._sent + self._lost
+            self._report(Progress(Stage.CROSSING, text, failed=is_short))
+            nursery.start_soon(self._finish, conversation)
+        elif isinstance(note, Withdrawn) and note.circuit in self._remnants:
+            self._remnants[note.circuit].withdraw(note)
+            self._clients.pump.finish_pass()
 
     async def _dial(self) -> trio.SocketStream:
         service = self._service
