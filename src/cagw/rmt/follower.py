@@ -118,7 +118,7 @@ class Follower:
                 if self._connection is None:
                     log.info("taking orders from rmtd")
                     self._connection, self._complaint = connection, ""
-                    # Otherwise this process may have missed a reload, and is to make up for it.
+                    # 0 is from a new rmtd. Any other change is a reload that was missed.
                     if not message.reloads:
                         self._reloads_asked = self._reloads_done = 0
                 self._take(message)
