@@ -35,15 +35,15 @@ from cagw.rmt.machine import Health, State
 from cagw.rmt.node import Node
 from cagw.rmt.overview import alarms_of, status_of
 from cagw.rmt.partner_watch import PartnerWatch
-from cagw.rmt.tcp_state import Answer, TcpState, Window
+from cagw.rmt.tcp_state import Answer
 from fuzz.inputs import Choices, noise
+from fuzz.moving import travel
 from fuzz.traffic import converse, distorted
-from fuzz.world import HOST, NAMES, World
+from fuzz.world import HOST, NAMES, PEER, TCP, World
 from rig import client as ca
 
 CONFIG = Path(__file__).parents[2] / "config"
-KEY, PEER = bytes(32), Address(HOST, 9)
-TCP = TcpState(PEER, 1448, 7, 7, True, 0, Window(*[0] * 5), 0, 0)
+KEY = bytes(32)
 OPENING = frames.record(Op.OPEN, 1, Circuit(HOST, PEER).packed())
 JSON_VALUES = [
     *(0, 1, 2, 3, -1, 40, 2**16, 2**32, 2**64, 10**400, 0.5, 1e308, math.nan, math.inf, -math.inf),
@@ -114,6 +114,12 @@ def client(data):
 def ioc(data):
     choices = Choices(data)
     World(choices).run(lambda world: converse(choices, world, lies=True))
+
+
+@target(noise(300))
+def moves(data):
+    choices = Choices(data)
+    World(choices, nodes=2).run(lambda world: travel(choices, world))
 
 
 def _check_search_parsers(datagram):

@@ -1,6 +1,6 @@
-"""A real worker on a simulated clock, with clients and IOCs at the ends of socket pairs.
+"""Real workers on a simulated clock, with clients and IOCs at the ends of socket pairs.
 
-None of its tasks runs and it connects to nothing, so no address in an input is ever used.
+None of their tasks runs and they connect to nothing, so no address in an input is ever used.
 """
 
 import contextlib
@@ -30,9 +30,12 @@ from cagw.lab.loopback import confined_environment
 from cagw.policy.access_file import parse_access_file
 from cagw.policy.engine import Policy
 from cagw.policy.pvlist import parse_pvlist
+from cagw.rmt.tcp_state import TcpState, Window
 from rig import client as ca
 
 HOST = "127.0.0.1"
+PEER = Address(HOST, 9)
+TCP = TcpState(PEER, 1448, 7, 7, True, 0, Window(*[0] * 5), 0, 0)
 NEW_IOC, OLD_IOC = 1, 2
 VERSIONS = {NEW_IOC: 13, OLD_IOC: 11}
 # The port of each PV's IOC, its type and its size.
@@ -120,7 +123,7 @@ class Client(Peer):
 
     def __init__(self, world):
         super().__init__()
-        self.circuit = ClientCircuit(world.clients, self.far, Address(HOST, 9), 5064)
+        self.circuit = ClientCircuit(world.clients, self.far, PEER, 5064)
         world.clients.circuits.add(self.circuit)
         self.cids, self.values, self.created = {}, [], 0
         self.is_orderly = True
@@ -149,7 +152,7 @@ class Ioc(Peer):
 
     def __init__(self, world, port):
         super().__init__()
-        self.version = VERSIONS.get(port, 13)
+        self.port, self.version = port, VERSIONS.get(port, 13)
         self.inbox, self.history = deque(), deque([ca.Message(0, 0, 13, 0, 0, b"")], 12)
         self.channels, self.monitors, self.puts, self.gone = {}, {}, {}, set()
         self.is_working = True
@@ -216,14 +219,16 @@ class Ioc(Peer):
         elif command == ca.EVENT_CANCEL:
             del self.monitors[number]
             self.say(ca.EVENT_ADD, dtype, count, sid, number)
-        elif command == ca.WRITE_NOTIFY:
-            self.puts[sid] = request
-        elif command != ca.WRITE:
+        elif command not in (ca.WRITE, ca.WRITE_NOTIFY):
             if command == ca.EVENT_ADD:
                 self.monitors[number] = request
             self.send_value(request)
-        elif payload[0] % 2:
-            self.refuse(request)
+        else:
+            self._world.writes.append((self.port, payload[:8]))
+            if command == ca.WRITE_NOTIFY:
+                self.puts[sid] = request
+            elif payload[0] % 2:
+                self.refuse(request)
 
     def _fault(self, request):
         command, dtype, count, sid, number, payload = request
@@ -240,9 +245,13 @@ class Ioc(Peer):
 
 
 class World(logging.Handler):
-    def __init__(self, choices):
+    """Clients connect to the first worker."""
+
+    def __init__(self, choices, nodes=1):
         super().__init__()
-        self.peers, self.iocs, self.errors = [], [], []
+        self.peers, self.iocs, self.errors, self._nodes = [], [], [], nodes
+        # As the IOCs executed them: the port, and the start of the value.
+        self.writes = []
         self.is_truthful, self.permit = True, 1.0
         # With a coarse tick, passes run out of time in the middle of their input.
         self.now, self._tick = 1000.0, choices.pick([1e-7, 1e-7, 2e-3])
@@ -282,20 +291,22 @@ class World(logging.Handler):
             logger.setLevel(logs.DETAIL)
             trio.run(main)
 
-    def add_client(self):
-        self.peers.append(client := Client(self))
+    def add_client(self, kind=Client):
+        self.peers.append(client := kind(self))
         self._stack.callback(client.close)
         return client
 
     def make_pass(self):
-        has_worked = self.pump._make_pass(0)
-        self.pump.finish_pass()
+        has_worked = False
+        for pump in (worker.clients.pump for worker in self.workers):
+            has_worked |= pump._make_pass(0)
+            pump.finish_pass()
         assert not self.errors, self.errors[0]
         return has_worked
 
     def settle(self):
         for _ in range(20_000):
-            moved = [self.make_pass(), self._answer_searches()]
+            moved = [self.make_pass(), *map(self._answer_searches, self.workers)]
             for peer in self.peers:
                 moved += [peer.write(), peer.read()]
             for ioc in self.iocs:
@@ -306,16 +317,20 @@ class World(logging.Handler):
 
     def wait(self, seconds):
         self.now += seconds
-        self.pump.gradually(self.worker._sweep(self.now))
+        for worker in self.workers:
+            worker.clients.pump.gradually(worker._sweep(self.now))
         self.settle()
 
     def _start(self):
         settings = settle(self._options, Environment(confined_environment(1) | self._variables))
-        self.pump = self._stack.enter_context(contextlib.closing(Pump(settings.limits)))
-        policy = Policy(PVLISTS[0], ACCESS)
-        self.worker = Worker(settings, self.pump, [], policy, AddressList("ignored", []))
-        self.clients = self.worker.clients
-        self.clients.put_log.file = SimpleNamespace(write=self._on_put_line, dropped=0)
+        self.workers = [self._new_worker(settings) for _ in range(self._nodes)]
+        self.worker, self.clients = self.workers[0], self.workers[0].clients
+
+    def _new_worker(self, settings):
+        pump = self._stack.enter_context(contextlib.closing(Pump(settings.limits)))
+        worker = Worker(settings, pump, [], Policy(PVLISTS[0], ACCESS), AddressList("ignored", []))
+        worker.clients.put_log.file = SimpleNamespace(write=self._on_put_line, dropped=0)
+        return worker
 
     def _on_put_line(self, line):
         assert line.isprintable(), line
@@ -330,15 +345,15 @@ class World(logging.Handler):
         self._stack.callback(ioc.close)
         return ioc.far
 
-    def _answer_searches(self):
-        searches = ca.unpack_all(b"".join(self.worker._queue.take(self.now, 32, 1024)))
+    def _answer_searches(self, worker):
+        searches = ca.unpack_all(b"".join(worker._queue.take(self.now, 32, 1024)))
         found = [
             (it.p2, PVS[name][0]) for it in searches if (name := it.payload.strip(b"\0")) in PVS
         ]
         for number, port in found:
             reply = ca.pack(ca.SEARCH, port, 0, 2**32 - 1, number, VERSIONS[port].to_bytes(2))
-            self.worker._searcher._on_datagram(reply, (HOST, port))
-        self.pump.finish_pass()
+            worker._searcher._on_datagram(reply, (HOST, port))
+        worker.clients.pump.finish_pass()
         return bool(found)
 
     def _check_recovery(self):
@@ -361,16 +376,18 @@ class World(logging.Handler):
 
     def _check_emptiness(self):
         clients = [peer for peer in self.peers if isinstance(peer, Client)]
-        self.worker._keeper.inputs.watch(set())
+        nodes = [worker.clients for worker in self.workers]
+        for worker in self.workers:
+            worker._keeper.inputs.watch(set())
         for client in clients:
             client.close()
         for _ in range(200):
             self.wait(10_000)
-            if not (self.clients.circuits or self.clients.table.count(*PvState)):
+            if not any(it.circuits or it.table.count(*PvState) for it in nodes):
                 break
-        assert not self.clients.circuits
-        assert not self.clients.table.count(*PvState)
+        assert not any(it.circuits for it in nodes)
+        assert not any(it.table.count(*PvState) for it in nodes)
         assert not any(client.circuit._borrowed for client in clients)
-        for circuit in self.worker._iocs._circuits.values():
+        for circuit in (it for worker in self.workers for it in worker._iocs._circuits.values()):
             assert not (circuit.channels or circuit.subscriptions or circuit.requests)
         assert not any(ioc.channels for ioc in self.iocs if ioc.is_open)
