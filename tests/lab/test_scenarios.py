@@ -84,6 +84,17 @@ def test_keepalived_moves_its_address_and_leaves_the_connected_ones_waiting(name
     assert (run.failure, run.gap.is_open) == (None, True)
 
 
+def test_a_delay_holds_packets_up_both_ways(namespaces):
+    code = "import socket as s, time; t = time.monotonic(); "
+    code += "assert s.socket().connect_ex(('198.18.2.12', 9)) == 111; "
+    code += "assert time.monotonic() - t >= 0.4"  # ARP and the refusal each take a round trip
+    text = f"""Scenario: s
+        Given the packets to and from b on private are delayed by 100 ms
+        Then a runs: {sys.executable} -c "{code}" """
+    run = run_once(parse_scenarios(text.encode(), "f")[0], Namespaces, PATIENCE, lambda step: None)
+    assert run.failure is None
+
+
 def test_results_show_what_passed_and_what_failed_where(site, namespaces):
     path = site.write("own.steps", OWN)
     done = site.run("cagw", "lab", path.name, "--patience", PATIENCE, "--timeline", "t.svg")
@@ -123,6 +134,10 @@ SERVING = "Given the pair serves a client\n"
         (
             SERVING + "When a loses 100% of its packets\nThen a answers searches within 0.2 s",
             "it does not answer",
+        ),
+        (
+            "Given the packets to and from a on plant are delayed by 1 ms\n" * 2 + "Then a runs: :",
+            "a has a delay on plant already",
         ),
         ("Then the client was never disconnected", "no client has had any data"),
         ("When a starts x: exit 3\nThen a is MASTER within 9 s", "x on a exited with 3"),

@@ -226,6 +226,14 @@ def _link(world: World, host: str, verb: str, network: str) -> str:
     return host
 
 
+@step("the packets to and from HOST on WORD are delayed by TIME")
+def _delay(world: World, host: str, network: str, seconds: float) -> None:
+    world.address(host, network)
+    if not isinstance(world.hosts, Namespaces):
+        raise StepError("the lab delays packets only in its own namespaces")
+    world.hosts.delay(world.resolve(host), network, seconds)
+
+
 @step("the heartbeats (from|to and from) HOST are lost")
 def _heartbeats(world: World, direction: str, host: str) -> str:
     incoming = _HEARTBEATS if direction != "from" else None

@@ -20,6 +20,7 @@ from typing import Any
 
 from cagw.errors import UserError
 from cagw.interfaces import interface_of
+from cagw.lab.delay import start_relay
 from cagw.resources import cpu_seconds
 
 EXITED = "lab: it exited with"
@@ -162,6 +163,9 @@ class Agent:
         )
         self._has_rules = True
         self.do_run(["nft", "-f", "-"], f"add {_TABLE}\ndelete {_TABLE}\n{_TABLE} {{\n{chains}}}\n")
+
+    def do_delay(self, one: str, other: str, seconds: float) -> None:
+        start_relay(one, other, seconds)
 
     def do_ask_rmtd(self, node: str, command: str) -> Any:
         # Only the nodes need these, and starting `rmtctl` would take longer than a failover.

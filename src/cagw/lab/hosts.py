@@ -12,7 +12,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from cagw.config.schema import Arguments, OwnAddress, Table
 from cagw.errors import UserError
-from cagw.lab.remote import OnLine, Remote
+from cagw.lab.remote import OnLine, Remote, StepError
 
 # For each host, its address on each network.
 Layout = Mapping[str, Mapping[str, str]]
@@ -78,12 +78,23 @@ class Namespaces(Hosts):
         super().__init__(layout)
         self._ports: dict[tuple[str, str], str] = {}
         self._unplugged: set[str] = set()
+        self._delayed: set[str] = set()
 
     def unplug(self, host: str, *networks: str) -> None:
         ports = [self._ports[host, network] for network in networks]
         self._unplugged.update(ports)
         self._ip(self._switch, [f"link set {port} down" for port in ports])
         self.remotes[host].acted_at = self._switch.acted_at
+
+    def delay(self, host: str, network: str, seconds: float) -> None:
+        """Puts a relay between the host's cable and the switch. It stays until the end."""
+        switch, port = self._switch, self._ports[host, network]
+        if port in self._delayed:
+            raise StepError(f"{host} has a delay on {network} already")
+        self._delayed.add(port)
+        wiring = [f"link add {port}s up master {network} type veth peer name {port}r"]
+        self._ip(switch, [*wiring, f"link set {port}r up", f"link set {port} nomaster"])
+        switch.call("delay", one=port, other=f"{port}r", seconds=seconds)
 
     def heal(self) -> None:
         super().heal()
