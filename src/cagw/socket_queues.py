@@ -1,9 +1,12 @@
-"""How many bytes a TCP socket has in the kernel."""
+"""How many bytes a TCP socket has in the kernel, and how to have them dropped."""
 
 import fcntl
 import socket
 import struct
 from enum import IntEnum
+
+# For SO_LINGER.
+RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Queue(IntEnum):

@@ -3,7 +3,6 @@
 import os
 import select
 import socket
-import struct
 from abc import ABC, abstractmethod
 from collections import deque
 from functools import partial
@@ -15,11 +14,10 @@ from cagw.ca.wire import Header, Payload, ProtocolError
 from cagw.gateway.buffers import COPIED_BYTES
 from cagw.gateway.limits import MB
 from cagw.gateway.pump import Pump
-from cagw.socket_queues import Queue, queued
+from cagw.socket_queues import RESET_ON_CLOSE, Queue, queued
 
 _CHUNKS_PER_SEND = 256
 _EVENT = wire.Command.EVENT_ADD.to_bytes(2)
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Stream(ABC):
@@ -136,7 +134,7 @@ class Stream(ABC):
     def abort(self, reason: str) -> None:
         """Close with a reset, so that the kernel sends nothing more of what it has."""
         if not self.closed:
-            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
             self.close(reason)
 
     def acknowledged(self) -> int:

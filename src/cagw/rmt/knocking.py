@@ -1,22 +1,20 @@
 """Finds out whether a host is there, by asking it for a TCP connection."""
 
 import socket
-import struct
 from contextlib import suppress
 from typing import Literal
 
 import trio
 
 from cagw.ca.addresses import Address
-
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+from cagw.socket_queues import RESET_ON_CLOSE
 
 Response = Literal["accepts", "refuses", "silent"]
 
 
 async def knock(server: Address, source: str = "0.0.0.0", seconds: float = 1.5) -> Response:
     with suppress(OSError), trio.move_on_after(seconds), trio.socket.socket() as sock:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
         await sock.bind((source, 0))
         try:
             await sock.connect(server)
