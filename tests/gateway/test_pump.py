@@ -33,3 +33,18 @@ async def test_sockets_and_other_chores_are_served_during_a_chore_without_end(nu
         far.send(b"x")
         await heard.wait()
     assert steps == list(range(100_000))
+
+
+async def test_a_pump_that_gives_way_waits_for_no_input_by_itself(nursery, monkeypatch):
+    for name in ("_LINGER_SECONDS", "_GATHER_SECONDS", "_GIVE_WAY_SECONDS"):
+        monkeypatch.setattr(f"cagw.gateway.pump.{name}", 1000)
+    pump, (heard, hearing) = Pump(Limits()), trio.open_memory_channel(1)
+    near, far = socket.socketpair(type=socket.SOCK_DGRAM)
+    pump.watch_datagrams(near, lambda datagram, sender: later(heard.send_nowait, datagram))
+    later = trio.lowlevel.current_trio_token().run_sync_soon  # which wakes trio by a socket
+    nursery.start_soon(pump.run)
+    pump.give_way()
+    with far:
+        for datagram in (b"1", b"2", b"3"):
+            far.send(datagram)
+            assert await hearing.receive() == datagram

@@ -38,6 +38,7 @@ _PROMPT_STEPS = 200
 _LINGER_SECONDS, _LATELY_SECONDS = 0.004, 0.02
 # Or for this long, while datagrams gather.
 _GATHER_SECONDS = 0.008
+_GIVE_WAY_SECONDS = 0.25
 
 # It yields after each small step, at which point anything else may happen.
 Chore = Iterator[None]
@@ -138,6 +139,10 @@ class Pump:
         self.finish_pass()
         await done.wait()
 
+    def give_way(self) -> None:
+        """For a while, other tasks' sockets do not wait for it to linger."""
+        self._contended_at = monotonic() + _GIVE_WAY_SECONDS
+
     def finish_pass(self) -> None:
         """Tasks that queue output outside `run` call this afterwards."""
         self.meters.passes += 1
@@ -203,7 +208,7 @@ class Pump:
 
     def _may_linger(self) -> bool:
         if trio.lowlevel.current_statistics().tasks_runnable:
-            self._contended_at = monotonic()
+            self._contended_at = max(self._contended_at, monotonic())
         return not self._has_work() and monotonic() > self._contended_at + _LATELY_SECONDS
 
     def _await_datagrams(self, sockets: list[socket.socket], events: int) -> None:

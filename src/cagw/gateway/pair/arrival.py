@@ -58,11 +58,13 @@ class Arrival:
         log.info("%s is coming: connected upstream", address)
         example = missing[0] if missing else b""
         has_room = spare_descriptors() > offer.circuits + _RESERVE
+        self._clients.pump.give_way()
         conversation.post(
             Ready(no_repair=no_repair, has_room=has_room, missing=len(missing), example=example)
         )
         try:
             while not isinstance(note := await conversation.receive(), Finished):
+                self._clients.pump.give_way()
                 if isinstance(note, Crossing):
                     await self._adopt(note, background)
                 elif isinstance(note, Sent):

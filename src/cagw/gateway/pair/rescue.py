@@ -103,6 +103,8 @@ class Rescue:
             if self._tenures.setdefault(name, tenure) != tenure:
                 self._tenures[name] = tenure
                 self._disown(name)
+        if gained or lease.moves:  # the clients wait through several exchanges with the driver
+            self._clients.pump.give_way()
         self._protector.follow_lease()
         self.moves.follow(lease.moves)
         for name in gained:
