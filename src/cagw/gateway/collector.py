@@ -7,8 +7,10 @@ to break its own cycles when it ends. Tests hold them to that. While a full coll
 there is still one now and then, for the odd cycle of others', such as an exception's.
 """
 
+import contextlib
 import gc
 import sys
+from collections.abc import AsyncIterator
 from typing import NoReturn
 
 import trio
@@ -34,3 +36,19 @@ async def collect_garbage() -> NoReturn:
             if len(gc.get_objects()) > _OBJECTS:
                 freezes += 1
                 gc.freeze()
+
+
+@contextlib.asynccontextmanager
+async def side_tasks() -> AsyncIterator[trio.Nursery]:
+    """They end with the block. Its exception goes around the nursery, which would make a cycle."""
+    errors = []
+    try:
+        async with trio.open_nursery() as nursery:
+            try:
+                yield nursery
+            except Exception as error:
+                errors.append(error)
+            nursery.cancel_scope.cancel()
+    finally:
+        if errors:
+            raise errors.pop()

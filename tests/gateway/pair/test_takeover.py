@@ -375,6 +375,12 @@ def test_moves_a_takeover_and_a_reload_leave_no_cycle_for_the_collector(site, ne
         pair.processes[node, "cagw"] = site.start("cagw", words, netns=network.netns(node))
     client = pair.whole().connect()
     client.subscribe(x := client.open("x"))
+    for rule in ("OUTPUT -d 203.0.113.255 -j DROP", "INPUT -p tcp --syn ! -i lo -j REJECT"):
+        pair.network.iptables("b", f"-I {rule}")
+        client.open("ao")  # which the partner has yet to find
+        assert "drain failed" in pair.rmtctl("a", "drain").stderr
+        pair.await_status("a", lambda status: not status.drained)
+        pair.network.iptables("b", f"-D {rule}")
     for order in ("drain", "undrain"):  # these moves end, and the next ones last
         pair.order("a", order)
     client.start_put(client.open("endless.A"), 1)

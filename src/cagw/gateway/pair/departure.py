@@ -11,6 +11,7 @@ import trio
 
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
+from cagw.gateway.collector import side_tasks
 from cagw.gateway.options import Service
 from cagw.gateway.pair.batches import batches
 from cagw.gateway.pair.circuit_state import state_of
@@ -109,18 +110,12 @@ class Departure:
         async with (
             calling(service, await self._dial(), MOVE) as link,
             conversing(link, service.silence) as conversation,
-            trio.open_nursery() as nursery,
         ):
             await self._prepare(conversation)
             await self._cross(conversation)
-            try:
+            async with side_tasks() as nursery:  # until the partner hangs up
                 while True:
                     self._on_note(await conversation.receive(), conversation, nursery)
-            except BROKEN:
-                # Every move ends so. An exception that leaves a nursery stays behind in a cycle.
-                if not self._is_adopted:
-                    raise
-            nursery.cancel_scope.cancel()
 
     def _on_note(self, note: Note, conversation: Conversation, nursery: trio.Nursery) -> None:
         if isinstance(note, Adopted):
@@ -275,8 +270,8 @@ class Departure:
 def _as_failure(error: BaseException) -> _CannotMoveError:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
-    if isinstance(error, _CannotMoveError):
-        return error
+    if isinstance(error, _CannotMoveError):  # without its traceback, which would make a cycle
+        return _CannotMoveError(str(error), error.is_lasting)
     if isinstance(error, DriverError):
         return _CannotMoveError(str(error))
     return _CannotMoveError(f"the link to the partner's worker failed: {described(error)}")

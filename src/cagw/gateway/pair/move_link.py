@@ -18,6 +18,7 @@ from typing import Annotated, Literal, NoReturn, TypeVar
 import trio
 from pydantic import Field, TypeAdapter
 
+from cagw.gateway.collector import side_tasks
 from cagw.gateway.pair.circuit_state import CircuitState
 from cagw.gateway.pair.partner_link import BrokenLinkError, Link
 from cagw.rmt.messages import Model
@@ -134,7 +135,6 @@ class Conversation:
 @contextlib.asynccontextmanager
 async def conversing(link: Link, idle: float) -> AsyncIterator[Conversation]:
     conversation = Conversation(link, idle)
-    async with trio.open_nursery() as nursery:
+    async with side_tasks() as nursery:
         nursery.start_soon(conversation.speak)
         yield conversation
-        nursery.cancel_scope.cancel()
