@@ -26,22 +26,28 @@ def _as_received(note):
 
 
 class Traveller(Client):
-    """No two of its requests have the same number. A write's value is its number."""
+    """No two of its requests have the same number. A write's value is its number.
+
+    The IOC refuses a plain write whose value begins with a 1.
+    """
 
     def __init__(self, world):
         super().__init__(world)
-        self.number = 0
+        self.number = self.refusals = 0
         # By number, the sid of each request and subscription that has yet to have an answer.
         self.awaited, self.subscriptions, self.written = {}, {}, {}
         self.left, self.owed, self.failures = set(), Counter(), []
 
     def on_message(self, message):
         command, _, _, p1, p2, payload = message
-        if command == ca.ERROR or (command in _ANSWERED and p1 != ca.NORMAL):
-            self.failures.append(message[:5])
+        has_failed = command == ca.ERROR or (command in _ANSWERED and p1 != ca.NORMAL)
         if command == ca.ERROR:
             command, _, _, _, p2, _ = ca.unpack(bytearray(payload[:2] + bytes(2) + payload[4:]))
-        if command in _ANSWERED:
+        if has_failed and command != ca.WRITE:
+            self.failures.append(message[:5])
+        if command == ca.WRITE:
+            self.refusals -= 1
+        elif command in _ANSWERED:
             assert self.awaited.pop(p2, None), f"it has had its answer: {message[:5]}"
         elif command == ca.EVENT_ADD:
             self.awaited.pop(p2, None)
@@ -65,9 +71,13 @@ class Traveller(Client):
         match choices.below(16):
             case 0 | 1 | 2 | 3 | 4 | 5 | 6 as kind:
                 command = ca.WRITE if kind < 4 else ca.WRITE_NOTIFY
-                value = number.to_bytes(8).ljust(count * (8 if dtype == ca.DOUBLE else 1))
+                is_bad = kind == 0 and choices.rarely(2)
+                value = (bytes([is_bad]) + number.to_bytes(7)).ljust(
+                    count * (8 if dtype == ca.DOUBLE else 1)
+                )
                 self.unsent += ca.pack(command, dtype, count, sid, number, value)
                 self.written[number] = port
+                self.refusals += is_bad
                 self.awaited |= {number: sid} if command == ca.WRITE_NOTIFY else {}
             case 7 | 8 | 9:
                 self.unsent += ca.pack(ca.READ_NOTIFY, dtype, count, sid, number)
@@ -95,7 +105,6 @@ class Move:
     def __init__(self, client, clients):
         old, self._notes, self._withdrawn = client.circuit, deque(), deque()
         self._is_restored = self._is_finished = self._is_over = False
-        old.hold("moving")
         state = state_of(old)
         crossing = replace(
             state,
@@ -111,8 +120,8 @@ class Move:
         client.circuit = self._new.client
         client.circuit.release(SILENT)
 
-    def advance(self):
-        """False if it has to wait, or is over."""
+    def advance(self, is_late=False):
+        """False if it has to wait, or is over. Notes may have come before a late restoration."""
         new = self._new
         if not self._is_restored:
             if new._awaited:
@@ -120,8 +129,13 @@ class Move:
             with contextlib.suppress(StopIteration):
                 new.restore().send(None)
             self._is_restored = True
+            while is_late and self._notes:
+                arrival._apply(new, _as_received(self._notes.popleft()))
+            if self._is_over:
+                new.on_source_lost()
+            else:
+                self._remnant.start_tidying()
             new.client.release(RESTORING)
-            self._remnant.start_tidying()
         elif self._is_over:
             return False
         elif self._notes:
@@ -138,11 +152,12 @@ class Move:
         return True
 
     def lose_link(self):
-        if self._is_restored and not self._is_over:
+        if not self._is_over:
             self._is_over = True
             if not self._is_finished:
                 self._remnant.abandon()
-            self._new.on_source_lost()
+            if self._is_restored:
+                self._new.on_source_lost()
 
     def _withdraw(self, sid, ioid):
         self._withdrawn.append(Withdrawn(circuit=0, sid=sid, ioid=ioid))
@@ -163,9 +178,12 @@ def travel(choices, world):
             case 0 | 1 if not (circuit.closed or circuit.is_skipping):
                 if not circuit.is_held_for(RESTORING):
                     (other,) = [it for it in world.workers if it.clients is not circuit.clients]
-                    moves.append(Move(client, other.clients))
+                    circuit.hold("moving")
+                    if choices.rarely(2):
+                        world.settle()  # while the driver captures it
+                    moves += [] if circuit.closed else [Move(client, other.clients)]
             case 2 | 3 | 4 if moves:
-                choices.pick(moves[-3:]).advance()
+                choices.pick(moves[-3:]).advance(choices.rarely(2))
             case 5 if iocs:
                 choices.pick(iocs).is_working ^= True
             case 6 if iocs:
@@ -194,6 +212,7 @@ def _come_to_rest(world, client, moves):
     while idle < 4:
         for peer in world.peers:
             peer.is_reading = peer.is_working = True
+        world.settle()
         world.wait(0.3)
         busy = [ioc.puts and ioc.finish_puts() is None for ioc in world.iocs if ioc.is_open]
         for move in moves:
@@ -203,12 +222,13 @@ def _come_to_rest(world, client, moves):
 
 
 def _check(world, client, fault):
-    executed = [(port, int.from_bytes(value)) for port, value in world.writes]
+    executed = [(port, int.from_bytes(value[1:])) for port, value in world.writes]
     assert len(executed) == len({*executed}), "a write was repeated"
     assert fault or not client.failures
     if client.is_open:
         assert not {*client.awaited.values()} - client.left, f"no answer to {client.awaited}"
         assert fault or not +client.owed
+        assert fault or client.left or client.refusals == 0
     if fault == "ioc":
         return
     for wanted in {port for port, _ in executed}:

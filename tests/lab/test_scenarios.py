@@ -252,5 +252,6 @@ def test_any_shuffle_of_lines_is_read_or_refused(lines):
         assert all(each.steps for each in parse_scenarios("\r\n".join(lines).encode("utf-16"), "f"))
 
 
-def test_the_soak_can_be_read():
+def test_the_long_scenarios_can_be_read():
+    assert {each.title[:10] for each in built_in("heartbeats")} == {"10 minutes"}
     assert [each.title.startswith("30 minutes") for each in built_in("soak")] == [True, True]

@@ -29,6 +29,7 @@ examples:
   cagw lab moves                          drains, restarts, and nodes lost during a move
   cagw lab crashes -n 20                  power cuts under load, and the same with keepalived
   cagw lab costs                          what protection costs, in CPU and in delay
+  cagw lab heartbeats                     how short a silence these hosts can bear
   cagw lab soak                           30 minutes of heartbeat loss, and 30 of churn
   cagw lab simulate                       the state machine under 100,000 schedules of faults
 """

@@ -49,6 +49,7 @@ async def side_tasks() -> AsyncIterator[trio.Nursery]:
             except Exception as error:
                 errors.append(error)
             nursery.cancel_scope.cancel()
-    finally:
         if errors:
-            raise errors.pop()
+            raise errors[0]
+    finally:
+        errors.clear()

@@ -11,7 +11,7 @@ from typing import NoReturn
 _EVERY_PROTOCOL = 3
 # A virtual cable leaves checksums and segmentation for later, and this header says so.
 _SOL_PACKET, _PACKET_VNET_HDR = 263, 15
-_FRAME_BYTES = 2**17
+_FRAME_BYTES, _BUFFER_BYTES = 2**17, 2**23
 _MAX_FRAMES = 1000
 
 
@@ -22,6 +22,7 @@ def start_relay(one: str, other: str, seconds: float) -> None:
 def _tap(device: str) -> socket.socket:
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
     sock.setsockopt(_SOL_PACKET, _PACKET_VNET_HDR, 1)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
     sock.bind((device, _EVERY_PROTOCOL))
     return sock
 

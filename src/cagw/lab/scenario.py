@@ -17,7 +17,7 @@ from cagw.lab.world import World
 from cagw.policy.source import decode
 
 MAX_VARIANTS = 100
-BUILT_IN = ("standard", "moves", "crashes", "costs", "soak")
+BUILT_IN = ("standard", "moves", "crashes", "costs", "heartbeats", "soak")
 
 _HOST = re.compile(r"host ([\w-]+) is on (.+)")
 _LINK = re.compile(r"([a-z][a-z0-9]{0,11}) as (\S+)")
