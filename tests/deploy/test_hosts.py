@@ -17,6 +17,7 @@ pytestmark = [pytest.mark.deployment, pytest.mark.timeout(900)]
 def installed(tmp_path_factory):
     with bare_hosts(tmp_path_factory.mktemp("hosts")) as deployment:
         deployment.build("1.0")
+        assert all(host.attempt("nft --version").returncode for host in deployment.hosts.values())
         deployment.apply()
         deployment.await_whole()
         deployment.start_client()

@@ -11,20 +11,36 @@ import psutil
 
 from rig.processes import wait_until
 
-# What the playbook would install is there already, because the hosts have no way out.
-PACKAGES = "systemd,systemd-sysv,dbus,openssh-server,procps,sudo,iproute2,iptables"
-PACKAGES += ",python3,python3-apt,python3-venv,nftables"
+PACKAGES = "systemd,systemd-sysv,dbus,openssh-server,procps,sudo,iproute2,iptables,python3"
+# The hosts have no way out, so they find these in a repository on their own disks.
+AVAILABLE = ["python3-apt", "python3-venv", "nftables"]
+_MAKE_REPOSITORY = f"""
+mkdir /srv/debian && cd /srv/debian && mv /var/cache/apt/archives/*.deb .
+for file in *.deb; do
+    dpkg-deb --field $file
+    printf 'Filename: ./%s\\nSize: %s\\nSHA256: %.64s\\n\\n' \\
+        $file $(stat -c %s $file) "$(sha256sum $file)"
+done > Packages
+echo 'deb [trusted=yes] file:/srv/debian ./' > /etc/apt/sources.list
+echo 'APT::Get::Assume-Yes "true";' > /etc/apt/apt.conf.d/yes
+apt-get purge {" ".join(AVAILABLE)} 'python3.*-venv'
+rm -r /var/lib/apt/lists/*
+"""
 _GROUPS = Path("/sys/fs/cgroup")
 
 
 def bare_system(cache):
     """It is made once, in about two minutes."""
-    root = cache / "bookworm"
+    root = cache / "bare-bookworm"
     if not root.exists():
         shutil.rmtree(draft := cache / "draft", ignore_errors=True)
         draft.mkdir(parents=True)
-        debootstrap = ["debootstrap", "--variant=minbase", f"--include={PACKAGES}", "bookworm"]
-        subprocess.run([*debootstrap, draft], check=True, stdout=subprocess.DEVNULL)
+        included = ",".join([PACKAGES, *AVAILABLE])
+        for arguments in (
+            ["debootstrap", "--variant=minbase", f"--include={included}", "bookworm", draft],
+            ["chroot", draft, "sh", "-ec", _MAKE_REPOSITORY],
+        ):
+            subprocess.run(arguments, check=True, stdout=subprocess.DEVNULL)
         draft.rename(root)
     return root
 
