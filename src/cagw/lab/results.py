@@ -65,6 +65,7 @@ def _summary(result: Result) -> dict[str, object]:
                 "disconnects": len(run.record.disconnects) + run.record.total("disconnects"),
                 "load": {name: run.record.total(name) for name in _LOAD_COUNTS},
                 "told": rounded(run.record.told_after()),
+                "figures": run.record.figures,
             }
             for run in result.runs
         ],
