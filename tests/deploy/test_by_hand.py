@@ -30,7 +30,7 @@ def test_a_pair_is_installed_and_upgraded_by_hand_and_then_left_to_the_playbook(
     with bare_hosts(tmp_path) as pair:
         pair.build("1.0")
         pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--wheel-dir", pair.wheel.parent]
-        subprocess.run([*pip, "hatchling", "python-iptables"], check=True)
+        subprocess.run([*pip, "--use-pep517", "hatchling", "python-iptables"], check=True)
         first, second = pair.hosts.values()
         for host in (first, second):
             subprocess.run(["git", "clone", "--quiet", ROOT, host.root / "srv/cagw"], check=True)
