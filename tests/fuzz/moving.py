@@ -227,7 +227,7 @@ def _check(world, client, fault):
     assert fault or not client.failures
     if client.is_open:
         assert not {*client.awaited.values()} - client.left, f"no answer to {client.awaited}"
-        assert fault or not +client.owed
+        assert not +client.owed
         assert fault or client.left or client.refusals == 0
     if fault == "ioc":
         return

@@ -61,6 +61,7 @@ class ClientCircuit(MeteredStream):
         self.holdings = Holdings(clients.pump.limits)
         self.routes: dict[Address, Route] = {}
         self._read_sync: Header | None = None
+        self.open_echoes = 0
         # So much of its first input is open requests that the gateway has asked again for it.
         self.repeated_input = 0
         # Set while the partner may be able to resume it.

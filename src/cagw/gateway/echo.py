@@ -22,6 +22,7 @@ class Echo:
         self._message = message
         unconfirmed = [route for route in routes if route.unconfirmed or route.is_busy]
         self._awaited = len(unconfirmed) + 1
+        client.open_echoes += 1
         client.borrow(REQUEST_BYTES + len(message))
         client.clients.echo_deadlines.set(self, self._answer)
         for route in unconfirmed:
@@ -36,4 +37,5 @@ class Echo:
             self._client.repay(REQUEST_BYTES + len(self._message))
 
     def _answer(self) -> None:
+        self._client.open_echoes -= 1
         self._client.reply(self._message)

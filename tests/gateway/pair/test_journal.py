@@ -23,10 +23,10 @@ def opening(port):
     return record(Op.OPEN, port, Circuit(ADDRESS, client(port)).packed())
 
 
-def protecting(channels=()):
+def protecting(channels=(), echoes=0):
     journal = Journal()
     state = CircuitState(
-        client(1), 13, 0, b"", b"", True, False, 0, dict(channels), [], [], b"", b""
+        client(1), 13, 0, b"", b"", True, False, 0, dict(channels), [], [], b"", b"", echoes
     )
     tcp = TcpState(client(1), 1448, 7, 7, True, 0, Window(*[0] * 5), 0, 0)
     snapshot = Snapshot(tcp=tcp, state=state, consumed=0, produced=0).model_dump_json().encode()
@@ -114,6 +114,14 @@ def test_a_snapshot_with_an_impossible_request_is_refused_when_it_comes(dtype, s
     request = Header(ca.READ_NOTIFY, 0, dtype, 1, sid, 1)
     with pytest.raises(ValueError, match="cannot be read"):
         protecting({11: ChannelState(b"x", 1, 3, 6, 1, {}, [request])})
+
+
+def test_an_echo_that_was_open_at_the_snapshot_is_asked_again_unless_it_has_been_answered():
+    journal = protecting(echoes=2)
+    journal.apply(frame([], [record(Op.REPLY, 1, ca.pack(ca.ECHO))]), 0)
+    ((_, shadow),) = journal.shadows()
+    state = shadow.state_at(0)
+    assert (state.unparsed_input, state.open_echoes) == (ca.pack(ca.ECHO), 0)
 
 
 small = st.integers(0, 2)

@@ -1,6 +1,9 @@
 """A client's circuit as plain data: all that another process needs, besides the socket."""
 
 from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
 
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Header
@@ -9,6 +12,7 @@ from cagw.gateway.client import ClientCircuit
 from cagw.gateway.subscription import Interest
 
 _ANSWERED = (Command.READ, Command.READ_NOTIFY, Command.WRITE_NOTIFY)
+_MAX_ECHOES = 1000
 
 
 @dataclass(slots=True)
@@ -39,6 +43,7 @@ class CircuitState:
     busy_routes: list[tuple[Address, int | None]]
     unparsed_input: bytes
     unsent_output: bytes
+    open_echoes: Annotated[int, Field(ge=0, le=_MAX_ECHOES)] = 0
 
 
 def state_of(client: ClientCircuit) -> CircuitState:
@@ -58,6 +63,7 @@ def state_of(client: ClientCircuit) -> CircuitState:
         busy_routes=[(ioc, sids.get(it)) for ioc, it in client.routes.items() if it.is_busy],
         unparsed_input=client.waiting_sync(),
         unsent_output=b"",
+        open_echoes=min(client.open_echoes, _MAX_ECHOES),
     )
 
 

@@ -9,7 +9,7 @@ import trio
 from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header
-from cagw.gateway.channel import Channel
+from cagw.gateway.channel import REQUEST_BYTES, Channel
 from cagw.gateway.clients import Clients
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.opening import Opening
@@ -50,6 +50,9 @@ class Resumption:
         client.user, client.host = state.user, state.host
         client.has_searched, client.last_sid = state.has_searched, state.last_sid
         client.set_events_on(state.events_on)
+        # They are owed like any request, so their answers follow it if it moves again.
+        self._echoes = client.open_echoes = state.open_echoes
+        client.borrow(REQUEST_BYTES * self._echoes)
         client.pump.gradually(self._reopen())
 
     async def restore(self) -> None:
@@ -81,7 +84,7 @@ class Resumption:
         header, start = parsed
         asked = wire.parse_error(message[start:])[0] if header.command == Command.ERROR else header
         if asked.command == Command.ECHO:
-            self.client.reply(message)
+            self._on_echo(message)
         elif waiting := self.open_requests.get((asked.command, asked.p2)):
             waiting[0].on_answer(message)
         elif (channel := self._by_cid.get(header.p1)) and channel.open:
@@ -103,6 +106,15 @@ class Resumption:
         for waiting in list(self.open_requests.values()):
             for request in list(waiting):
                 request.fail(Eca.DISCONN)
+        while self._echoes:
+            self._on_echo(wire.message(Command.ECHO))
+
+    def _on_echo(self, message: bytes) -> None:
+        self.client.reply(message)
+        if self._echoes:
+            self._echoes -= 1
+            self.client.open_echoes -= 1
+            self.client.repay(REQUEST_BYTES)
 
     def _reopen(self) -> Chore:
         for sid, channel in self._state.channels.items():

@@ -51,7 +51,8 @@ class Shadow:
         self._opening = dict(state.opening)
         self._rights: dict[int, int] = {}
         self._last_sid = state.last_sid
-        self._syncs = [state.unparsed_input] if state.unparsed_input else []
+        self._syncs = [wire.message(Command.ECHO)] * state.open_echoes
+        self._syncs += [state.unparsed_input] if state.unparsed_input else []
         # For each reply that the client may not have: where the output then ended, whether to
         # ask again or to send again, and what.
         self._replies: deque[tuple[int, bool, bytes]] = deque()
@@ -152,6 +153,7 @@ class Shadow:
             last_sid=self._last_sid,
             opening=list(self._opening.items()),
             busy_routes=[],
+            open_echoes=0,
             unparsed_input=b"".join(requests + self._syncs),
             unsent_output=b"".join(replies),
         )
