@@ -124,6 +124,14 @@ def test_an_echo_that_was_open_at_the_snapshot_is_asked_again_unless_it_has_been
     assert (state.unparsed_input, state.open_echoes) == (ca.pack(ca.ECHO), 0)
 
 
+def test_the_loss_of_an_unknown_channel_costs_no_other():
+    journal = protecting({0: ChannelState(b"x", 1, 3, 6, 1, {}, [])})
+    replies = [ca.pack(ca.SERVER_DISCONN, 0, 0, 2), ca.pack(ca.ACCESS_RIGHTS, 0, 0, 1, 1)]
+    journal.apply(frame([], [record(Op.REPLY, 1, each) for each in replies]), 0)
+    ((_, shadow),) = journal.shadows()
+    assert shadow.channels[0].rights == 1
+
+
 small = st.integers(0, 2)
 messages = st.builds(
     ca.pack, st.integers(0, 27), small, small, small, small, st.binary(max_size=24)

@@ -172,8 +172,8 @@ class Shadow:
         self._sids[cid], self._last_sid = sid, max(self._last_sid, sid)
 
     def _drop(self, cid: int) -> None:
-        if channel := self.channels.pop(self._sids.pop(cid, 0), None):
-            for request in channel.requests:
+        if cid in self._sids:
+            for request in self.channels.pop(self._sids.pop(cid)).requests:
                 self._unindex(request)
 
     def _index(self, request: Header) -> None:
