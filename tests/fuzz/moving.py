@@ -8,6 +8,7 @@ from collections import Counter, deque
 from dataclasses import replace
 from unittest import mock
 
+from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
 from cagw.gateway.pair import arrival
 from cagw.gateway.pair.circuit_state import state_of
@@ -42,7 +43,7 @@ class Traveller(Client):
         command, _, _, p1, p2, payload = message
         has_failed = command == ca.ERROR or (command in _ANSWERED and p1 != ca.NORMAL)
         if command == ca.ERROR:
-            command, _, _, _, p2, _ = ca.unpack(bytearray(payload[:2] + bytes(2) + payload[4:]))
+            command, _, _, _, p2, _ = wire.parse_error(payload)[0]
         if has_failed and command != ca.WRITE:
             self.failures.append(message[:5])
         if command == ca.WRITE:
@@ -72,9 +73,7 @@ class Traveller(Client):
             case 0 | 1 | 2 | 3 | 4 | 5 | 6 as kind:
                 command = ca.WRITE if kind < 4 else ca.WRITE_NOTIFY
                 is_bad = kind == 0 and choices.rarely(2)
-                value = (bytes([is_bad]) + number.to_bytes(7)).ljust(
-                    count * (8 if dtype == ca.DOUBLE else 1)
-                )
+                value = (bytes([is_bad]) + number.to_bytes(7)).ljust(dbr.size_of(dtype, count))
                 self.unsent += ca.pack(command, dtype, count, sid, number, value)
                 self.written[number] = port
                 self.refusals += is_bad
@@ -214,10 +213,12 @@ def _come_to_rest(world, client, moves):
             peer.is_reading = peer.is_working = True
         world.settle()
         world.wait(0.3)
-        busy = [ioc.puts and ioc.finish_puts() is None for ioc in world.iocs if ioc.is_open]
+        busy = [ioc for ioc in world.iocs if ioc.is_open and ioc.puts]
+        for ioc in busy:
+            ioc.finish_puts()
         for move in moves:
             busy += iter(move.advance, False)
-        idle = 0 if any(busy) or (client.is_open and client.circuit.stalled) else idle + 1
+        idle = 0 if busy or (client.is_open and client.circuit.stalled) else idle + 1
         assert world.now < 2000, "the circuit never comes to rest"
 
 

@@ -116,7 +116,7 @@ def ioc(data):
     World(choices).run(lambda world: converse(choices, world, lies=True))
 
 
-# The circuit moves three times before its echo has an answer.
+# The circuit moves again before its echo has an answer.
 _LATE_ECHO = bytes.fromhex(
     "6ea687766eacfb9cf05e915ffceb624487766eac91fceb624477232fa755ff"
     "d65e833800ad0000509cba01b1fdda9732c601e30502a648440050b4b3fb"
