@@ -16,12 +16,14 @@ def _limit(default: int, meaning: str) -> Any:
 
 @dataclass(frozen=True, slots=True)
 class Limits:
+    """Each default lies above what real tools do, EPICS base's acctst and catime included."""
+
     max_clients: int = _limit(10_000, "circuits from clients")
     max_channels: int = _limit(500_000, "a client's channels")
     max_subscriptions: int = _limit(1_000_000, "a client's subscriptions")
-    max_duplicates: int = _limit(10_000, "a client's channels and subscriptions to one PV")
+    max_duplicates: int = _limit(250_000, "a client's channels and subscriptions to one PV")
     max_moved_channels: int = _limit(50_000, "channels of a circuit that is copied to the partner")
-    max_request_rate: int = _limit(50_000, "a client's requests a second")
+    max_request_rate: int = _limit(2_000_000, "a client's requests a second")
     max_open_mb: int = _limit(32, "a client's open requests and unread replies")
     max_backlog_mb: int = _limit(4, "output that a peer has not taken")
     max_held_mb: int = _limit(256, "newest values kept for a slow client")

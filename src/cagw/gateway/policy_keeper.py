@@ -6,12 +6,11 @@ from typing import NoReturn
 
 import trio
 
-from cagw.ca.addresses import Address
 from cagw.errors import UserError
 from cagw.gateway.clients import Clients
 from cagw.gateway.inputs import Inputs
 from cagw.gateway.policy_files import digests_of, for_reload, load_policy
-from cagw.gateway.resolver import AddressList
+from cagw.gateway.resolver import HostNames
 from cagw.gateway.settings import PolicySettings
 from cagw.policy import lint
 from cagw.policy.engine import NO_ACCESS_FILE, Policy
@@ -68,13 +67,13 @@ class PolicyKeeper:
 
     async def _follow_hosts(self, policy: Policy) -> None:
         def on_change() -> None:
-            if policy is self._guard.policy and policy.resolved != hosts.resolved:
-                policy.resolved = dict(hosts.resolved)
+            if policy is self._guard.policy and policy.resolved != hosts.addresses:
+                policy.resolved = dict(hosts.addresses)
                 self._guard.enforce(policy, lambda dropped: None)
                 self._pump.finish_pass()
 
-        hosts = AddressList("policy", [Address(name, 0) for name in policy.resolved])
-        hosts.resolved.update({name: list(each) for name, each in policy.resolved.items()})
+        hosts = HostNames("policy", policy.resolved)
+        hosts.addresses.update({name: list(each) for name, each in policy.resolved.items()})
         hosts.on_change = on_change
         try:
             await hosts.run()

@@ -1,8 +1,13 @@
-"""Address lists whose host names, and whose automatic part, are kept up to date."""
+"""Host names, and address lists that hold them, kept up to date.
+
+No name stops a gateway. One that has no address is logged, left out, and looked up again.
+"""
 
 import logging
+import math
 import socket
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import NoReturn
 
 import trio
@@ -15,6 +20,29 @@ log = logging.getLogger(__name__)
 
 REFRESH_SECONDS = 30.0
 RETRY_SECONDS = 5.0
+# The least time between two lookups of a name, however often `refresh_soon` is called.
+SOONEST_SECONDS = 1.0
+# After `refresh_soon` the lookups stay quick for a while, since DNS may learn of a move late.
+HASTE_SECONDS = 30.0
+# How long a start or a reload waits for its lookups.
+PATIENCE_SECONDS = 5.0
+# Each lookup takes one of trio's 40 threads, and keeps it for as long as DNS is silent.
+_LOOKUPS_AT_ONCE = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """Why the last lookup of a name gave no address."""
+
+    cause: str
+    # True if the name service said that there is no such host, and False if it could not say.
+    is_certain: bool
+
+    def describe(self, name: str) -> str:
+        return f"cannot resolve {name!a}: {self.cause}"
+
+
+_SILENCE = Failure(f"no answer in {PATIENCE_SECONDS:g} s", is_certain=False)
 
 
 async def resolve(host: str) -> list[str]:
@@ -33,8 +61,104 @@ async def resolve_or_refuse(host: str, purpose: str) -> list[str]:
         ) from None
 
 
+async def _look_up(name: str) -> list[str] | Failure:
+    try:
+        return await resolve(name)
+    except OSError as error:
+        is_absent = isinstance(error, socket.gaierror) and error.errno in (
+            socket.EAI_NONAME,
+            socket.EAI_NODATA,
+            socket.EAI_ADDRFAMILY,
+        )
+        return Failure(error.strerror or str(error), is_absent)
+
+
+class HostNames:
+    """The addresses of some names. A name that stops resolving keeps its last ones."""
+
+    def __init__(self, purpose: str, names: Iterable[str]) -> None:
+        self.addresses: dict[str, list[str]] = {name: [] for name in names}
+        self.failures: dict[str, Failure] = {}
+        # Called by `run` when either of those has changed.
+        self.on_change: Callable[[], None] = lambda: None
+        self.purpose = purpose
+        self._asked_at: dict[str, float] = {}
+        self._hasty_until = -math.inf
+        self._hurried = trio.Event()
+        self._lookups = trio.CapacityLimiter(_LOOKUPS_AT_ONCE)
+
+    async def look_up(self) -> None:
+        """Look every name up once. The caller reports the `failures`."""
+        waiting = set(self.addresses)
+
+        async def ask(name: str) -> None:
+            self._note(name, await self._ask(name))
+            waiting.remove(name)
+            # Patience runs out only when no answer at all comes, so a long list is not cut short.
+            if name not in self.failures or self.failures[name].is_certain:
+                patience.deadline = trio.current_time() + PATIENCE_SECONDS
+
+        with trio.move_on_after(PATIENCE_SECONDS) as patience:
+            async with trio.open_nursery() as nursery:
+                for name in self.addresses:
+                    nursery.start_soon(ask, name)
+        for name in waiting:
+            self._note(name, _SILENCE)
+
+    def refresh_soon(self) -> None:
+        """There is reason to think that a host has moved. It is cheap to call this often."""
+        if self.addresses:
+            self._hasty_until = trio.current_time() + HASTE_SECONDS
+            self._hurried.set()
+            self._hurried = trio.Event()
+
+    async def run(self) -> NoReturn:
+        async with trio.open_nursery() as nursery:
+            for name in self.addresses:
+                nursery.start_soon(self._follow, name)
+            await trio.sleep_forever()
+        raise AssertionError
+
+    async def _follow(self, name: str) -> None:
+        while True:
+            while (due := self._due(name)) > trio.current_time():
+                with trio.move_on_at(due):
+                    await self._hurried.wait()
+            before = self.addresses[name], self.failures.get(name)
+            self._note(name, await self._ask(name))
+            failure = self.failures.get(name)
+            if failure and not before[1]:
+                text = "%s: %s; trying again every %g s"
+                log.warning(text, self.purpose, failure.describe(name), RETRY_SECONDS)
+            elif before[1] and not failure:
+                log.info("%s: %a resolves to %s", self.purpose, name, self.addresses[name][0])
+            if (self.addresses[name], failure) != before:
+                self.on_change()
+
+    def _due(self, name: str) -> float:
+        last = self._asked_at.get(name, -math.inf)
+        if trio.current_time() < self._hasty_until:
+            return last + SOONEST_SECONDS
+        return last + (RETRY_SECONDS if name in self.failures else REFRESH_SECONDS)
+
+    async def _ask(self, name: str) -> list[str] | Failure:
+        async with self._lookups:
+            outcome = await _look_up(name)
+        self._asked_at[name] = trio.current_time()
+        return outcome
+
+    def _note(self, name: str, outcome: list[str] | Failure) -> None:
+        if isinstance(outcome, Failure):
+            self.failures[name] = outcome
+        else:
+            self.failures.pop(name, None)
+            # Round-robin DNS gives the same addresses in another order, which is no change.
+            if set(outcome) != set(self.addresses[name]):
+                self.addresses[name] = outcome
+
+
 class AddressList:
-    """A name that stops resolving keeps its last addresses."""
+    """The addresses that a list stands for: those given, those of its names, and automatic ones."""
 
     def __init__(
         self,
@@ -45,62 +169,48 @@ class AddressList:
     ) -> None:
         self.addresses: tuple[Address, ...] = ()
         self.hosts: frozenset[str] = frozenset()
-        self._purpose = purpose
         self._entries = tuple(entries)
         self._automatic = automatic
         self.on_change = on_change
-        self.resolved = {
-            each.host: list[str]() for each in self._entries if not is_numeric(each.host)
-        }
+        self.names = HostNames(
+            purpose, (it.host for it in self._entries if not is_numeric(it.host))
+        )
+        self.names.on_change = self._update
         self._update()
 
-    async def require_all(self) -> None:
-        for name in self.resolved:
-            self.resolved[name] = await resolve_or_refuse(name, self._purpose)
+    async def look_up(self) -> list[str]:
+        """Look the names up once, before `run`. Returns a warning for each that has no address."""
+        await self.names.look_up()
         self._update()
+        return [
+            f"{self.names.purpose}: {failure.describe(name)}; it is left out until it resolves"
+            for name, failure in sorted(self.names.failures.items())
+        ]
+
+    def refresh_soon(self) -> None:
+        """Look the names up again now, and every second for a while. It is cheap to call often."""
+        self.names.refresh_soon()
 
     async def run(self) -> NoReturn:
         async with trio.open_nursery() as nursery:
-            for name in self.resolved:
-                nursery.start_soon(self._follow, name)
-            while True:
+            nursery.start_soon(self.names.run)
+            while True:  # interfaces come and go
                 await trio.sleep(RETRY_SECONDS)
                 self._update()
         raise AssertionError
 
-    async def _follow(self, name: str) -> None:
-        failing = False
-        while True:
-            try:
-                addresses = await resolve(name)
-            except OSError as error:
-                if not failing:
-                    log.warning(
-                        "%s: cannot resolve %r: %s; trying again every %g s",
-                        self._purpose,
-                        name,
-                        error.strerror,
-                        RETRY_SECONDS,
-                    )
-                failing = True
-            else:
-                failing, has_moved = False, addresses != self.resolved[name]
-                self.resolved[name] = addresses
-                self._update(has_moved)
-            await trio.sleep(RETRY_SECONDS if failing else REFRESH_SECONDS)
-
-    def _update(self, has_moved: bool = False) -> None:
+    def _update(self) -> None:
         listed = [
             Address(host, entry.port)
             for entry in self._entries
-            for host in self.resolved.get(entry.host, [entry.host])
+            for host in self.names.addresses.get(entry.host, [entry.host])
         ]
         try:
             addresses = tuple(dict.fromkeys([*listed, *self._automatic()]))
         except OSError as error:
-            log.warning("%s: cannot list the interfaces: %s", self._purpose, error.strerror)
+            log.warning("%s: cannot list the interfaces: %s", self.names.purpose, error.strerror)
             return
-        if has_moved or addresses != self.addresses:
+        if addresses != self.addresses:
             self.addresses = addresses
             self.hosts = frozenset(address.host for address in addresses)
             self.on_change()

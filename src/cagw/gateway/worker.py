@@ -59,7 +59,8 @@ async def serve(settings: Settings, owner: "Callable[[Worker], Awaitable[None]]"
         )
     policy = await load_policy(settings.policy)
     ignored = AddressList("-signore", settings.ignore)
-    await ignored.require_all()
+    for warning in await ignored.look_up():
+        log.warning("%s", warning)
     with closing(Pump(settings.limits)) as pump:
         worker = Worker(settings, pump, await open_listeners(settings), policy, ignored)
         with closing(worker.clients.put_log):
