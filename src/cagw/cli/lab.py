@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from cagw.lab import checker
 from cagw.lab.hosts import STANDARD, Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
 from cagw.lab.results import FORMATS
 from cagw.lab.runner import Result, run_once
-from cagw.lab.scenario import BUILT_IN, Scenario, Step, built_in, parse_scenarios
+from cagw.lab.scenario import BUILT_IN, Scenario, Step, built_in, parse_scenarios, read_step
 from cagw.lab.timeline import as_svg
 from cagw.lab.vocabulary import SENTENCES
 from cagw.rmt import machine
@@ -28,6 +29,8 @@ examples:
   cagw lab mine.steps --hosts site.toml   your own, on your own hosts
   cagw lab moves                          drains, restarts, and nodes lost during a move
   cagw lab crashes -n 20                  power cuts under load, and the same with keepalived
+  cagw lab losses                         moves and takeovers that lose each packet in turn
+  cagw lab --given "every host has a strict firewall"
   cagw lab costs                          what protection costs, in CPU and in delay
   cagw lab heartbeats                     how short a silence these hosts can bear
   cagw lab soak                           30 minutes of heartbeat loss, and 30 of churn
@@ -87,6 +90,7 @@ def make_parser() -> Parser:
     add = parser.add_argument
     add("files", nargs="*", metavar="FILE", help="scenario files (default: the standard ones)")
     add("--only", default="", metavar="TEXT", help="only scenarios with this in their title")
+    add("--given", action="append", default=[], metavar="STEP", help="begin each with this step")
     add("-n", "--repeat", type=within(int, 1, 10**7), default=1, metavar="N", help="runs of each")
     add("--hosts", type=Path, metavar="FILE", help="use these hosts, over SSH, not namespaces")
     add("--format", choices=FORMATS, default="table", help="of the results (default: table)")
@@ -117,7 +121,8 @@ def _chosen(arguments: argparse.Namespace) -> list[Scenario]:
     chosen = [each for each in scenarios if arguments.only.lower() in each.title.lower()]
     if not chosen:
         raise UserError(f"--only: no title has {arguments.only!r}; --list shows them")
-    return chosen
+    given = [read_step("--given", "Given", text) for text in arguments.given]
+    return [replace(each, steps=given + each.steps) for each in chosen]
 
 
 def _host_maker(hosts_file: Path | None) -> Callable[[Layout], Hosts]:

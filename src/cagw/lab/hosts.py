@@ -96,6 +96,13 @@ class Namespaces(Hosts):
         self._ip(switch, [*wiring, f"link set {port}r up", f"link set {port} nomaster"])
         switch.call("delay", one=port, other=f"{port}r", seconds=seconds)
 
+    def ports(self, host: str) -> list[str]:
+        """The switch's ports that its cables go to."""
+        return [port for (owner, _), port in self._ports.items() if owner == host]
+
+    def run_on_switch(self, arguments: list[str], feed: str = "") -> None:
+        self._switch.call("run", arguments=arguments, feed=feed)
+
     def heal(self) -> None:
         super().heal()
         self._ip(self._switch, [f"link set {port} up" for port in self._unplugged])

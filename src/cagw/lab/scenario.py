@@ -10,19 +10,22 @@ from importlib import resources
 
 from cagw.errors import UserError
 from cagw.host_names import is_numeric
-from cagw.lab import actions, churn, keepalived, measures  # noqa: F401  (they fill the vocabulary)
+
+# These fill the vocabulary.
+from cagw.lab import actions, churn, firewalls, keepalived, losses, measures  # noqa: F401
 from cagw.lab.hosts import STANDARD, Layout
 from cagw.lab.vocabulary import SENTENCES, understand
 from cagw.lab.world import World
 from cagw.policy.source import decode
 
 MAX_VARIANTS = 100
-BUILT_IN = ("standard", "moves", "crashes", "costs", "heartbeats", "soak")
+BUILT_IN = ("standard", "moves", "crashes", "losses", "costs", "heartbeats", "soak")
 
 _HOST = re.compile(r"host ([\w-]+) is on (.+)")
 _LINK = re.compile(r"([a-z][a-z0-9]{0,11}) as (\S+)")
 _PAUSE = re.compile(r"(up to )?[\d.]+ ?m?s pass(es)?")
 _VARIANTS = re.compile(r"For (\w+) in (.+)")
+_RANGE = re.compile(r"([0-9]{1,3}) to ([0-9]{1,3})")
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +69,14 @@ def parse_scenarios(data: bytes, file: str) -> list[Scenario]:
     return scenarios
 
 
+def read_step(place: str, keyword: str, text: str) -> Step:
+    if perform := understand(text):
+        return Step(place, keyword, text.partition("\n")[0], perform)
+    forms = [sentence.form for sentence in SENTENCES]
+    closest = difflib.get_close_matches(text, forms, n=1, cutoff=0)[0]
+    raise UserError(f"{place}: no step reads {text[:80]!a}; the closest is {closest!a}")
+
+
 def _drafts(text: str, file: str) -> list[_Draft]:
     drafts: list[_Draft] = []
     for number, raw in enumerate(text.split("\n"), 1):
@@ -78,7 +89,7 @@ def _drafts(text: str, file: str) -> list[_Draft]:
         elif not drafts:
             raise UserError(f"{place}: begin with a line 'Scenario: TITLE'")
         elif found := _VARIANTS.fullmatch(line):
-            drafts[-1].variables[found[1]] = [each.strip() for each in found[2].split(",")]
+            drafts[-1].variables[found[1]] = _values(found[2])
         elif keyword in ("Given", "When", "Then"):
             drafts[-1].lines.append([place, keyword, rest])
         elif keyword == "And" and drafts[-1].lines:
@@ -90,6 +101,13 @@ def _drafts(text: str, file: str) -> list[_Draft]:
                 f"{place}: a step begins with Given, When, Then or And, not {keyword!a}"
             )
     return drafts
+
+
+def _values(text: str) -> list[str]:
+    if ends := _RANGE.fullmatch(text):
+        first, last = sorted(map(int, ends.groups()))
+        return [str(number) for number in range(first, last + 1)]
+    return [each.strip() for each in text.split(",")]
 
 
 def _expand(draft: _Draft) -> Iterator[Scenario]:
@@ -105,12 +123,8 @@ def _expand(draft: _Draft) -> Iterator[Scenario]:
             text = _filled(line, chosen)
             if host := _HOST.fullmatch(text):
                 layout[host[1]] = _addresses(place, host[2])
-            elif perform := understand(text):
-                steps.append(Step(place, keyword, text.partition("\n")[0], perform))
             else:
-                forms = [sentence.form for sentence in SENTENCES]
-                closest = difflib.get_close_matches(text, forms, n=1, cutoff=0)[0]
-                raise UserError(f"{place}: no step reads {text[:80]!a}; the closest is {closest!a}")
+                steps.append(read_step(place, keyword, text))
         if not any(step.keyword == "Then" and not step.is_pause for step in steps):
             raise UserError(f"{draft.place}: it expects nothing; add a step that begins with Then")
         yield Scenario(_filled(draft.title, chosen), layout, steps)
