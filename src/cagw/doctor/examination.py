@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cagw.config import Host
-from cagw.doctor import addresses, daemons, files, iocs, pairing, ports, privileges
+from cagw.doctor import addresses, daemons, files, iocs, pairing, ports, privileges, tracking
 from cagw.doctor.finding import Finding
 
 
@@ -17,6 +17,7 @@ async def examine(host: Host, pvs: Sequence[str], is_offline: bool) -> list[Find
     findings += [*daemons.check(node), *ports.check(node), *privileges.check(node)]
     # A file with other hosts' addresses must not set off probes of strangers.
     if addresses.is_here(host.own.public):
+        findings += tracking.check(host)
         findings += await addresses.check_service(node)
         findings += await pairing.check_heartbeats(node)
         findings += await ports.check_partner(node)

@@ -1,5 +1,6 @@
 """Holds the service addresses that `rmtd` grants, as leases that the kernel ends by itself."""
 
+import contextlib
 import errno
 import logging
 import math
@@ -28,7 +29,8 @@ class AddressKeeper:
     def __init__(self, public: str, addresses: Mapping[str, str], lease: float) -> None:
         self.on_change: Callable[[], None] = lambda: None
         self.held: tuple[str, ...] = ()
-        self.warning = self.device = ""
+        self.device = ""
+        self._warnings: tuple[str, ...] = ()
         self._public = public
         self._addresses = addresses
         # The kernel counts whole seconds.
@@ -54,6 +56,17 @@ class AddressKeeper:
     def holds(self, address: str) -> bool:
         return any(self._addresses[name] == address for name in self.held)
 
+    def announce(self, address: str) -> None:
+        """Out of turn, when clients are about to answer: the first announcement may be lost."""
+        if self._link and self.holds(address):
+            with contextlib.suppress(OSError):
+                packets.announce(self._link, self.device, address)
+
+    def warn(self, warnings: tuple[str, ...]) -> None:
+        if warnings != self._warnings:
+            self._warnings = warnings
+            self.on_change()
+
     async def await_address(self, address: str, is_held: bool = True) -> None:
         while self.holds(address) != is_held:
             await self._changed.wait()
@@ -61,7 +74,7 @@ class AddressKeeper:
     def condition(self) -> Condition:
         if self._fault:
             return Condition(down=True, faults=(self._fault,), unchecked=self._fault is _UNCHECKED)
-        return Condition(warnings=(self.warning,) if self.warning else ())
+        return Condition(warnings=self._warnings)
 
     async def run(self) -> NoReturn:
         while True:

@@ -13,6 +13,7 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.driver import packets, probes, resets, tcp_repair
 from cagw.driver.addresses import AddressKeeper
+from cagw.driver.conntrack import Conntrack
 from cagw.driver.custody import Custody
 from cagw.rmt import local
 from cagw.rmt.local import Connection, LinkError
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 _WAIT_SECONDS = 10.0
 _MAX_TASKS = 256
 _SOCKETS_PER_TURN = 25
+_CHECK_SECONDS = 5.0
 
 
 def why_no_repair() -> str:
@@ -39,6 +41,18 @@ class CircuitService:
         self._keeper = keeper
         self._run_dir = run_dir
         self._port = port
+        self._conntrack = Conntrack()
+
+    async def check_host(self, public: str) -> NoReturn:
+        """Warns of what would cost circuits in a move. A firewall may be set up at any time."""
+        no_repair = why_no_repair()
+        while True:
+            complaint = self._conntrack.complaint
+            self._conntrack.check(Address(public, self._port))
+            self._keeper.warn(
+                tuple(filter(None, (no_repair, complaint or self._conntrack.complaint)))
+            )
+            await trio.sleep(_CHECK_SECONDS)
 
     async def serve(self, listener: socket.socket) -> NoReturn:
         await local.serve(listener, self._converse, _MAX_TASKS)
@@ -57,7 +71,9 @@ class CircuitService:
         with trio.fail_after(_WAIT_SECONDS):
             message, sockets = await connection.receive_parcel()
         if isinstance(message, Keep | Forget):
-            await Custody(self._keeper, self._port).run(connection, message, sockets)
+            await Custody(self._keeper, self._conntrack, self._port).run(
+                connection, message, sockets
+            )
             return
         with ExitStack() as stack, trio.fail_after(_WAIT_SECONDS):
             for sock in sockets:
@@ -68,7 +84,9 @@ class CircuitService:
             if not self._keeper.knows(server.host):
                 raise LinkError(f"{server.host} is no service address")
             if isinstance(message, Repair):
-                connection.send_parcel(*await self._repair(message, server, sockets, stack))
+                answer, made = await self._repair(message, server, sockets, stack)
+                connection.send_parcel(answer, made)
+                self._conntrack.forget(server, [state.client for state in answer.states])
                 return
             await self._keeper.await_address(server.host)
             if isinstance(message, Probe):
@@ -76,10 +94,13 @@ class CircuitService:
                 return
         connection.close()
         clients = [Address(str(host), port) for host, port in message.clients]
-        await resets.reset(server, clients, self._keeper)
+        await resets.reset(server, clients, self._keeper, self._conntrack)
 
     async def _probe(self, request: Probe, server: Address) -> Probed:
         questions = request.questions
+        clients = [each.client for each in questions] + [client for client, _ in request.resets]
+        self._conntrack.admit_briefly(server, clients)
+        self._keeper.announce(server.host)
         with packets.raw_socket() as raw:
             prober = probes.Prober(server, raw)
             for client, expected in request.resets:
@@ -117,7 +138,13 @@ class CircuitService:
                 errors.append("")
             except (OSError, struct.error) as error:
                 errors.append(getattr(error, "strerror", None) or str(error))
+        if request.step == "rebuild":
+            self._conntrack.admit(
+                server,
+                [it.client for it, error in zip(request.states, errors, strict=False) if not error],
+            )
         if request.step == "release":
+            self._keeper.announce(server.host)
             with packets.raw_socket() as raw:
                 for state in request.states[: len(sockets)]:
                     with suppress(OSError, struct.error):

@@ -11,6 +11,7 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.driver import resets, tcp_repair
 from cagw.driver.addresses import AddressKeeper
+from cagw.driver.conntrack import Conntrack
 from cagw.rmt.local import Connection, LinkError
 from cagw.rmt.messages import Forget, Keep, Message, Repaired
 from cagw.rmt.tcp_state import TcpState
@@ -23,7 +24,8 @@ _RETURNING_SECONDS = 3600.0
 
 
 class Custody:
-    def __init__(self, keeper: AddressKeeper, port: int) -> None:
+    def __init__(self, keeper: AddressKeeper, conntrack: Conntrack, port: int) -> None:
+        self._conntrack = conntrack
         self._keeper = keeper
         self._port = port
         self._kept: dict[int, socket.socket] = {}
@@ -84,7 +86,9 @@ class Custody:
                 if not self._keeper.holds(address):
                     clients.append(Address(*sock.getpeername()))
                     tcp_repair.silence(sock)
+        server = Address(address, self._port)
+        self._conntrack.forget(server, clients)
         # The partner may have been lost too. A circuit that it has resumed takes no harm.
         with trio.move_on_after(_RETURNING_SECONDS), contextlib.suppress(OSError):
             await self._keeper.await_address(address)
-            await resets.reset(Address(address, self._port), clients, self._keeper)
+            await resets.reset(server, clients, self._keeper, self._conntrack)

@@ -69,17 +69,18 @@ class _Drivers:
     def keep_addresses(self, listener: socket.socket) -> None:
         # Imported here so that a pair without service addresses does not wait for pyroute2.
         from cagw.driver.addresses import AddressKeeper
-        from cagw.driver.circuits import CircuitService, why_no_repair
+        from cagw.driver.circuits import CircuitService
 
         raise_descriptor_limit()
         host = self._host
         lease = host.config.pair.silence_ms / 1000
         self._keeper = keeper = AddressKeeper(host.own.public, host.service_addresses, lease)
         keeper.on_change, self.follower.addresses = self.follower.report, lambda: keeper.held
-        keeper.warning = why_no_repair() if host.config.gateway else ""
-        port = host.gateway_port(Environment(os.environ))
+        service = CircuitService(keeper, host.run_dir, host.gateway_port(Environment(os.environ)))
+        if host.config.gateway:
+            self._nursery.start_soon(service.check_host, host.own.public)
         self._nursery.start_soon(keeper.run)
-        self._nursery.start_soon(CircuitService(keeper, host.run_dir, port).serve, listener)
+        self._nursery.start_soon(service.serve, listener)
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         serve = self._lease.active and not self._leaving

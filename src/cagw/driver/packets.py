@@ -12,6 +12,7 @@ ARP = 0x0806
 _IPV4, _ETHERNET, _REQUEST = 0x0800, 1, 1
 FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
 _END, _PADDING, _SACK, _TIMESTAMPS = 0, 1, 5, 8
+_SO_SNDBUFFORCE, _SEND_BUFFER_BYTES = 32, 8 * 2**20
 _TCP_HEADER = struct.Struct("!HHIIBBH")
 
 
@@ -39,16 +40,21 @@ def ask_who_has(sock: socket.socket, address: str, sender: str = "0.0.0.0") -> b
 
 
 def raw_socket() -> socket.socket:
-    return socket.socket(socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_RAW)
+    sock = socket.socket(type=socket.SOCK_RAW | socket.SOCK_NONBLOCK, proto=socket.IPPROTO_RAW)
+    # Packets that wait for ARP count against it, and absent clients must not use it all up.
+    with contextlib.suppress(PermissionError):
+        sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
+    return sock
 
 
-def stray_ack(server: Address, client: Address) -> bytes:
-    """An IP packet to which the client answers with the byte that it expects next.
+def strays(server: Address, client: Address) -> list[bytes]:
+    """IP packets, to either of which the client answers with the byte that it expects next.
 
     A kernel that does not know the circuit answers that with exactly the reset that the client
-    will accept. A circuit that is alive takes no harm.
+    will accept. A circuit that is alive takes no harm. The ACK has the wrong numbers, so a
+    stateful firewall on the way drops it, but Linux's lets a SYN-ACK through with any numbers.
     """
-    return segment(server, client, 0, 0, 1024)
+    return [segment(server, client, 0, 0, 1024, flags=flags) for flags in (ACK, SYN | ACK)]
 
 
 def keepalive(server: Address, state: TcpState) -> bytes:

@@ -4,6 +4,9 @@ A client answers a segment that it does not expect with its own position. A seco
 position, gives it a timestamp from the future, so that it refuses whatever the old node may still
 send. Its answer to a third shows whether it took that, and is final. Linux takes it only if it
 acknowledges all that the old node did.
+
+Any of these packets may be lost, so the worker asks in rounds. The timestamp is the same in each,
+and an answer counts in whichever round it comes.
 """
 
 import contextlib
@@ -27,13 +30,16 @@ _CLOCK_MARGIN = 10_000
 _STAMPINGS = 3
 _MAX_ARP_PACKETS = 256
 _RIVAL_SECONDS = 0.02
+# A rival must not be overlooked because one question or one answer was lost.
+_ARP_QUESTIONS = 3
 
 
 @dataclass(slots=True)
 class _Inquiry:
     question: Question
+    # None if the circuit has no timestamps.
+    stamp: int | None
     answer: Answer | None = None
-    stamp: int | None = None
     stampings: int = 0
     is_final: bool = False
 
@@ -49,11 +55,11 @@ class Prober:
         self._send(client, expected, 0, 0, flags=packets.RST)
 
     async def ask(self, questions: Sequence[Question], seconds: float) -> list[Answer | None]:
-        self._inquiries = {each.client: _Inquiry(each) for each in questions}
+        self._inquiries = {each.client: _Inquiry(each, _after(each.clock)) for each in questions}
         self._open = len(self._inquiries)
         with _sniffer(self._server.host) as sniffer:
-            for count, question in enumerate(questions, 1):
-                self._open_inquiry(question)
+            for count, inquiry in enumerate(self._inquiries.values(), 1):
+                self._open_inquiry(inquiry)
                 if count % _BURST == 0:
                     self._read(sniffer)
                     await trio.lowlevel.checkpoint()
@@ -65,11 +71,14 @@ class Prober:
         found = [self._inquiries[each.client] for each in questions]
         return [inquiry.answer if inquiry.is_final else None for inquiry in found]
 
-    def _open_inquiry(self, question: Question) -> None:
+    def _open_inquiry(self, inquiry: _Inquiry) -> None:
+        question = inquiry.question
         if question.sent_to is None:
-            self._send(question.client, 0, 0, 1024)
+            for stray in packets.strays(self._server, Address(*question.client)):
+                with contextlib.suppress(OSError):
+                    self._raw.sendto(stray, (question.client[0], 0))
             return
-        clocks = None if question.clock is None else (question.clock, 0)
+        clocks = None if inquiry.stamp is None else (inquiry.stamp, 0)
         where = question.consumed_to, max(0xFFFF >> question.receive_scale, 1)
         # A stateful firewall lets the first through. Linux limits its answers only to the first.
         self._send(question.client, question.sent_to - 1, *where, clocks=clocks)
@@ -96,7 +105,7 @@ class Prober:
         answer = inquiry.answer = Answer(found.ack, found.sequence, found.window, found.has_hole)
         if earlier and distance(answer.sent_to, earlier.sent_to) > 0:
             answer = inquiry.answer = replace(answer, sent_to=earlier.sent_to)
-        if question.clock is None or found.clocks is None:
+        if question.clock is None or inquiry.stamp is None or found.clocks is None:
             return True
         theirs, echoed = found.clocks
         if echoed == inquiry.stamp:
@@ -104,9 +113,8 @@ class Prober:
             return True
         if inquiry.stampings == _STAMPINGS:
             return True
-        if inquiry.stamp is None:
-            later = max(distance(echoed, question.clock), 0) + _CLOCK_MARGIN
-            inquiry.stamp = (echoed + later) % 2**32
+        if distance(question.clock, echoed) > 0:  # the old node's clock was further on than thought
+            inquiry.stamp = (echoed + _CLOCK_MARGIN) % 2**32
         inquiry.stampings += 1
         where = question.consumed_to, window_for(question, answer) >> question.receive_scale
         clocks = inquiry.stamp, theirs
@@ -132,6 +140,10 @@ class Prober:
             self._raw.sendto(packet, (client[0], 0))
 
 
+def _after(clock: int | None) -> int | None:
+    return None if clock is None else (clock + _CLOCK_MARGIN) % 2**32
+
+
 async def has_rival(device: str, address: str) -> bool:
     """True if another host answers ARP for the address, or if that cannot be asked."""
     with trio.move_on_after(_RIVAL_SECONDS), trio.CancelScope() as asking:
@@ -145,7 +157,7 @@ async def hear_holders(device: str, address: str, on_holder: Callable[[bytes], N
     sock = packets.arp_socket(packets.ARP)
     try:
         sock.bind((device, packets.ARP))
-        if not packets.ask_who_has(sock, address):
+        if not all(packets.ask_who_has(sock, address) for _ in range(_ARP_QUESTIONS)):
             return
         own, wanted = sock.getsockname()[4], socket.inet_aton(address)
         while True:

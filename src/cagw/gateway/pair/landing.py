@@ -11,16 +11,16 @@ import trio
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.pair.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.polling import until
+from cagw.gateway.pair.probation import RESET_SECONDS
 from cagw.gateway.pair.resumption import RESTORING, SILENT, Resumption
 from cagw.rmt.tcp_state import TcpState
 
 log = logging.getLogger(__name__)
 
-_CLIENT_SECONDS, _POLL_SECONDS = 10.0, 0.002
+_PROMPT_SECONDS, _POLL_SECONDS = 0.1, 0.002
 # Of Linux's `tcp_info`: the state, and how many segments have come in.
 _TCP_INFO = struct.Struct("B139xI")
 _CLOSED = 7
-_KEEPALIVE_TIMES = (socket.TCP_KEEPINTVL, socket.TCP_KEEPIDLE)
 
 
 @dataclass(slots=True)
@@ -62,16 +62,11 @@ async def _hears_from(client: ClientCircuit) -> bool:
     def is_known() -> bool:
         return client.closed or _has_answered(client.sock)
 
-    if await until(is_known, _CLIENT_SECONDS / 100, _POLL_SECONDS):
+    if await until(is_known, _PROMPT_SECONDS, _POLL_SECONDS):
         return True
-    # The driver's probe may have been lost, so the kernel sends more.
-    usual = {it: client.sock.getsockopt(socket.IPPROTO_TCP, it) for it in _KEEPALIVE_TIMES}
-    for option in usual:
-        client.sock.setsockopt(socket.IPPROTO_TCP, option, 1)
-    is_heard = await until(is_known, _CLIENT_SECONDS, 10 * _POLL_SECONDS)
-    for option, seconds in () if client.closed else usual.items():
-        client.sock.setsockopt(socket.IPPROTO_TCP, option, seconds)
-    return is_heard
+    # The driver's probe may have been lost. `probation.py` has the kernel send more, and resets a
+    # circuit that answers none of them.
+    return await until(is_known, 2 * RESET_SECONDS, 10 * _POLL_SECONDS)
 
 
 def _has_answered(sock: socket.socket) -> bool:

@@ -33,11 +33,19 @@ def described(error: BaseException) -> str:
 
 
 async def connect(service: Service, path: int, patience: float) -> trio.SocketStream:
+    """Linux repeats a lost SYN only after 1 s, so this calls twice within one silence."""
+    try:
+        return await _call(service, path, patience)
+    except trio.TooSlowError:
+        return await _call(service, path, patience)
+
+
+async def _call(service: Service, path: int, patience: float) -> trio.SocketStream:
     sock, (own, partner) = trio.socket.socket(), service.paths[path]
     try:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, round(patience * 1000))
         await sock.bind((own, 0))
-        with trio.fail_after(service.silence):
+        with trio.fail_after(service.silence / 2):
             await sock.connect((partner, service.link_port))
     except BaseException:
         sock.close()

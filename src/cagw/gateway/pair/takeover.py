@@ -1,4 +1,7 @@
-"""When an address comes without a move, resumes each of its circuits or resets it."""
+"""When an address comes without a move, resumes each of its circuits or resets it.
+
+However it has come, the circuits that go on are put on probation.
+"""
 
 import contextlib
 import logging
@@ -16,6 +19,7 @@ from cagw.gateway.pair.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.journal_link import JournalReceiver
 from cagw.gateway.pair.landing import Landing, land
 from cagw.gateway.pair.polling import until
+from cagw.gateway.pair.probation import Probation
 from cagw.gateway.pair.resumption import Resumption
 from cagw.gateway.pair.shadow import Shadow
 from cagw.gateway.pair.verdict import Ledger, Reason, Resume, decide
@@ -24,8 +28,13 @@ from cagw.rmt.tcp_state import Answer, Question, TcpState, Window, window_for
 
 log = logging.getLogger(__name__)
 
-# How long each round of probes waits for the clients that have not answered yet.
-_ROUNDS = (0.02, 0.15, 1.0)
+# How long each round of probes waits for the clients that have not answered yet. Together they
+# outlast a lost ARP request, which Linux repeats after 1 s, and the half second for which a Linux
+# client ignores a second probe.
+_ROUNDS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.4, 0.6, 0.6, 0.6)
+# Answers that were held up, and then come all at once, look in one round like a refusal of the
+# timestamp.
+_REFUSALS = 2
 # In milliseconds: the old node's clock may have run faster than ours, and may still run.
 _CLOCK_MARGIN, _CLOCK_RATE = 10_000, 1001
 # In silences. A client's TCP waits twice as long after each try that was lost.
@@ -38,6 +47,7 @@ class _Case:
     question: Question
     shadow: Shadow | None
     ledger: Ledger | None
+    refusals: int = 0
 
 
 class Takeover:
@@ -57,6 +67,7 @@ class Takeover:
         self._receiver = receiver
         self._silence = silence
         self._listener = clients.listener_on(driver.address)
+        self._probation = Probation(driver.address, self._on_dead)
         self._lock = trio.Lock()
         self._is_shielded = self._is_here = self._is_starting = False
 
@@ -83,6 +94,10 @@ class Takeover:
             for client, known in self._receiver.journal.take_open(address)
         }
         background.start_soon(self._run, cases, background)
+        self._probation.begin(self._circuits(), background)
+
+    def warnings(self) -> list[str]:
+        return self._probation.warnings()
 
     def reset_strays(self, clients: list[Address]) -> None:
         """By the kernel's own answer, so a circuit that is alive here takes no harm."""
@@ -103,8 +118,21 @@ class Takeover:
         with contextlib.suppress(OSError):
             self._listener.tcp.setsockopt(socket.SOL_SOCKET, _SO_DETACH_FILTER, 0)
 
+    def _circuits(self) -> list[ClientCircuit]:
+        return [each for each in self._clients.circuits if each.server == self._driver.address]
+
     def _alive(self) -> set[Address]:
-        return {it.peer for it in self._clients.circuits if it.server == self._driver.address}
+        return {each.peer for each in self._circuits()}
+
+    def _on_dead(self, circuits: list[ClientCircuit]) -> None:
+        """The socket's own reset may be stuck like the rest, so the driver's strays follow it."""
+        address = self._driver.address
+        log.warning("%s: reset %d circuits, because %s", address, len(circuits), Reason.STUCK)
+        self.resets[str(Reason.STUCK)] += len(circuits)
+        for client in circuits:
+            client.reset(Reason.STUCK)
+        self._clients.pump.finish_pass()
+        self.reset_strays([client.peer for client in circuits])
 
     async def _run(self, cases: dict[Address, _Case], background: trio.Nursery) -> None:
         address, before = self._driver.address, self.resets.copy()
@@ -114,8 +142,11 @@ class Takeover:
             everyone = list(cases)
             try:
                 for seconds in _ROUNDS if any(each.shadow for each in cases.values()) else ():
-                    if cases:
-                        await self._round(cases, seconds, background)
+                    end = trio.current_time() + seconds
+                    await self._round(cases, seconds, background)
+                    if not cases:
+                        break
+                    await trio.sleep_until(end)
             except DriverError as error:
                 log.error("cannot resume the circuits on %s: %s", address, error)
                 for client in [client for client, case in cases.items() if case.shadow]:
@@ -139,6 +170,10 @@ class Takeover:
             if isinstance(verdict := decide(case.ledger, answer), Resume):
                 resumable.append((case, answer, verdict))
                 continue
+            if verdict is Reason.INPUT and answer.clock is None and case.question.clock is not None:
+                case.refusals += 1
+                if case.refusals < _REFUSALS:
+                    continue
             del cases[client]
             if verdict is not Reason.GONE:
                 self.resets[str(verdict)] += 1
@@ -169,6 +204,7 @@ class Takeover:
             if verdict.awaits_input:
                 background.start_soon(self._await_input, resumption.client)
         background.start_soon(self._land, batch)
+        self._probation.begin([each.client for each in batch], background)
 
     async def _land(self, batch: list[Landing]) -> None:
         if failed := await land(batch, self._driver):

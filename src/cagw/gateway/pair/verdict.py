@@ -26,6 +26,7 @@ class Reason(StrEnum):
     RIVAL = "the old node may still send, and the client has no TCP timestamps"
     CONFUSED = "the client used an id twice"
     FAILED = "its socket could not be rebuilt"
+    STUCK = "it carried nothing after it had come"
 
 
 @dataclass(frozen=True, slots=True)
