@@ -12,6 +12,7 @@ import psutil
 IP_FREEBIND = 15
 _SIOCGIFFLAGS = 0x8913
 _IFF_RUNNING = 0x40
+_RTMGRP_IPV4_IFADDR = 0x10
 _IFREQ = struct.Struct("16sH22x")
 
 
@@ -62,6 +63,13 @@ def broadcast_addresses() -> list[str]:
     """What EPICS calls the automatic address list: loopback only when there is nothing else."""
     found = [each.everyone for each in interfaces() if not each.loopback and each.everyone]
     return list(dict.fromkeys(found)) or ["127.0.0.1"]
+
+
+def address_changes() -> socket.socket:
+    """A socket that gets a datagram whenever an IPv4 address is added or removed."""
+    sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+    sock.bind((0, _RTMGRP_IPV4_IFADDR))
+    return sock
 
 
 def has_carrier(device: str) -> bool:

@@ -51,7 +51,11 @@ _WATCH_EVENTS = 10
 def main() -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     parser = _make_parser()
-    arguments = parser.parse_args()
+    try:
+        arguments = parser.parse_args()
+    except SystemExit as ending:
+        # To a monitoring system, the usual 2 for a bad command line would mean a critical pair.
+        sys.exit(_UNKNOWN if ending.code and "check" in sys.argv[1:] else ending.code)
     _adopt_variables(arguments.config or DEFAULT_PATH)
     with reporting(parser.prog):
         _run(arguments)
@@ -126,7 +130,8 @@ def _check(arguments: argparse.Namespace) -> int:
         print(f"UNKNOWN: {str(error).splitlines()[0]}")
         return _UNKNOWN
     code, word = verdict(status)
-    print(f"{word}: {summary(status)} | failovers={status.failovers}c")
+    # Nagios takes whatever follows a bar for figures.
+    print(f"{word}: {summary(status).replace('|', '/')} | failovers={status.failovers}c")
     return code
 
 

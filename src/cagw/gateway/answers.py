@@ -129,7 +129,10 @@ class Answers:
             to_partner = self._balancer.names_partner(
                 client, search_id, name, partner_fit, monotonic()
             )
-        if service := self._service:
+        # A status PV belongs to one host. On a service address its circuit would move to the
+        # partner, which lacks the PV, just when the PV has a fault to show.
+        is_status = real_name in self.own_names or real_name in self.partner_names
+        if (service := self._service) and not is_status:
             home = service.partner if to_partner else service.own
             if home in (self._role.partner_addresses if to_partner else self._role.held):
                 return self._floating[home], port

@@ -70,8 +70,18 @@ async def undrain(supervisor: Supervisor) -> Outcome:
         holders = holders_of(node, monotonic()).get(watch.node, [watch.node])
         return holders == [watch.node] and node.state is not State.INITIAL
 
+    def outcome(ok: bool, text: str) -> Outcome:
+        """With whatever maintenance is left, since the operator means to end it."""
+        if node.partner_is_drained:
+            partner = watch.partner_name
+            text += "" if was_drained else ", and was not drained"
+            text += f"; {partner} is still drained: run rmtctl undrain on {partner}"
+        if node.paused:
+            text += "; automatic failover is still paused: run rmtctl resume"
+        return Outcome(ok=ok, text=text)
+
     supervisor.events.add("operator", "undrain")
-    was_away = not is_done()
+    was_away, was_drained = not is_done(), bool(node.drain)
     node.set_drained(False)
     supervisor.step()
     told = node.drain_counts
@@ -80,9 +90,7 @@ async def undrain(supervisor: Supervisor) -> Outcome:
     if is_done():
         heard = watch.standing(monotonic())
         if loss := was_away and heard and heard.losses.get(watch.node):
-            return Outcome(
-                ok=False, text=f"{watch.node} is in service, but clients were lost; {loss}"
-            )
-        return Outcome(ok=True, text=f"{watch.node} is in service")
+            return outcome(False, f"{watch.node} is in service, but clients were lost; {loss}")
+        return outcome(True, f"{watch.node} is in service")
     why = obstacle() or "it took too long"
-    return Outcome(ok=False, text=f"{watch.node} is undrained, but its address is not back: {why}")
+    return outcome(False, f"{watch.node} is undrained, but its address is not back: {why}")

@@ -9,6 +9,7 @@ from typing import NoReturn, Protocol
 
 import trio
 
+from cagw import STARTED_NS
 from cagw.errors import UserError
 from cagw.rmt import local
 from cagw.rmt.circuit_counts import CircuitCounts
@@ -136,7 +137,12 @@ class Follower:
         self._order, self._status = order.number, order.status or self._status
         if order.reloads != self._reloads_asked:
             self._reloads_asked = order.reloads
-            self._reload_due.set()
+            # The number is the moment of the order, by this host's monotonic clock. A process
+            # that has started since then has read the new files already.
+            if order.reloads < STARTED_NS:
+                self._reloads_done = order.reloads
+            else:
+                self._reload_due.set()
 
     async def _reload_when_asked(self) -> NoReturn:
         while True:

@@ -79,6 +79,8 @@ class Status(Model):
     circuits: CircuitCounts | None = None
     # Of each part of the configuration and the policy that is in force.
     digests: dict[str, str] = {}
+    # This node is master, and there is a sign that its partner is too.
+    split_brain: bool = False
 
 
 class Event(Model):
@@ -102,7 +104,7 @@ class Order(Versioned):
     serve: bool
     partner_fit: bool
     until: float
-    # A driver reloads when this changes.
+    # When a reload was last ordered, in nanoseconds of the monotonic clock, or 0.
     reloads: int = 0
     # The service addresses to hold, and those that the partner claims, by their home nodes.
     addresses: tuple[str, ...] = ()

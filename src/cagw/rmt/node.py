@@ -73,6 +73,11 @@ class Node:
         return Drain.ORDERED if self._drains[self.watch.node].is_on else Drain.NONE
 
     @property
+    def partner_is_drained(self) -> bool:
+        """By an operator. It holds while the partner is silent too."""
+        return self._drains[self.watch.partner_name].is_on
+
+    @property
     def drain_counts(self) -> dict[str, int]:
         return {name: switch.count for name, switch in self._drains.items()}
 

@@ -27,10 +27,16 @@ def _on_their_way(node: Node, now: float) -> list[str]:
     ]
 
 
+def _why_split(node: Node, now: float) -> str | None:
+    return node.watch.why_split(now) if node.state in SERVING else None
+
+
 def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> list[str]:
     watch = node.watch
     heard, partner = watch.standing(now), watch.partner(now)
-    alarms = [f"no heartbeat on the {path} path" for path in Path if not watch.hears(path, now)]
+    # It comes first, because the PV of the alarms shows only 39 characters to most clients.
+    alarms = [f"split brain: {why}"] if (why := _why_split(node, now)) else []
+    alarms += [f"no heartbeat on the {path} path" for path in Path if not watch.hears(path, now)]
     if partner and partner.deaf:
         alarms.append("the partner does not hear this node")
     if heard and heard.health is not Health.FIT:
@@ -48,7 +54,7 @@ def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> li
         alarms.append(f"the service address of {home} cannot be moved: {why}")
     if node.drain:
         alarms.append("this node is drained")
-    if heard and heard.drain:
+    if heard.drain if heard else node.partner_is_drained:
         alarms.append("the partner is drained")
     if node.paused:
         alarms.append("automatic failover is paused")
@@ -81,7 +87,7 @@ def status_of(
             state=heard.state if heard else "UNKNOWN",
             health=heard.health.name.lower() if heard else None,
             fault=heard.fault if heard else "",
-            drained=bool(heard and heard.drain),
+            drained=bool(heard.drain) if heard else node.partner_is_drained,
             deaf=bool(partner and partner.deaf),
             bad_signature=watch.hears_other_key(now),
             differences=node.differences(now),
@@ -96,6 +102,7 @@ def status_of(
         drained=bool(node.drain),
         circuits=node.checkup.circuits,
         digests=node.checkup.digests,
+        split_brain=_why_split(node, now) is not None,
     )
 
 
@@ -104,7 +111,7 @@ def verdict(status: Status) -> tuple[int, str]:
     nodes = ((status.state, status.health), (status.partner.state, status.partner.health))
     masters = [health for state, health in nodes if state in (*SERVING, State.CMD_TO_FAIL)]
     is_settled = len(masters) == 1 or State.CMD_TO_FAIL in (state for state, _ in nodes)
-    if not is_settled or masters[0] not in ("fit", "degraded"):
+    if status.split_brain or not is_settled or masters[0] not in ("fit", "degraded"):
         return 2, "CRITICAL"
     return (1, "WARNING") if status.alarms else (0, "OK")
 
@@ -114,4 +121,5 @@ def states_of(status: Status) -> str:
 
 
 def summary(status: Status) -> str:
-    return "; ".join([states_of(status), *status.alarms])
+    """One line, whatever a driver's text holds."""
+    return " ".join("; ".join([states_of(status), *status.alarms]).split())

@@ -11,10 +11,11 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from cagw.rmt.heartbeat import Heartbeat, Path, Standing
-from cagw.rmt.machine import Partner
+from cagw.rmt.machine import SERVING, Partner
 
 _PATHS = tuple(Path)
-_UNSIGNED_SECONDS = 5.0
+# How long a sign of a partner that is not heard counts.
+_SIGN_SECONDS = 5.0
 
 
 class Verdict(Enum):
@@ -36,6 +37,9 @@ class PartnerWatch:
         self._sent = -math.inf
         self._latest: Heartbeat | None = None
         self._heard_at = self._audible_since = self._unsigned_at = -math.inf
+        self._answering_at = -math.inf
+        # Of a run of heartbeats from a stranger that claims to be master: the first and the last.
+        self._unproved_master = -math.inf, -math.inf
         # Of a run of late heartbeats: when the first was sent, and when it came.
         self._first_late = -math.inf, -math.inf
         self._last_late_at = -math.inf
@@ -71,6 +75,9 @@ class PartnerWatch:
         if self._latest is None or beat.session != self._latest.session:
             if beat.answer != self._challenge:
                 self._stranger_challenge = beat.challenge
+                if beat.standing.state in SERVING:
+                    first, last = self._unproved_master
+                    self._unproved_master = first if now < last + self._silence else now, now
                 return Verdict.STRANGER
             self._challenge = self._nonce()
             self._latest, self._audible_since = None, now
@@ -93,7 +100,27 @@ class PartnerWatch:
 
     def hears_other_key(self, now: float) -> bool:
         """While the partner is heard, what else comes from its address is only noise."""
-        return now < self._unsigned_at + _UNSIGNED_SECONDS and not self.standing(now)
+        return now < self._unsigned_at + _SIGN_SECONDS and not self.standing(now)
+
+    def note_answering(self, now: float) -> None:
+        """The partner has answered a search."""
+        self._answering_at = now
+
+    def why_split(self, now: float) -> str | None:
+        """The sign that the partner acts as master, if there is one. It is for alarms only."""
+        if standing := self.standing(now):
+            return "both nodes are master" if standing.state in SERVING else None
+        if self.hears_other_key(now):
+            return "the keys differ, so each node acts alone"
+        # A sign counts only if it is later than the partner's last word.
+        since = max(now - _SIGN_SECONDS, self.silent_at)
+        first, last = self._unproved_master
+        # A session that hears this node proves itself in one exchange.
+        if last > since and last - first > self._silence:
+            return "the partner is master too, and does not hear this node"
+        if self._answering_at > since:
+            return "the partner answers searches too, but its heartbeats are lost"
+        return None
 
     def excuse(self, since: float, now: float) -> None:
         """We were not listening. What was alive before is given the full silence again."""

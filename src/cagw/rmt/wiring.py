@@ -1,5 +1,6 @@
 """Which monitors a configuration calls for, and changing them when it is reloaded."""
 
+from contextlib import suppress
 from ipaddress import IPv4Address
 from time import monotonic, monotonic_ns
 from typing import NoReturn
@@ -12,15 +13,14 @@ from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.errors import UserError
 from cagw.host_names import is_numeric
-from cagw.interfaces import interfaces
+from cagw.interfaces import address_changes, interfaces
 from cagw.rmt import run_dir
 from cagw.rmt.messages import RELOAD_SECONDS, Condition, Outcome
 from cagw.rmt.monitors import Monitor, ProcessMonitor
 from cagw.rmt.reachability import WITNESS_PORT, LinkMonitor, WitnessMonitor
+from cagw.rmt.rival import watch_for_rival
 from cagw.rmt.supervisor import Supervisor
 from cagw.rmt.worker_monitor import WorkerMonitor
-
-_LOOK_SECONDS = 2.0
 
 
 class Wiring:
@@ -32,8 +32,9 @@ class Wiring:
         timeout, gateway = host.config.pair.driver_timeout_ms / 1000, host.config.gateway
         self._driver_due_at = monotonic() + host.config.pair.startup_ms / 2000
         self._processes = [ProcessMonitor("rmt-driver", timeout, self._without_rmt_driver)]
+        self._port = host.gateway_port(env)
         if gateway:
-            address = Address(host.own.public, host.gateway_port(env))
+            address = Address(host.own.public, self._port)
             self._processes.insert(0, WorkerMonitor(address, timeout))
         iocs = [parse_address(each, 1).host for each in (gateway.ioc_addresses if gateway else ())]
         self._networks = {"clients": [host.own.public], "iocs": iocs}
@@ -48,6 +49,11 @@ class Wiring:
             for monitor in self._processes:
                 nursery.start_soon(monitor.run)
             nursery.start_soon(self._await_links)
+            if gateway := (host := self._host).config.gateway:
+                partner = Address(host.partner.public, self._port)
+                prefix = host.partner.prefix or gateway.prefix or host.partner_name
+                node = self._supervisor.node
+                nursery.start_soon(watch_for_rival, node, host.own.public, partner, prefix)
             while True:
                 self._rewired = trio.Event()
                 async with trio.open_nursery() as probing:
@@ -101,10 +107,19 @@ class Wiring:
         self._networks = {name: it for name, it in self._networks.items() if it and not found[name]}
 
     async def _await_links(self) -> None:
-        """An interface may get its address only when its cable is put in."""
-        while self._networks:
-            await trio.sleep(_LOOK_SECONDS)
+        """An interface may get its address only when its cable is put in.
+
+        IOCs behind a router never come to be on an own subnet, so this may wait for ever. It
+        looks only when the kernel says that an address has changed.
+        """
+        with address_changes() as changes:
             self._find_links()
+            while self._networks:
+                await trio.lowlevel.wait_readable(changes)
+                with suppress(OSError):  # which says that none is left, or that some were lost
+                    while True:
+                        changes.recv(1)
+                self._find_links()
 
     def _set_witnesses(self) -> None:
         table, supervisor = self._host.config.witnesses, self._supervisor
