@@ -132,7 +132,7 @@ class CircuitService:
                 elif request.step == "capture":
                     states.append(tcp_repair.capture(each))
                 elif request.step == "shield":
-                    tcp_repair.shield(each)
+                    tcp_repair.shield(each, request.ports)
                 else:
                     tcp_repair.release(each)
                 errors.append("")

@@ -9,6 +9,7 @@ import errno
 import socket
 import struct
 from array import array
+from collections.abc import Sequence
 from dataclasses import replace
 
 from cagw.rmt.tcp_state import CLOSING, TcpState, Window
@@ -22,7 +23,10 @@ _OPTION_MSS, _OPTION_SCALE, _OPTION_SACK, _OPTION_TIMESTAMP = 2, 3, 4, 8
 _HAS_TIMESTAMPS, _HAS_SACK, _HAS_SCALE = 1, 2, 4
 _SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_BUF_LOCK = 26, 32, 72
 _OFF_WITHOUT_PROBE = 2**32 - 1
-_DROP_ALL = struct.pack("HBBI", 0x06, 0, 0, 0)
+# Of classic BPF: an instruction, three of its codes, and the longest jump.
+_INSTRUCTION = struct.Struct("HBBI")
+_LOAD_SHORT, _JUMP_IF_EQUAL, _KEEP_BYTES = 0x28, 0x15, 0x06
+_MAX_JUMP = 255
 _ESTABLISHED = 1
 _LARGEST_MSS, _LARGEST_SEGMENT = 32767, 2**19
 _READINGS = 3
@@ -101,11 +105,22 @@ def silence(sock: socket.socket) -> None:
     _set(sock, _REPAIR, 1)
 
 
-def shield(listener: socket.socket) -> None:
-    """It then drops every segment. Its owner needs no privilege to undo that."""
+def shield(listener: socket.socket, ports: Sequence[int] = ()) -> None:
+    """It then drops every segment, or if there are a few `ports`, only those that come from them.
+
+    Its owner needs no privilege to undo that. The sockets that it accepts meanwhile inherit the
+    filter, which cannot match them.
+    """
     check()
-    code = array("B", _DROP_ALL)
-    program = struct.pack("HP", 1, code.buffer_info()[0])
+    steps = []
+    if 0 < len(ports) <= _MAX_JUMP:
+        # The filter sees the segment from its TCP header on, which begins with the source port.
+        steps.append((_LOAD_SHORT, 0, 0, 0))
+        steps += [(_JUMP_IF_EQUAL, len(ports) - index, 0, it) for index, it in enumerate(ports)]
+        steps.append((_KEEP_BYTES, 0, 0, 2**32 - 1))
+    steps.append((_KEEP_BYTES, 0, 0, 0))
+    code = array("B", b"".join(_INSTRUCTION.pack(*step) for step in steps))
+    program = struct.pack("HP", len(steps), code.buffer_info()[0])
     listener.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
 
 

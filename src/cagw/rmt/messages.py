@@ -163,6 +163,8 @@ class Repair(Versioned):
     step: RepairStep
     address: IPv4Address
     states: Sequence[TcpState] = ()
+    # A shield with ports is deaf only to the clients that have one of them.
+    ports: Sequence[Port] = ()
 
 
 class Repaired(Versioned):

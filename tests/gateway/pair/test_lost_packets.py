@@ -76,3 +76,18 @@ def test_a_move_over_the_only_path_that_is_left_outlasts_a_lost_syn(site, networ
     lost = lose_first(pair, "ip saddr 203.0.113.11 ip daddr 203.0.113.12 tcp flags == syn")
     assert "1 of 1 circuits moved" in pair.order("a", "drain")
     assert (lost(), client.read(ao).number) == (1, 3.25)
+
+
+def test_a_client_that_answers_late_goes_on_and_keeps_no_new_client_out(pair):
+    client = pair.connect()
+    ao = client.open("ao")
+    protected(pair, 1)
+    pair.network.iptables("far", "-I INPUT -p tcp -j DROP")
+    pair.cut_power("a")
+    # The takeover is held where it is, since the client's time to answer would run out.
+    pair.processes["b", "cagw"].wait_for("1 clients have yet to answer")
+    pair.processes["b", "cagw"].freeze()
+    newcomer = pair.connect("near")
+    pair.network.iptables("far", "-D INPUT 1")
+    pair.processes["b", "cagw"].thaw()
+    assert (newcomer.get("ao"), client.read(ao).number) == (3.25, 3.25)

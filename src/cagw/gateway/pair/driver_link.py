@@ -53,8 +53,8 @@ class DriverLink:
         bare = [replace(state, in_flight=b"") for state in states]
         return (await self._ask("release", sockets, bare))[0].errors
 
-    async def shield(self, listener: socket.socket) -> None:
-        if error := (await self._ask("shield", [listener]))[0].errors[0]:
+    async def shield(self, listener: socket.socket, ports: Sequence[int] = ()) -> None:
+        if error := (await self._ask("shield", [listener], ports=ports))[0].errors[0]:
             raise DriverError(f"rmt-driver: {error}")
 
     async def probe(
@@ -72,8 +72,9 @@ class DriverLink:
         step: RepairStep,
         sockets: Sequence[socket.socket] = (),
         states: Sequence[TcpState] = (),
+        ports: Sequence[int] = (),
     ) -> tuple[Repaired, list[socket.socket]]:
-        request = Repair(step=step, address=IPv4Address(self.address), states=states)
+        request = Repair(step=step, address=IPv4Address(self.address), states=states, ports=ports)
         answer, made = await self._exchange(request, sockets, Repaired)
         if len(answer.errors) < len(sockets):
             raise DriverError("rmt-driver: it has too many open files")

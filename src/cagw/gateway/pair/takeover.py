@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 # outlast a lost ARP request, which Linux repeats after 1 s, and the half second for which a Linux
 # client ignores a second probe.
 _ROUNDS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.4, 0.6, 0.6, 0.6)
+# After these, a client that is still silent holds up neither new clients nor the others' resets.
+_PROMPT_ROUNDS = 3
 # Answers that were held up, and then come all at once, look in one round like a refusal of the
 # timestamp.
 _REFUSALS = 2
@@ -139,14 +141,10 @@ class Takeover:
         async with self._lock:
             self._is_starting, alive = False, self._alive()
             cases = {client: case for client, case in cases.items() if client not in alive}
-            everyone = list(cases)
+            strays = {*cases, *self._receiver.journal.take_closed(address)}
             try:
-                for seconds in _ROUNDS if any(each.shadow for each in cases.values()) else ():
-                    end = trio.current_time() + seconds
-                    await self._round(cases, seconds, background)
-                    if not cases:
-                        break
-                    await trio.sleep_until(end)
+                if any(case.shadow for case in cases.values()):
+                    await self._ask(cases, strays, background)
             except DriverError as error:
                 log.error("cannot resume the circuits on %s: %s", address, error)
                 for client in [client for client, case in cases.items() if case.shadow]:
@@ -154,9 +152,25 @@ class Takeover:
                     self.resets[str(Reason.FAILED)] += 1
             self.resets.update(str(decide(case.ledger, None)) for case in cases.values())
             self._unshield()
-            self.reset_strays(everyone + self._receiver.journal.take_closed(address))
+            self.reset_strays([*strays, *self._receiver.journal.take_closed(address)])
         for reason, count in (self.resets - before).items():
             log.warning("%s: reset %d circuits, because %s", address, count, reason)
+
+    async def _ask(
+        self, cases: dict[Address, _Case], strays: set[Address], background: trio.Nursery
+    ) -> None:
+        """It takes from `cases` those that it decides, and from `strays` those that it resets."""
+        for number, seconds in enumerate(_ROUNDS, 1):
+            end = trio.current_time() + seconds
+            await self._round(cases, seconds, background)
+            if not cases:
+                return
+            if number == _PROMPT_ROUNDS:
+                await self._driver.shield(self._listener.tcp, [*{it.port for it in cases}])
+                self.reset_strays([client for client in strays if client not in cases])
+                strays.intersection_update(cases)
+                log.info("%s: %d clients have yet to answer", self._driver.address, len(cases))
+            await trio.sleep_until(end)
 
     async def _round(
         self, cases: dict[Address, _Case], seconds: float, background: trio.Nursery
