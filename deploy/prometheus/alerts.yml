@@ -86,6 +86,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} still has its old policy"
+      - alert: CagwHostUnresolved
+        expr: cagw_policy_unresolved_hosts > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A host in the policy of {{ $labels.instance }} does not resolve"
+      - alert: CagwPvsWithheld
+        expr: cagw_policy_withholding_hosts > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} withholds PVs until DNS answers"
       - alert: CagwNoIocs
         expr: cagw_iocs == 0 and on (job, instance) cagw_pvs{state=~"dead|disconnected"} > 0
         for: 2m

@@ -141,6 +141,23 @@ tests:
             exp_annotations: {summary: a still has its old policy}
   - interval: 1m
     input_series:
+      - {series: 'cagw_policy_unresolved_hosts{job="cagw", instance="a"}', values: 0x9 1x90}
+      - {series: 'cagw_policy_withholding_hosts{job="cagw", instance="a"}', values: 0x9 1x90}
+    alert_rule_test:
+      - {alertname: CagwPvsWithheld, eval_time: 10m}
+      - alertname: CagwPvsWithheld
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: cagw, instance: a}
+            exp_annotations: {summary: a withholds PVs until DNS answers}
+      - {alertname: CagwHostUnresolved, eval_time: 12m}
+      - alertname: CagwHostUnresolved
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: cagw, instance: a}
+            exp_annotations: {summary: A host in the policy of a does not resolve}
+  - interval: 1m
+    input_series:
       - {series: 'cagw_iocs{job="cagw", instance="a"}', values: 2x9 0x90}
       - {series: 'cagw_pvs{state="disconnected", job="cagw", instance="a"}', values: 7x99}
     alert_rule_test:

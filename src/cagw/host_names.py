@@ -1,10 +1,31 @@
-"""The syntax of an IPv4 host."""
+"""The syntax of an IPv4 host, and why a name may have no address."""
 
 import re
+from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 _HOST_NAME = re.compile(r"(?:\w[\w-]{0,62}\.)*\w[\w-]{0,62}\.?", re.ASCII)
 _MAX_HOST_NAME = 253
+_DOTTED = re.compile(r"\+?(\d{1,20})\.\+?(\d{1,20})\.\+?(\d{1,20})\.\+?(\d{1,20})", re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """Why the last lookup of a name gave no address."""
+
+    cause: str
+    # True if the name service said that there is no such host, and False if it could not say.
+    is_certain: bool
+
+    def describe(self, name: str) -> str:
+        return f"cannot resolve {name!a}: {self.cause}"
+
+
+def dotted_address(text: str) -> str | None:
+    """As EPICS base's aToIPAddr reads four numbers: always in decimal, so 010.0.0.1 is 10.0.0.1."""
+    found = _DOTTED.fullmatch(text)
+    address = ".".join(str(int(part)) for part in found.groups()) if found else ""
+    return address if is_numeric(address) else None
 
 
 def is_numeric(host: str) -> bool:

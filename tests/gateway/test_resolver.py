@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from cagw.ca.addresses import Address
+from cagw.gateway import nsswitch
 from cagw.gateway.resolver import HASTE_SECONDS, REFRESH_SECONDS, AddressList, HostNames
 
 
@@ -20,7 +21,8 @@ class NameService(dict):
 
 
 @pytest.fixture
-async def names():
+async def names(monkeypatch):
+    monkeypatch.setattr(nsswitch, "may_hide_dns_failures", lambda: False)
     trio.socket.set_custom_hostname_resolver(service := NameService())
     return service
 

@@ -70,6 +70,9 @@ class Metrics(Collector):
         yield _many("overloads_total", "Times that a limit was met", "kind", overloads)
         yield _many("dropped_lines_total", "Lines lost to a stalled log", "log", dropped)
         yield _one("policy_reload_failed", "The last reload failed", bool(self._keeper.failure))
+        unresolved, withholding = len(self._keeper.unresolved), len(self._keeper.withholding)
+        yield _one("policy_unresolved_hosts", "Hosts of the policy that do not resolve", unresolved)
+        yield _one("policy_withholding_hosts", "Those for which PVs are withheld", withholding)
         yield _one("longest_hold_seconds", "Longest step of the main loop", self._stopwatch.longest)
 
 

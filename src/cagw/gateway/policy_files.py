@@ -7,47 +7,23 @@ import trio
 
 from cagw.digests import digest
 from cagw.errors import UserError
-from cagw.gateway.resolver import resolve
+from cagw.gateway.resolver import HostNames
 from cagw.gateway.settings import PolicyFile, PolicySettings
 from cagw.policy.access_file import parse_access_file
 from cagw.policy.engine import Policy
 from cagw.policy.pvlist import parse_pvlist
-from cagw.policy.source import Finding, PolicyError, decode
+from cagw.policy.source import decode
 
 MAX_FILE_BYTES = 16 * 2**20
 
 
-async def load_policy(settings: PolicySettings) -> Policy:
+async def load_policy(settings: PolicySettings, in_force: Policy | None = None) -> Policy:
+    """No host's name is an error. What the policy `in_force` knows of one outlasts a DNS outage."""
     policy = await trio.to_thread.run_sync(_parse, settings, abandon_on_cancel=True)
-    resolved: dict[str, list[str]] = {}
-    failures: dict[str, str] = {}
-
-    async def look_up(name: str) -> None:
-        try:
-            resolved[name] = await resolve(name)
-        except OSError as error:
-            resolved[name], failures[name] = [], f"cannot resolve {name!a}: {error.strerror}"
-
-    denying = [rule for rule in (policy.pvlist.rules if policy.pvlist else ()) if rule.hosts]
-    denied = [(rule, name) for rule in denying if rule.hosts for name in rule.hosts.names]
-    async with trio.open_nursery() as nursery:
-        for name in {name for _, name in denied} | policy.hag_host_names:
-            nursery.start_soon(look_up, name)
-    file = str(settings.pvlist.path)
-    if errors := [
-        Finding(file, rule.line, f"{failures[name]}; correct it, or give the address")
-        for rule, name in denied
-        if name in failures
-    ]:
-        raise PolicyError(*errors)
-    if policy.access and settings.hag_by_address:
-        policy.access.warnings += [
-            Finding(policy.access.file, group.line, f"{failures[name]}; it matches nobody for now")
-            for group in policy.access.hosts.values()
-            for name in group.entries
-            if name in failures
-        ]
-    policy.resolved = resolved
+    hosts = HostNames("policy", policy.host_names)
+    await hosts.look_up()
+    policy.resolved = in_force.resolved if in_force else {}
+    policy.learn(hosts.addresses, hosts.failures)
     return policy
 
 

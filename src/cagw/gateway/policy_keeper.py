@@ -14,6 +14,7 @@ from cagw.gateway.resolver import HostNames
 from cagw.gateway.settings import PolicySettings
 from cagw.policy import lint
 from cagw.policy.engine import NO_ACCESS_FILE, Policy
+from cagw.policy.source import Finding
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,9 @@ class PolicyKeeper:
     ) -> None:
         # Why the last reload failed, until one succeeds.
         self.failure = ""
+        # The uses of host names that do not resolve, and those of them that withhold PVs.
+        self.unresolved: list[Finding] = []
+        self.withholding: list[Finding] = []
         self.inputs = Inputs(clients, self._on_input)
         self._settings = settings
         self._guard = clients.guard
@@ -45,7 +49,8 @@ class PolicyKeeper:
 
         enforced = trio.Event()
         try:
-            policy = await load_policy(for_reload(self._settings, self._guard.policy))
+            in_force = self._guard.policy
+            policy = await load_policy(for_reload(self._settings, in_force), in_force)
         except UserError as error:
             self.failure, *_ = lines = str(error).splitlines()
             for line in lines:
@@ -67,20 +72,35 @@ class PolicyKeeper:
 
     async def _follow_hosts(self, policy: Policy) -> None:
         def on_change() -> None:
-            if policy is self._guard.policy and policy.resolved != hosts.addresses:
-                policy.resolved = dict(hosts.addresses)
+            if policy is not self._guard.policy:
+                return
+            before, withheld = policy.resolved, len(self.withholding)
+            policy.learn(hosts.addresses, hosts.failures)
+            self._note_hosts(policy)
+            if policy.resolved != before:
                 self._guard.enforce(policy, lambda dropped: None)
                 self._pump.finish_pass()
+            if len(self.withholding) < withheld:
+                self._on_reload()  # so that clients search again for what was withheld
 
         hosts = HostNames("policy", policy.resolved)
-        hosts.addresses.update({name: list(each) for name, each in policy.resolved.items()})
+        hosts.addresses.update({name: list(each or ()) for name, each in policy.resolved.items()})
+        hosts.failures.update(policy.failures)
         hosts.on_change = on_change
         try:
             await hosts.run()
         finally:  # or a cycle would keep the old policy
             hosts.on_change = lambda: None
 
+    def _note_hosts(self, policy: Policy) -> None:
+        known = set(self.unresolved)
+        self.unresolved, self.withholding = policy.unresolved(), policy.withholding()
+        for finding in self.unresolved:
+            if finding not in known:
+                log.warning("%s", finding)
+
     def _introduce(self, policy: Policy) -> None:
+        self._note_hosts(policy)
         for finding in (*policy.warnings, *lint.undefined_groups(policy)):
             log.warning("%s", finding)
         self.digests = digests_of(policy)

@@ -70,6 +70,7 @@ def on_policy(clients: Clients, keeper: PolicyKeeper) -> Iterator[str]:
         policy = clients.guard.policy
         if keeper.failure:
             yield f"The last reload failed, and these are the older rules: {keeper.failure}"
+        yield from map(str, keeper.unresolved)
         if clients.guard.read_only:
             yield "The gateway is read-only."
         if pvlist := policy.pvlist:

@@ -7,14 +7,14 @@ import logging
 import math
 import socket
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import NoReturn
 
 import trio
 
 from cagw.ca.addresses import Address
 from cagw.errors import UserError
-from cagw.host_names import is_numeric
+from cagw.gateway import nsswitch
+from cagw.host_names import Failure, is_numeric
 
 log = logging.getLogger(__name__)
 
@@ -28,18 +28,6 @@ HASTE_SECONDS = 30.0
 PATIENCE_SECONDS = 5.0
 # Each lookup takes one of trio's 40 threads, and keeps it for as long as DNS is silent.
 _LOOKUPS_AT_ONCE = 16
-
-
-@dataclass(frozen=True, slots=True)
-class Failure:
-    """Why the last lookup of a name gave no address."""
-
-    cause: str
-    # True if the name service said that there is no such host, and False if it could not say.
-    is_certain: bool
-
-    def describe(self, name: str) -> str:
-        return f"cannot resolve {name!a}: {self.cause}"
 
 
 _SILENCE = Failure(f"no answer in {PATIENCE_SECONDS:g} s", is_certain=False)
@@ -70,7 +58,14 @@ async def _look_up(name: str) -> list[str] | Failure:
             socket.EAI_NODATA,
             socket.EAI_ADDRFAMILY,
         )
-        return Failure(error.strerror or str(error), is_absent)
+        cause = error.strerror or str(error)
+    if (
+        is_absent
+        and nsswitch.may_hide_dns_failures()
+        and await trio.to_thread.run_sync(nsswitch.dns_fails, name, abandon_on_cancel=True)
+    ):
+        return Failure("DNS does not answer", is_certain=False)
+    return Failure(cause, is_absent)
 
 
 class HostNames:

@@ -38,6 +38,7 @@ _RATES = {
     "existTestRate": ("Searches from clients", {"searches": 1}),
     "loopRate": ("Passes of the main loop", {"passes": 1}),
 }
+_POLICY_STATES = ("OK", "Reload failed", "Host unresolved", "PVs withheld")
 _FLAGS = {
     "commandFlag": ("Run the command file", Action.COMMAND_FILE),
     "report1Flag": ("Report on clients", Action.R1),
@@ -61,8 +62,15 @@ def status_pvs(
         return sum(rates.per_second[meter] * weight for meter, weight in weights.items())
 
     def policy() -> Scalar:
-        states, has_failed = ("OK", "Reload failed"), bool(keeper.failure)
-        return Scalar(states[has_failed], severity=dbr.MAJOR_ALARM * has_failed, states=states)
+        if keeper.failure:
+            state, severity = "Reload failed", dbr.MAJOR_ALARM
+        elif keeper.withholding:
+            state, severity = "PVs withheld", dbr.MAJOR_ALARM
+        elif keeper.unresolved:
+            state, severity = "Host unresolved", dbr.MINOR_ALARM
+        else:
+            state, severity = "OK", 0
+        return Scalar(state, severity=severity, states=_POLICY_STATES)
 
     table, put_log, started = clients.table, clients.put_log, monotonic()
     pvs = {
@@ -75,7 +83,7 @@ def status_pvs(
         "longestHold": _number(
             "Longest step of the main loop", lambda: stopwatch.longest * 1e3, "ms"
         ),
-        "policy": StatusPv("Outcome of the last reload", policy),
+        "policy": StatusPv("State of the policy and its hosts", policy),
         "logDropped": _losses("Log lines dropped", logs.dropped_lines),
         "putLogDropped": _losses("Put log lines dropped", put_log.dropped_lines),
     }

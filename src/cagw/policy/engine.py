@@ -2,8 +2,10 @@
 
 import contextlib
 from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from cagw.host_names import Failure
 from cagw.policy.access_file import Access, AccessFile, AccessRule, Members, SecurityGroup
 from cagw.policy.calc import VARIABLES
 from cagw.policy.hosts import HostSet, Resolved
@@ -34,6 +36,8 @@ class Policy:
         self.access = access
         self.hag_by_address = hag_by_address
         self.resolved: Resolved = {}
+        # Why the last lookup of each name failed.
+        self.failures: Mapping[str, Failure] = {}
         self._inputs: dict[bytes, float] = {}
         self._true_calcs: set[AccessRule] = set()
         self._readers = defaultdict[bytes, list[SecurityGroup]](list)
@@ -65,10 +69,52 @@ class Policy:
         return self.hag_by_address or any(rule.hosts for rule in rules)
 
     @property
-    def hag_host_names(self) -> set[str]:
+    def host_names(self) -> set[str]:
         """Those that need looking up."""
-        sets = self._host_sets.values() if self.hag_by_address else ()
-        return {name for hosts in sets for name in hosts.names}
+        return {name for _, _, hosts, _ in self._host_lines() for name in hosts.names}
+
+    def learn(
+        self, addresses: Mapping[str, Sequence[str]], failures: Mapping[str, Failure]
+    ) -> None:
+        """Take in the outcome of the lookups. While DNS cannot answer, its last answer stands."""
+
+        def answer(name: str) -> Collection[str] | None:
+            if name not in failures:
+                return list(addresses[name])
+            return [] if failures[name].is_certain else self.resolved.get(name)
+
+        self.resolved, self.failures = {name: answer(name) for name in addresses}, dict(failures)
+
+    def withholding(self) -> list[Finding]:
+        """The DENY FROM lines that deny everybody, because a host's addresses are unknown."""
+        return [finding for finding, withholds in self._unresolved() if withholds]
+
+    def unresolved(self) -> list[Finding]:
+        """Each use of a name whose last lookup failed, and what follows from that."""
+        return [finding for finding, _ in self._unresolved()]
+
+    def _unresolved(self) -> Iterator[tuple[Finding, bool]]:
+        for file, line, hosts, denies in self._host_lines() if self.failures else ():
+            for name in filter(self.failures.__contains__, hosts.names):
+                withholds = denies and self.resolved[name] is None
+                if withholds:
+                    outcome = "this line's PVs are withheld from every client until DNS answers"
+                elif self.resolved[name]:
+                    outcome = "its last addresses stay in force"
+                else:
+                    outcome = f"it {'denies' if denies else 'matches'} nobody until it resolves"
+                text = f"{self.failures[name].describe(name)}; {outcome}"
+                yield Finding(file, line, text), withholds
+
+    def _host_lines(self) -> Iterator[tuple[str, int, HostSet, bool]]:
+        """The file, the line and the hosts of whatever goes by address, and whether it denies."""
+        if self.pvlist:
+            for rule in self.pvlist.rules:
+                if rule.hosts:
+                    yield self.pvlist.file, rule.line, rule.hosts, True
+        if self.access and self.hag_by_address:
+            for name, hosts in self._host_sets.items():
+                yield self.access.file, self.access.hosts[name].line, hosts, False
 
     def deciding_rule(self, name: bytes, address: str) -> Rule | None:
         if self.pvlist is None:

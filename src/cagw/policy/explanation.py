@@ -19,6 +19,9 @@ def explanation(
         yield "pvlist", f"no line of {policy.pvlist.file} matches"
     else:
         yield "pvlist", f"{policy.pvlist.file}:{rule.line}: {rule.text}"
+    if rule and rule.hosts and not rule.hosts.holds(who.address, policy.resolved):
+        unknown = ", ".join(rule.hosts.unknown(policy.resolved))
+        yield "withheld", f"from every client, because DNS does not answer for {unknown}"
     if rule is None or not rule.allows:
         yield "rights", "none: the name is denied, and its searches are not answered"
         return

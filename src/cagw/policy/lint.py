@@ -17,7 +17,7 @@ _OPEN_ENDED = re.compile(r"\^?((?:[\w:-]|\\\.)*)\.\*\$?", re.ASCII)
 
 
 def findings(policy: Policy) -> list[Finding]:
-    found = policy.warnings
+    found = policy.warnings + policy.unresolved()
     if policy.pvlist:
         found += undefined_groups(policy)
         found += _unreachable(policy.pvlist)

@@ -72,7 +72,7 @@ class Pvlist:
         for index in self._matcher.matching(name):
             rule = self.by_precedence[index]
             is_for_all &= rule.hosts is None
-            if rule.hosts is None or rule.hosts.holds(address, resolved):
+            if rule.hosts is None or rule.hosts.may_hold(address, resolved):
                 verdict = rule
                 break
         if is_for_all and len(name) <= _REMEMBERED_BYTES:
