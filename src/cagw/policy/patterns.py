@@ -1,4 +1,9 @@
-"""Patterns for PV names, and a matcher that tries a whole list at once."""
+"""Patterns for PV names, and a matcher that tries a whole list at once.
+
+RE2 keeps a cache of states for each pattern and each set, which clients fill with the names that
+they ask for. It stays within the memory that it was given at compile time, and is only slower with
+less. So a list's memory is bounded by sharing fixed amounts among its patterns and its sets.
+"""
 
 import itertools
 import re
@@ -14,7 +19,13 @@ from cagw.policy import gnu_regex
 from cagw.policy.gnu_regex import Translation, UnsupportedError
 
 _ANYTHING = "(?s:.*)"
-_SET_MEMORY = 16 * 2**20
+# A list's patterns share this. One whose program needs more gets it, up to MAX_PATTERN_MEMORY for
+# them all.
+_SHARED_MEMORY = 64 * 2**20
+MAX_PATTERN_MEMORY = 512 * 2**20
+_LEAST_SHARE, _LARGEST_SHARE, _LARGEST_PATTERN = 4096, 2**20, 8 * 2**20
+# What one set may have, and all of a list's.
+_SET_MEMORY, _ALL_SETS_MEMORY = 16 * 2**20, 512 * 2**20
 _SET_SIZE = 500
 # For each byte of a name a set may have to work out a new state, at a cost that grows with the
 # set. A name longer than this is tried against one pattern at a time.
@@ -25,7 +36,7 @@ _LOOK_AHEAD = re.compile(r"(\^?(?:[\w:-]|\\\W)*)\(\?([=!])", re.ASCII)
 _PCRE_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]\\])*\]|.", re.DOTALL)
 
 
-def _options(memory: int = 8 * 2**20) -> Any:
+def _options(memory: int) -> Any:
     options = re2.Options()
     options.encoding = re2.Options.Encoding.LATIN1
     options.log_errors = False
@@ -33,12 +44,20 @@ def _options(memory: int = 8 * 2**20) -> Any:
     return options
 
 
-def _compile(expression: str) -> Any:
-    try:
-        return re2.compile(expression.encode("latin-1"), _options())
-    except re2.error as error:
-        cause = error.args[0].decode("latin-1") if isinstance(error.args[0], bytes) else error
-        raise ValueError(str(cause)) from None
+def memory_share(patterns: int) -> int:
+    """For each of so many patterns."""
+    return min(max(_SHARED_MEMORY // max(patterns, 1), _LEAST_SHARE), _LARGEST_SHARE)
+
+
+def _compile(expression: str, memory: int) -> Any:
+    while True:
+        try:
+            return re2.compile(expression.encode("latin-1"), _options(memory))
+        except re2.error as error:
+            cause = error.args[0].decode("latin-1") if isinstance(error.args[0], bytes) else error
+            if "too large" not in str(cause) or memory >= _LARGEST_PATTERN:
+                raise ValueError(str(cause)) from None
+        memory = min(memory * 2, _LARGEST_PATTERN)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,13 +67,19 @@ class Pattern:
     text: str
     negated: bool
     expression: str
-    # Further expressions, each of which a name must match (True) or must not.
-    conditions: tuple[tuple[str, bool], ...]
+    # Further expressions, compiled, each of which a name must match (True) or must not.
+    conditions: tuple[tuple[Any, bool], ...]
     groups: int
     # Text that whatever matches the expression holds, and whether only that matches.
     required: bytes
     is_literal: bool
     compiled: Any
+
+    @property
+    def memory(self) -> int:
+        """The most that RE2 may use for it."""
+        programs = [self.compiled, *(condition for condition, _ in self.conditions)]
+        return sum(each.options.max_mem for each in programs if each)
 
     def captures(self, name: bytes) -> tuple[bytes, ...]:
         found = self.compiled.fullmatch(name) if self.groups else None
@@ -76,25 +101,25 @@ class Pattern:
         return bytes(low for low, _ in shared), lowest == highest
 
 
-def parse_pattern(text: str, pcre: bool) -> Pattern:
+def parse_pattern(text: str, pcre: bool, memory: int = _LARGEST_SHARE) -> Pattern:
     """Raises ValueError with the cause."""
     negated = text.startswith("!")
     body = text[negated:]
-    main, conditions = _read_pcre(body) if pcre else (gnu_regex.translate(body), ())
-    compiled = None if main.is_literal else _compile(main.expression)
+    main, conditions = _read_pcre(body, memory) if pcre else (gnu_regex.translate(body), ())
+    compiled = None if main.is_literal else _compile(main.expression, memory)
     groups = compiled.groups if compiled and not negated else 0
     return Pattern(
         text, negated, main.expression, conditions, groups, main.required, main.is_literal, compiled
     )
 
 
-def _read_pcre(pattern: str) -> tuple[Translation, tuple[tuple[str, bool], ...]]:
+def _read_pcre(pattern: str, memory: int) -> tuple[Translation, tuple[tuple[Any, bool], ...]]:
     if _PLAIN.fullmatch(pattern):
         return Translation(pattern, pattern.encode(), is_literal=True), ()
     try:
         expression, conditions = _split_look_aheads(pattern)
-        for each in (expression, *(condition for condition, _ in conditions)):
-            _compile(each)
+        _compile(expression, memory)
+        compiled = tuple((_compile(each, memory), wanted) for each, wanted in conditions)
     except ValueError as error:
         with (
             warnings.catch_warnings(action="ignore"),
@@ -103,7 +128,7 @@ def _read_pcre(pattern: str) -> tuple[Translation, tuple[tuple[str, bool], ...]]
             re.compile(pattern)
             raise UnsupportedError(str(error)) from None
         raise
-    return Translation(expression, b"", is_literal=False), conditions
+    return Translation(expression, b"", is_literal=False), compiled
 
 
 def _split_look_aheads(pattern: str) -> tuple[str, tuple[tuple[str, bool], ...]]:
@@ -131,9 +156,9 @@ def _split_look_aheads(pattern: str) -> tuple[str, tuple[tuple[str, bool], ...]]
 class _Shard:
     """Some expressions, each with its number, as one RE2 set."""
 
-    def __init__(self, members: Sequence[tuple[int, bytes, Any]]) -> None:
+    def __init__(self, members: Sequence[tuple[int, bytes, Any]], memory: int) -> None:
         self._members = members
-        self._set = re2.Set.FullMatchSet(_options(_SET_MEMORY))
+        self._set = re2.Set.FullMatchSet(_options(memory))
         # RE2 reports that it ran out of memory as no match. With this, that cannot be the truth.
         self._set.Add(_ANYTHING.encode())
         for _, _, compiled in members:
@@ -167,12 +192,13 @@ class Matcher:
                 members.append((index, pattern.required, pattern.compiled))
             if pattern.negated or pattern.conditions:
                 tests = [(index, True)]
-                for (expression, wanted), number in zip(pattern.conditions, numbers, strict=False):
+                for (compiled, wanted), number in zip(pattern.conditions, numbers, strict=False):
                     tests.append((number, wanted))
-                    members.append((number, b"", _compile(expression)))
+                    members.append((number, b"", compiled))
                 self._special[index] = pattern.negated, tests
         starts = range(0, len(members), _SET_SIZE)
-        self._shards = [_Shard(members[start : start + _SET_SIZE]) for start in starts]
+        memory = min(_SET_MEMORY, _ALL_SETS_MEMORY // max(len(starts), 1))
+        self._shards = [_Shard(members[start : start + _SET_SIZE], memory) for start in starts]
 
     def matching(self, name: bytes) -> list[int]:
         """The indices of the patterns that match, in order."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from cagw.policy.gnu_regex import UnsupportedError
 from cagw.policy.hosts import HostSet, Resolved
-from cagw.policy.patterns import Matcher, Pattern, parse_pattern
+from cagw.policy.patterns import MAX_PATTERN_MEMORY, Matcher, Pattern, memory_share, parse_pattern
 from cagw.policy.source import Finding, PolicyError, refuse_lookalikes
 
 DEFAULT_GROUP = "DEFAULT"
@@ -88,7 +88,10 @@ def parse_pvlist(text: str, file: str, pcre: bool = False) -> Pvlist:
     warnings: list[Finding] = []
     errors: list[Finding] = []
     deny_wins = True
-    for number, line in enumerate(text.split("\n"), 1):
+    lines = text.split("\n")
+    share = memory_share(sum(bool(line.partition("#")[0].strip()) for line in lines))
+    memory = 0
+    for number, line in enumerate(lines, 1):
         words = _WORDS.findall(line.partition("#")[0])
         if not words:
             continue
@@ -99,7 +102,7 @@ def parse_pvlist(text: str, file: str, pcre: bool = False) -> Pvlist:
                 continue
             if words[0].upper() in ("EVALUATION", "ORDER") and "DENY" in line.upper():
                 raise ValueError("write the order as EVALUATION ORDER ALLOW, DENY")
-            rule, remark = _parse_rule(number, words, pcre)
+            rule, remark = _parse_rule(number, words, pcre, share)
         except ValueError as error:
             # The C++ gateway would put these names in that group, which may be the stricter.
             names_group = len(words) > 2 + (words[1:2] != [] and words[1].upper() == "ALIAS")
@@ -112,6 +115,11 @@ def parse_pvlist(text: str, file: str, pcre: bool = False) -> Pvlist:
             warnings.append(Finding(file, number, remark))
         if len(rules) == MAX_RULES:
             raise PolicyError(Finding(file, number, f"there are over {MAX_RULES} rules"))
+        if (memory := memory + rule.pattern.memory) > MAX_PATTERN_MEMORY:
+            text = f"the patterns up to here may need over {MAX_PATTERN_MEMORY >> 20} MiB"
+            raise PolicyError(
+                Finding(file, number, f"{text}; use fewer, or smaller {{M,N}} counts")
+            )
         rules.append(rule)
     if errors:
         raise PolicyError(*errors)
@@ -145,7 +153,7 @@ def _parse_order(words: list[str]) -> bool:
     return order[0] == "ALLOW"
 
 
-def _parse_rule(number: int, words: list[str], pcre: bool) -> tuple[Rule, str]:
+def _parse_rule(number: int, words: list[str], pcre: bool, memory: int) -> tuple[Rule, str]:
     if len(words) == 1:
         raise ValueError("the pattern has no command; add ALLOW, ALIAS or DENY")
     text, command, arguments = " ".join(words), words[1].upper(), words[2:]
@@ -154,7 +162,7 @@ def _parse_rule(number: int, words: list[str], pcre: bool) -> tuple[Rule, str]:
     if len(words[0]) > MAX_PATTERN:
         raise ValueError(f"the pattern is over {MAX_PATTERN} bytes; split it")
     try:
-        pattern = parse_pattern(words[0], pcre)
+        pattern = parse_pattern(words[0], pcre, memory)
     except ValueError as error:
         raise type(error)(f"bad pattern: {error}") from None
     if command == "DENY":
