@@ -4,6 +4,7 @@ import codecs
 import json
 import logging
 import os
+import re
 import socket
 import stat
 import tomllib
@@ -17,6 +18,7 @@ from cagw.config.mistakes import describe
 from cagw.config.schema import HOSTED_TABLES, Config, Node, Single
 from cagw.digests import digest
 from cagw.errors import UserError
+from cagw.policy.source import refuse_lookalikes
 
 log = logging.getLogger(__name__)
 
@@ -151,9 +153,22 @@ def parse(data: bytes, path: Path, may_be_single: bool = False) -> Single | Conf
     except UnicodeError:
         raise UserError(f"{path}: it is not text; save it as UTF-8") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UserError(f"{path}: {error}; correct the TOML syntax there") from None
+        raise UserError(f"{path}: {error}; {_syntax_remedy(data, error)}") from None
     except ValidationError as error:
         raise UserError("\n".join(f"{path}: {describe(each)}" for each in error.errors())) from None
+
+
+def _syntax_remedy(data: bytes, error: Exception) -> str:
+    """tomllib names only the place, where a pasted line often looks right."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = _decode(data).split("\n")[int(place[1]) - 1] if place else ""
+    if line.lstrip().startswith("```"):
+        return "that is a Markdown fence; remove it"
+    try:
+        refuse_lookalikes(line.partition("#")[0].encode().decode("latin-1"))
+    except ValueError as cause:
+        return str(cause)
+    return "correct the TOML syntax there"
 
 
 def _read(path: Path) -> bytes:

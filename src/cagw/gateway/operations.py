@@ -148,4 +148,6 @@ class Operations:
                 else:
                     known = ", ".join(sorted(_COMMANDS))
                     log.warning("%s:%d: %a is no command; write %s", path, number, word[:40], known)
+        if not asked:
+            log.warning("%s has no command, so nothing is done", path)
         return [Action[name] for name in _COMMANDS if name in asked]

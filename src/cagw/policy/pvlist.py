@@ -123,6 +123,8 @@ def parse_pvlist(text: str, file: str, pcre: bool = False) -> Pvlist:
         rules.append(rule)
     if errors:
         raise PolicyError(*errors)
+    if not (rules or warnings):
+        warnings.append(Finding(file, 1, "the file has no rule, so no name is served"))
     return Pvlist(file, rules, deny_wins, warnings)
 
 

@@ -43,7 +43,9 @@ def decode(data: bytes, file: str) -> str:
 
 
 def refuse_lookalikes(text: str) -> None:
-    """Raises ValueError for what a word processor puts in place of a space or a quote."""
+    """Raises ValueError for what a word processor or a terminal leaves in a line unseen."""
+    if "\x1b" in text:
+        raise ValueError("the line holds a terminal's colour code; remove it")
     if found := _LOOKALIKE.search(text):
         character = found[0].encode("latin-1").decode() if len(found[0]) > 1 else found[0]
         raise ValueError(

@@ -67,7 +67,10 @@ def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> li
     for name, condition in conditions.items():
         alarms += [f"{name}: {text}" for text in (*condition.faults, *condition.warnings)]
     if watch.hears_other_key(now):
-        alarms.append("the partner's heartbeats have a bad signature; compare the key files")
+        remedy = "compare the key files"
+        if watch.key_is_respelled:
+            remedy = "the key files differ only in white space or line ends; copy one byte for byte"
+        alarms.append(f"the partner's heartbeats have a bad signature; {remedy}")
     return alarms
 
 

@@ -38,6 +38,8 @@ class PartnerWatch:
         self._latest: Heartbeat | None = None
         self._heard_at = self._audible_since = self._unsigned_at = -math.inf
         self._answering_at = -math.inf
+        # The partner's key is this node's text, with other white space around it.
+        self.key_is_respelled = False
         # Of a run of heartbeats from a stranger that claims to be master: the first and the last.
         self._unproved_master = -math.inf, -math.inf
         # Of a run of late heartbeats: when the first was sent, and when it came.
@@ -94,9 +96,9 @@ class PartnerWatch:
             self._latest, self._heard_at = beat, now
         return Verdict.ACCEPTED
 
-    def note_unsigned(self, now: float) -> None:
+    def note_unsigned(self, now: float, is_respelled: bool = False) -> None:
         """Something has come from the partner's address without its signature."""
-        self._unsigned_at = now
+        self._unsigned_at, self.key_is_respelled = now, is_respelled
 
     def hears_other_key(self, now: float) -> bool:
         """While the partner is heard, what else comes from its address is only noise."""

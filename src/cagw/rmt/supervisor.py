@@ -12,6 +12,7 @@ from cagw import systemd
 from cagw.rmt.events import Events
 from cagw.rmt.exchange import Duties
 from cagw.rmt.heartbeat import Path, seal, unseal
+from cagw.rmt.key_spellings import other_spellings
 from cagw.rmt.machine import State
 from cagw.rmt.messages import Condition, Order, Status
 from cagw.rmt.monitors import Monitor, check_up
@@ -33,6 +34,7 @@ class Supervisor:
         self.reloads = 0
         self.last_move = ""
         self._key = key
+        self._other_spellings = other_spellings(key)
         self._paths = paths
         self._conditions: dict[str, Condition] = {}
         self._alarms: list[str] = []
@@ -129,7 +131,8 @@ class Supervisor:
                 if self.node.receive(path.path, beat, monotonic()):
                     self.step()
             elif sender == path.partner.host:
-                self.node.watch.note_unsigned(monotonic())
+                is_respelled = any(unseal(datagram, each) for each in self._other_spellings)
+                self.node.watch.note_unsigned(monotonic(), is_respelled)
 
     def _note_changes(self, now: float) -> None:
         heard = self.node.watch.standing(now)
