@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import shutil
 
@@ -53,6 +54,12 @@ def network(site, namespaces):
 @pytest.fixture
 def ioc(site):
     return site.ioc(DATABASE)
+
+
+@pytest.fixture
+def pcas(site):
+    require(importlib.util.find_spec("pcaspy") is None and "pcaspy has no wheel for this machine")
+    return site.pcas()
 
 
 @pytest.fixture

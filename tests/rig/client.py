@@ -143,8 +143,9 @@ class Circuit:
     def try_open(self, name):
         cid = next(self._ids)
         self.send(CREATE_CHAN, 0, 0, cid, self.version, name.encode() + b"\0")
-        reply = self.take(lambda m: m.command in (CREATE_CHAN, CREATE_CH_FAIL) and m.p1 == cid)
-        if reply.command == CREATE_CH_FAIL:
+        outcomes = CREATE_CHAN, CREATE_CH_FAIL, SERVER_DISCONN
+        reply = self.take(lambda m: m.command in outcomes and m.p1 == cid)
+        if reply.command != CREATE_CHAN:
             return None
         rights = self.take(lambda m: m.command == ACCESS_RIGHTS and m.p1 == cid).p2
         return Channel(cid, reply.p2, reply.dtype, reply.count, rights)

@@ -7,9 +7,9 @@ import threading
 from rig.processes import command
 
 _NO_SUCH_NAME, _SERVER_FAILURE = 3, 2
-# The gateway's own periods, shortened. Its code is otherwise as installed.
-_HURRIED = (
-    "import cagw.gateway.resolver as it; it.REFRESH_SECONDS = it.RETRY_SECONDS = 0.2; "
+# The gateway's own periods, changed. Its code is otherwise as installed.
+_WITH_PERIOD = (
+    "import cagw.gateway.resolver as it; it.REFRESH_SECONDS = it.RETRY_SECONDS = {}; "
     "from cagw.cli.cagw import main; main()"
 )
 
@@ -35,8 +35,8 @@ class NameService:
         self._thread.start()
         site.keep(self)
 
-    def cagw(self, *flags, variables=None):
-        arguments = [*self._prefix, "-c", _HURRIED, *flags]
+    def cagw(self, *flags, variables=None, period=0.2):
+        arguments = [*self._prefix, "-c", _WITH_PERIOD.format(period), *flags]
         return self.site.start("cagw", arguments, variables, self.netns)
 
     def searcher(self, server, source):

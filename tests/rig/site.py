@@ -113,6 +113,14 @@ class Site:
     def ioc(self, database, access=None, port=None, variables=None, netns=None):
         return Ioc(self, database, access, port or self.port(), variables or {}, netns)
 
+    def pcas(self):
+        """A portable server with the PVs of `pcas_server.py`."""
+        port = self.port()
+        variables = {"EPICS_CAS_SERVER_PORT": port, "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.1"}
+        process = self.start("pcas", [sys.executable, "-P", HERE / "pcas_server.py"], variables)
+        process.wait_for("serving")
+        return Gateway(process, port)
+
     def cagw(self, *flags, variables=None, netns=None):
         process = self.start("cagw", [command("cagw"), *flags], variables, netns)
         process.wait_for("listening on")

@@ -110,7 +110,7 @@ def test_differing_policy_is_an_alarm_until_both_have_reloaded(site, pair):
     assert pair.status("a").alarms == []
     (site.folder / "gateway.pvlist").write_text(".* ALLOW\nx DENY")
     assert pair.rmtctl("a", "reload").returncode == 0
-    assert site.connect(pair.address["a"]).try_open("x") is None
+    assert site.searcher(pair.address["a"]).is_unanswered("x")
     pair.await_alarm("b", "the nodes differ in the pvlist")
     pair.processes["b", "rmtd"].signal(signal.SIGHUP)
     pair.await_status("a", lambda status: not status.alarms)
@@ -120,7 +120,7 @@ def test_a_reload_takes_in_new_drivers_without_a_failover_and_names_what_needs_a
     site, pair
 ):
     before, client = pair.path.read_text(), site.connect(pair.address["a"])
-    assert client.try_open("a:rmt:driver:commands:new") is None
+    assert site.searcher(pair.address["a"]).is_unanswered("a:rmt:driver:commands:new")
     added = (
         '[commands.new]\nstart = ["touch", "on"]\nstop = ["rm", "-f", "on"]\nstatus = ["true"]\n'
     )

@@ -166,8 +166,9 @@ def test_the_nodes_do_not_take_each_other_for_an_ioc(site):
     pair.path.write_text(pair.path.read_text().replace(':1"', f':{pair.port}"'))
     pair.start().settled()
     clients = {node: site.connect(pair.address[node]) for node in "ab"}
-    assert clients["a"].try_open("from:a") is None
-    assert clients["b"].try_open("a:active") is None
+    for node, name in (("a", b"from:a\0"), ("b", b"a:active\0")):
+        clients[node].send(ca.CREATE_CHAN, 0, 0, 1, 13, name)
+        wait_until(lambda node=node: clients[node].get(f"{node}:dead") == 1)
     assert Counter(client.get(f"{node}:pvtotal") for node, client in clients.items()) == {1: 2}
 
 

@@ -8,6 +8,7 @@ from typing import Final, NamedTuple
 MINOR_VERSION: Final = 13
 OLDEST_VERSION: Final = 4
 EXTENDED_HEADER_VERSION: Final = 9
+TCP_SEARCH_VERSION: Final = 12
 COUNT_ZERO_VERSION: Final = 13
 
 # The size of an IOC's ordinary buffer. Anything longer counts as a large array.
@@ -195,6 +196,32 @@ def search_reply(search_id: int, address: int, port: int) -> bytes:
     return _SEARCH_REPLY.pack(Command.SEARCH, 8, port, 0, address, search_id, MINOR_VERSION)
 
 
-def named_host(address: int, sender: str) -> str:
-    """The server that a search reply names."""
-    return sender if address in (SENDER_ADDRESS, 0) else socket.inet_ntoa(address.to_bytes(4))
+def stream_search_reply(search_id: int, address: int, port: int) -> bytes:
+    """Over TCP a reply has no payload. jca 2.4.9 reads one from the wrong buffer, and fails."""
+    return pack_header(Command.SEARCH, 0, port, 0, address, search_id)
+
+
+def reply_version(payload: Payload) -> int:
+    """The server's minor version, from a search reply over UDP. It is 0 before protocol 4.1."""
+    return int.from_bytes(payload[:2]) if len(payload) >= 4 else 0
+
+
+def named_server(address: int, port: int, version: int, sender: tuple[str, int]) -> tuple[str, int]:
+    """The server that a search reply over UDP names.
+
+    Before protocol 4.8 the address field holds something else, and before 4.5 so does the port
+    field. The sender's address and port then stand in, as they do for a field that is empty.
+    """
+    has_address = version >= 8 and address not in (SENDER_ADDRESS, 0)
+    host = socket.inet_ntoa(address.to_bytes(4)) if has_address else sender[0]
+    return host, port if version >= 5 and port else sender[1]
+
+
+def named_server_on_stream(address: int, port: int, circuit: tuple[str, int]) -> tuple[str, int]:
+    """Over TCP, the sender's address means "this circuit", whatever the port field says.
+
+    pcas sends a port of 0, and a server behind a tunnel does not know the port that reaches it.
+    """
+    if address == SENDER_ADDRESS:
+        return circuit
+    return named_server(address, port, MINOR_VERSION, circuit)

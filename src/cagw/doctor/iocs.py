@@ -113,9 +113,10 @@ async def _await_reply(sock: trio.socket.SocketType, ignored: set[tuple[str, int
     while True:
         with suppress(OSError, wire.ProtocolError):
             datagram, sender = await sock.recvfrom(wire.MAX_DATAGRAM)
-            for header, _ in wire.split_datagram(datagram) if sender not in ignored else ():
+            for header, payload in wire.split_datagram(datagram) if sender not in ignored else ():
                 if header.command == Command.SEARCH:
-                    return Address(wire.named_host(header.p1, sender[0]), header.dtype)
+                    version = wire.reply_version(payload)
+                    return Address(*wire.named_server(header.p1, header.dtype, version, sender))
 
 
 def _is_for_many(host: str) -> bool:

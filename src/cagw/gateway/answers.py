@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import secrets
 import socket
 import zlib
-from collections import defaultdict
 from collections.abc import Container
 from dataclasses import dataclass, field
 from time import monotonic
@@ -24,6 +22,7 @@ from cagw.gateway.options import Pairing
 from cagw.gateway.pv import Pv
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.resolver import AddressList
+from cagw.gateway.search_replies import SearchReplies, Server
 from cagw.gateway.settings import Settings
 from cagw.gateway.unserved import Unserved
 
@@ -32,14 +31,6 @@ if TYPE_CHECKING:
 
 # Long enough to bridge a client's own back-off while an IOC boots.
 _SEARCH_PATIENCE = 5.0
-_REPLIES_PER_DATAGRAM = (wire.MAX_DATAGRAM - 16) // 24
-
-Server = tuple[int, int]
-
-
-# What the replies in a datagram share: the socket, the client, its sequence number and the server.
-# caproto's client takes one server for them all.
-_Envelope = tuple[socket.socket, tuple[str, int], int, Server]
 
 
 class Role(Protocol):
@@ -91,13 +82,17 @@ class Answers:
         }
         self.own_names: Container[bytes] = ()
         self.partner_names: Container[bytes] = ()
-        self._outbox = defaultdict[_Envelope, list[bytes]](list)
+        self.replies = SearchReplies(self._pump)
 
     def hear(self, listener: Listener) -> None:
         for sock in listener.udp:
             self._pump.watch_datagrams(
                 sock, lambda datagram, sender: self._on_datagram(listener, datagram, sender)
             )
+
+    def may_have_offered(self, name: bytes) -> bool:
+        """A search reply may have told a client to ask here for this PV, which is not connected."""
+        return self._pairing is not None or self._table.has_lost(name)
 
     def on_stream_search(self, client: ClientCircuit, header: Header, name: bytes) -> None:
         name = name[: wire.MAX_NAME + 1]
@@ -117,7 +112,7 @@ class Answers:
         if not (rule and rule.allows and self._role.active):
             return None
         if self._pairing is None or self._balancer is None:
-            return wire.SENDER_ADDRESS, port
+            return Server(wire.SENDER_ADDRESS, port)
         real_name, partner_fit = rule.real_name(name), self._role.partner_fit
         if real_name in self.own_names:
             to_partner = False
@@ -135,29 +130,11 @@ class Answers:
         if (service := self._service) and not is_status:
             home = service.partner if to_partner else service.own
             if home in (self._role.partner_addresses if to_partner else self._role.held):
-                return self._floating[home], port
+                return Server(self._floating[home], port, to_partner)
         if not to_partner:
-            return self._own_address, port
+            return Server(self._own_address, port)
         host, port = self._pairing.partner
-        return int.from_bytes(socket.inet_aton(host)), port
-
-    def post(self, envelope: _Envelope, search_id: int) -> None:
-        if not self._outbox:
-            self._pump.dirty.append(self)
-        self._outbox[envelope].append(wire.search_reply(search_id, *envelope[3]))
-
-    def flush(self) -> None:
-        for (sock, client, sequence, _), replies in self._outbox.items():
-            # libca times its searches, and paces itself, by the sequence number that comes back.
-            version = wire.message(
-                Command.VERSION, wire.SEQUENCE_IS_VALID, wire.MINOR_VERSION, sequence
-            )
-            for start in range(0, len(replies), _REPLIES_PER_DATAGRAM):
-                datagram = version + b"".join(replies[start : start + _REPLIES_PER_DATAGRAM])
-                # EPERM is the firewall rule of a slave. Whatever the cause, the client asks again.
-                with contextlib.suppress(OSError):
-                    sock.sendto(datagram, client)
-        self._outbox.clear()
+        return Server(int.from_bytes(socket.inet_aton(host)), port, is_partner=True)
 
     def _on_datagram(self, listener: Listener, datagram: bytes, sender: tuple[str, int]) -> None:
         if (host := sender[0]) in self._ignored.hosts:
@@ -222,7 +199,8 @@ class _DatagramSearch:
 
     def answer(self) -> None:
         if server := self.answers.server_for(self.client, self.search_id, self.name, self.port):
-            self.answers.post((self.sock, self.client, self.sequence, server), self.search_id)
+            envelope = self.sock, self.client, self.sequence, server
+            self.answers.replies.post(envelope, self.search_id)
 
     def on_connected(self, pv: Pv) -> None:
         self.answers.unserved.forgive(self.name)
@@ -242,7 +220,11 @@ class _StreamSearch:
     def answer(self) -> None:
         client = self.client
         if server := self.answers.server_for(client.peer, self.header.p2, self.name, client.port):
-            client.reply(wire.search_reply(self.header.p2, *server))
+            address, port, _ = server
+            # "This circuit" is also right for a client that came through a tunnel or NAT.
+            if Address(socket.inet_ntoa(address.to_bytes(4)), port) == (client.server, client.port):
+                address = wire.SENDER_ADDRESS
+            client.reply(wire.stream_search_reply(self.header.p2, address, port))
 
     def on_connected(self, pv: Pv) -> None:
         self.answers.unserved.forgive(self.name)

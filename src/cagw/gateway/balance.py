@@ -4,20 +4,27 @@ import hashlib
 
 _REMEMBER_SECONDS = 30.0
 _REMEMBER_SEARCHES = 200_000
+# A node holds a request for a channel for 10 s before it sends the client back to search again.
+_SENT_BACK_SECONDS = 9.0
 
 Search = tuple[tuple[str, int], int, bytes]
 
 
 class Balancer:
-    """A repeated search gets the same answer, or libca warns of one PV on two servers."""
+    """A repeated search gets the same answer, or libca warns of one PV on two servers.
+
+    One that is repeated after a long pause comes from a client that the partner could not serve.
+    This node has the PV, so it names itself.
+    """
 
     def __init__(self, mode: str, first: bool) -> None:
         self._mode = mode
         self._first = first
         self._partners_turn = True
         # Two generations, so that forgetting costs nothing.
-        self._recent: dict[Search, bool] = {}
-        self._older: dict[Search, bool] = {}
+        # Each has whether the partner was named, and when.
+        self._recent: dict[Search, tuple[bool, float]] = {}
+        self._older: dict[Search, tuple[bool, float]] = {}
         self._rotate_at = 0.0
 
     def names_partner(
@@ -29,10 +36,13 @@ class Balancer:
             self._older, self._recent = self._recent, {}
             self._rotate_at = now + _REMEMBER_SECONDS
         search = client, search_id, name
-        choice = self._recent.get(search, self._older.get(search)) if partner_fit else False
-        if choice is None:
+        if not partner_fit:
+            choice = False
+        elif earlier := self._recent.get(search) or self._older.get(search):
+            choice = earlier[0] and now < earlier[1] + _SENT_BACK_SECONDS
+        else:
             choice = self._choose(client, name)
-        self._recent[search] = choice
+        self._recent[search] = choice, now
         return choice
 
     def _choose(self, client: tuple[str, int], name: bytes) -> bool:

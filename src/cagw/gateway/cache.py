@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Eca, Header, Payload
 from cagw.gateway.deadlines import Deadlines
+from cagw.gateway.ioc import is_large
 from cagw.gateway.subscription import Interest, Taps
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class ReadCache:
         has_properties = circuit.version >= wire.COUNT_ZERO_VERSION
         if dtype >= (dbr.PUT_ACKT if has_properties else dbr.TIME_TYPES.stop):
             return None
-        if pv.is_own or circuit.bulk or pv.needs_spare(interest):
+        if pv.is_own or is_large(pv.dtype, pv.elements) or pv.needs_spare(interest):
             return None
         entry = pv.cached.get(interest) or Cached(pv, interest, self.deadlines)
         self.deadlines.cancel(entry)

@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from cagw.gateway.subscription import Tap
     from cagw.policy.pvlist import Rule
 
-# What a request is reckoned to cost besides its value: in memory, and in the IOC's queue.
-REQUEST_BYTES = 4096
+# What an open request is reckoned to cost besides its value: in the gateway's memory, and as a
+# share of what one client may ask of one server at a time.
+REQUEST_BYTES, SERVER_BYTES = 512, 4096
 
 _last_token = 0
 
@@ -96,9 +97,8 @@ class Channel:
     def close(self) -> None:
         """The client hears no more of it. Writes that it has sent still go to the IOC."""
         self._stop_replies()
-        if self.route.has_queue:
-            self.client.borrow(REQUEST_BYTES)
-            self.route.after_queued(self._finish_closing)
+        if self.requests:
+            self.route.after_queued(self._release)
         else:
             self._release()
 
@@ -108,10 +108,6 @@ class Channel:
         self._release()
         self.route.wake()
         self.client.clients.note_loss(self.client)
-
-    def _finish_closing(self) -> None:
-        self.client.repay(REQUEST_BYTES)
-        self._release()
 
     def _stop_replies(self) -> None:
         if self.open:

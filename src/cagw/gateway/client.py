@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from cagw.ca import checks, dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
-from cagw.gateway.channel import Channel
+from cagw.gateway.channel import SERVER_BYTES, Channel
 from cagw.gateway.echo import Echo
 from cagw.gateway.guard import Permit
 from cagw.gateway.holdings import Holdings
@@ -60,6 +60,8 @@ class ClientCircuit(MeteredStream):
         self.opening: dict[Opening, None] = {}
         self.holdings = Holdings(clients.pump.limits)
         self.routes: dict[Address, Route] = {}
+        self._full_routes: set[Route] = set()
+        self._has_ended_input = False
         self._read_sync: Header | None = None
         self.open_echoes = 0
         # So much of its first input is open requests that the gateway has asked again for it.
@@ -112,8 +114,40 @@ class ClientCircuit(MeteredStream):
     def route_to(self, ioc: Address) -> Route:
         return self.routes.get(ioc) or self.routes.setdefault(ioc, Route(self.pump))
 
+    @property
+    def owes_too_much(self) -> bool:
+        return (
+            super().owes_too_much
+            or self.open_echoes * SERVER_BYTES > self.max_open_bytes
+            or any(route.holds_client for route in self._full_routes)
+        )
+
+    def on_full_route(self, route: Route) -> None:
+        self._full_routes.add(route)
+        self.check_debt()
+
+    def on_congestion(self) -> None:
+        if self.unread and not self.congested:
+            for route in self.routes.values():
+                route.wake()
+        super().on_congestion()
+
+    def check(self, seconds: float) -> None:
+        for route in list(self._full_routes):
+            if not route.is_full:
+                self._full_routes.remove(route)
+            elif route.is_overdrawn and len(self.routes) > 1:
+                # Its requests to other IOCs now wait too, which a hung IOC is not worth.
+                route.probe()
+        if self._read_sync:
+            self._resume_soon()
+        super().check(seconds)
+
     def on_end_of_input(self, reason: str) -> None:
         """As at an IOC, the close shows that its writes have been taken. libca waits for it."""
+        if not self._has_ended_input:
+            self._has_ended_input = True
+            self.clients.answers.replies.on_closing(self.peer.host)
         busy = {route for route in self.routes.values() if route.is_busy}
 
         def on_confirmed(route: Route) -> None:
@@ -124,11 +158,20 @@ class ClientCircuit(MeteredStream):
         if not busy:
             self.close(reason)
             return
+        if all(route.is_late for route in busy):
+            self.abort(reason)
+            return
         self.hold(LEAVING, output=False)
         self.clients.echo_deadlines.set(self, partial(self.abort, reason))
         self.pump.gradually(self.close_channels())
         for route in list(busy):
             route.confirm(partial(self.pump.soon, partial(on_confirmed, route)))
+
+    def drop_socket(self) -> None:
+        super().drop_socket()
+        if self._has_ended_input:
+            self._has_ended_input = False
+            self.clients.answers.replies.on_closed(self.peer.host)
 
     def on_closed(self, reason: str, at_fault: bool) -> None:
         if at_fault:
@@ -288,7 +331,7 @@ class ClientCircuit(MeteredStream):
             if self.tracker:
                 self.tracker.before_write(channel)
             if header.command == Command.WRITE:
-                channel.route.submit(Write(channel, header, len(value), value))
+                channel.route.submit(Write(channel, header, 0, value))
             else:
                 channel.route.submit(PutCallback(channel, header, value))
 
@@ -351,12 +394,18 @@ class ClientCircuit(MeteredStream):
         if self._holds:
             return
         if self._read_sync is not None:
-            if any(
-                request.header.command in (Command.READ, Command.READ_NOTIFY)
+            reads = [
+                request
                 for channel in self.channels.values()
                 for request in channel.requests
-            ):
+                if request.header.command in (Command.READ, Command.READ_NOTIFY)
+            ]
+            if not all(read.channel.route.is_late for read in reads):
                 return
+            # After the sync, an old client would take a late reply for that to a newer read.
+            for read in reads:
+                if read.header.command == Command.READ:
+                    read.finish()
             self.reply(wire.pack_header(*self._read_sync._replace(size=0)))
             self._read_sync = None
         super()._resume_if_clear()

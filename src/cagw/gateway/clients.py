@@ -17,11 +17,12 @@ from cagw.gateway.deadlines import Deadlines
 from cagw.gateway.guard import Guard
 from cagw.gateway.limits import Overload
 from cagw.gateway.listeners import Listener
+from cagw.gateway.opening import STEP_SECONDS
 from cagw.gateway.pump import Chore
 from cagw.gateway.put_log import PutLog
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.resolver import AddressList
-from cagw.gateway.route import Route
+from cagw.gateway.route import LATE_SECONDS, Route
 from cagw.gateway.settings import Settings
 from cagw.policy.engine import Policy
 from cagw.rmt.activity import PROBE_HOST
@@ -30,8 +31,6 @@ log = logging.getLogger(__name__)
 
 # As long as an IOC lets a put-callback hold up the next.
 PUT_CALLBACK_PATIENCE = 60.0
-# Well within the 5 s after which libca calls a circuit unresponsive.
-_ECHO_PATIENCE = 2.0
 _ACCEPTS_PER_PASS = 64
 _MAX_PROBES = 4
 _BEREFT_SECONDS = 5.0
@@ -68,11 +67,14 @@ class Clients:
         self.cache = ReadCache() if settings.cache else None
         self.put_deadlines = Deadlines(PUT_CALLBACK_PATIENCE)
         self.read_deadlines = Deadlines(settings.limits.read_timeout)
-        self.echo_deadlines = Deadlines(_ECHO_PATIENCE)
+        self.echo_deadlines = Deadlines(LATE_SECONDS)
+        self.opening_deadlines = Deadlines(STEP_SECONDS)
         self.bereft = Deadlines(_BEREFT_SECONDS)
         self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None
         # Whoever says no wakes the route later, or discards what waits in it.
         self.may_write: Callable[[ClientCircuit, Route], bool] = lambda client, route: True
+        # In a pair: whether the partner's policy may differ from this node's.
+        self.partner_differs: Callable[[], bool] | None = None
         self._ignored = ignored
         self._listeners: list[Listener] = []
         self._resting: list[Listener] = []
@@ -116,6 +118,7 @@ class Clients:
             self.put_deadlines,
             self.read_deadlines,
             self.echo_deadlines,
+            self.opening_deadlines,
             self.bereft,
         ):
             yield from deadlines.sweep(now)

@@ -2,8 +2,8 @@
 
 import logging
 import socket
-from collections import deque
 from collections.abc import Callable, Container
+from enum import StrEnum
 from time import monotonic
 from typing import TYPE_CHECKING, Protocol
 
@@ -11,6 +11,7 @@ from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.compiled import hot
+from cagw.gateway.fences import Fences, OnPassed
 from cagw.gateway.limits import Overload
 from cagw.gateway.pump import Chore
 from cagw.gateway.stream import Stream
@@ -26,8 +27,19 @@ ECHO_PATIENCE = 5.0
 # For a server that has not said: old enough that it is never sent a count of 0.
 ASSUMED_VERSION = 11
 _MANY_FENCES = 10_000
+_REPEAT_ECHO_SECONDS = 0.25
 
-SearchReplyHandler = Callable[[Header, Payload, str], None]
+
+class Lane(StrEnum):
+    """What a circuit to an IOC carries. Traffic that would harm other clients has its own."""
+
+    ORDINARY = ""
+    # Scalars would queue behind them.
+    ARRAYS = "large arrays"
+    # The portable server (pcas) drops the circuit over one, where an IOC serves it.
+    LONG_NAMES = "long names"
+    # A put-callback to a PV that has one open. pcas may stop reading until the first completes.
+    RIVAL_PUTS = "rival put-callbacks"
 
 
 class Holder(Protocol):
@@ -49,10 +61,11 @@ class Awaiting(Protocol):
 class IocCircuit(Stream):
     is_shared = True
 
-    def __init__(self, iocs: "Iocs", sock: socket.socket, address: Address, bulk: bool) -> None:
+    def __init__(self, iocs: "Iocs", sock: socket.socket, address: Address, lane: Lane) -> None:
         super().__init__(iocs.pump, sock)
         self.address = address
-        self.bulk = bulk
+        self.lane = lane
+        self.is_name_server = False
         self.version = ASSUMED_VERSION
         self.channels: dict[int, Holder] = {}
         self.subscriptions: dict[int, Feed] = {}
@@ -60,16 +73,16 @@ class IocCircuit(Stream):
         self.requests: dict[int, Awaiting] = {}
         self._iocs = iocs
         self._last_id = 0
-        self._fences: deque[Callable[[], None] | None] = deque()
-        self._fences_passed = 0
+        self._fences = Fences()
         self._awaiting_room: dict[Callable[[], None], None] = {}
         self.has_spoken = False
-        self._heard = monotonic()
+        self._heard = self._echoed = monotonic()
+        # Since when it owes a sign of life, and how much output it had acknowledged by then.
         self._probed: float | None = self._heard
+        self._acknowledged = 0
         # How far it had got when it last took output or answered an echo, and when that was.
         self._taken = 0, self._heard
-        self.send(iocs.greeting + wire.message(Command.ECHO))
-        self._fences.append(None)
+        self.send(iocs.greeting + self._fences.add())
 
     def create_channel(self, holder: Holder, name: bytes) -> int:
         cid = self._new_id(self.channels)
@@ -112,31 +125,39 @@ class IocCircuit(Stream):
         if sid is not None:
             self.send(wire.message(Command.EVENT_CANCEL, dtype, elements, sid, number))
 
-    def fence(self, on_passed: Callable[[], None] | None) -> None:
+    def fence(self, on_passed: OnPassed | None) -> None:
         """Call back once the IOC has taken all that was sent so far, or the circuit is gone."""
-        self._fences.append(on_passed)
-        self.send(wire.message(Command.ECHO))
+        self._echoed = monotonic()
+        self.send(self._fences.add(on_passed))
 
     def await_room(self, on_room: Callable[[], None]) -> None:
         self._awaiting_room[on_room] = None
 
     def probe(self, now: float) -> None:
+        """Give it up in `ECHO_PATIENCE`, unless it shows a sign of life."""
         if self._probed is None:
-            self._probed = now
+            self._probed, self._acknowledged = now, self.acknowledged()
             self.fence(None)
 
     def check_alive(self, now: float, echo_period: float) -> None:
         is_far_behind = len(self._fences) > _MANY_FENCES
-        progress = self._fences_passed if is_far_behind else self.written
+        progress = self._fences.passed if is_far_behind else self.written
         if not (self.congested or is_far_behind) or progress != self._taken[0]:
             self._taken = progress, now
+        is_awaited = self._probed is not None or bool(self._fences)
+        # A server that has accepted the connection gets as long to speak as libca gives it.
+        patience = ECHO_PATIENCE + (echo_period if self.written and not self.has_spoken else 0)
         if now - self._taken[1] > (seconds := self.pump.limits.read_timeout):
             self._give_up(f"it has taken no input for {seconds} s (-read_timeout)")
-        elif self._probed is not None:
-            if now - self._probed > ECHO_PATIENCE:
-                self._give_up(f"no answer to an echo in {ECHO_PATIENCE:g} s")
-        elif now - self._heard > echo_period:
-            if self.channels:
+        elif self._probed is not None and now - self._probed > patience:
+            if self._is_taking_output():
+                self._probed = now
+            else:
+                self._give_up(f"no answer to an echo in {patience:g} s")
+        elif is_awaited and now - self._echoed > _REPEAT_ECHO_SECONDS and not self.congested:
+            self.fence(None)
+        if self._probed is None and now - self._heard > echo_period:
+            if self.channels or self.is_name_server:
                 self.probe(now)
             else:
                 self.close("no longer needed")
@@ -194,13 +215,14 @@ class IocCircuit(Stream):
             case Command.ERROR:
                 self._on_error(header, *wire.parse_error(payload))
             case Command.ECHO:
-                self._fences_passed += 1
-                if self._fences and (on_passed := self._fences.popleft()):
+                for on_passed in self._fences.on_reply(header):
                     self.pump.soon(on_passed)
             case Command.VERSION:
-                self.version = header.elements or self.version
+                before, self.version = self.version, header.elements or self.version
+                if self.is_name_server and self.version != before:
+                    self._iocs.on_name_server()
             case Command.SEARCH:
-                self._iocs.on_search_reply(header, payload, self.address.host)
+                self._iocs.on_search_reply(header, self.address)
             case (
                 Command.CLEAR_CHANNEL | Command.EVENT_CANCEL | Command.NOT_FOUND | Command.READ_SYNC
             ):
@@ -222,7 +244,12 @@ class IocCircuit(Stream):
         self.pump.gradually(self._let_go())
 
     def __str__(self) -> str:
-        return f"IOC {self.address}" + (" (large arrays)" if self.bulk else "")
+        return f"IOC {self.address}" + (f" ({self.lane})" if self.lane else "")
+
+    def _is_taking_output(self) -> bool:
+        """On a slow link an echo waits behind a large write, while the IOC is well."""
+        before, self._acknowledged = self._acknowledged, self.acknowledged()
+        return before < self._acknowledged < self.written
 
     def _give_up(self, reason: str) -> None:
         self.meters.overloads[Overload.hungIocs] += 1
@@ -233,9 +260,8 @@ class IocCircuit(Stream):
         for cid in list(self.channels):
             self._on_channel_lost(cid)
             yield
-        while self._fences:
-            if on_passed := self._fences.popleft():
-                self.pump.soon(on_passed)
+        for on_passed in self._fences.on_closed():
+            self.pump.soon(on_passed)
             yield
         self._release_waiting()
 

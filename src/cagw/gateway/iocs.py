@@ -6,12 +6,13 @@ import os
 import pwd
 import socket
 from collections import deque
+from collections.abc import Callable
 from time import monotonic
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
-from cagw.ca.wire import Command
-from cagw.gateway.ioc import ECHO_PATIENCE, IocCircuit, SearchReplyHandler
+from cagw.ca.wire import Command, Header
+from cagw.gateway.ioc import ECHO_PATIENCE, IocCircuit, Lane
 from cagw.gateway.limits import Overload
 from cagw.gateway.pump import Chore, Pump
 from cagw.gateway.settings import Settings
@@ -23,23 +24,31 @@ _USUAL_LOSSES, _FLAPPING_SECONDS = 4, 60.0
 
 
 class Iocs:
-    """At most two circuits to each IOC: one for large arrays and one for the rest."""
+    """At most one circuit to each IOC for each `Lane`."""
 
     def __init__(self, pump: Pump, settings: Settings) -> None:
         self.pump = pump
         self.meters = pump.meters
         self.max_array_bytes = settings.max_array_bytes
         self.greeting = _greeting()
-        self.on_search_reply: SearchReplyHandler = lambda header, payload, host: None
+        self.on_search_reply: Callable[[Header, Address], None] = lambda header, server: None
+        # Called when a name server has said its version, and when a circuit is lost.
+        self.on_name_server: Callable[[], None] = lambda: None
+        self.on_loss: Callable[[], None] = lambda: None
         self._echo_period = settings.echo_period
-        self._circuits: dict[tuple[Address, bool], IocCircuit] = {}
-        self._losses: dict[tuple[Address, bool], deque[float]] = {}
+        self._circuits: dict[tuple[Address, Lane], IocCircuit] = {}
+        self._losses: dict[tuple[Address, Lane], deque[float]] = {}
+        # When each of these servers last refused a further circuit.
+        self._refusals: dict[Address, float] = {}
         self._swept = monotonic()
 
-    def circuit(self, address: Address, bulk: bool = False, version: int = 0) -> IocCircuit | None:
-        if circuit := self._circuits.get((address, bulk)):
+    def circuit(
+        self, address: Address, lane: Lane = Lane.ORDINARY, version: int = 0
+    ) -> IocCircuit | None:
+        """None while it is left alone, or cannot be made."""
+        if circuit := self._circuits.get((address, lane)):
             return circuit
-        losses = self._losses.get((address, bulk))
+        losses = self._losses.get((address, lane))
         if losses and monotonic() < losses[-1] + self._hold_off(len(losses)):
             return None
         try:
@@ -47,16 +56,26 @@ class Iocs:
         except OSError as error:
             log.warning("IOC %s: cannot connect: %s", address, error.strerror)
             return None
-        circuit = self._circuits[address, bulk] = IocCircuit(self, sock, address, bulk)
+        circuit = self._circuits[address, lane] = IocCircuit(self, sock, address, lane)
         circuit.version = version or circuit.version
         return circuit
+
+    def beside(self, circuit: IocCircuit, lane: Lane) -> IocCircuit | None:
+        """Another circuit to the same server, or that one if the server takes no more."""
+        if circuit.address in self._refusals and (circuit.address, lane) not in self._circuits:
+            return circuit
+        return self.circuit(circuit.address, lane, circuit.version)
 
     def count_connected(self) -> int:
         return len({it.address for it in self._circuits.values() if it.has_spoken})
 
     def forget(self, circuit: IocCircuit) -> None:
-        key = circuit.address, circuit.bulk
-        if self._circuits.pop(key, None) and circuit.channels:
+        key = circuit.address, circuit.lane
+        if self._circuits.pop(key, None) and (circuit.channels or circuit.is_name_server):
+            self.on_loss()
+        if not circuit.has_spoken and circuit.lane is not Lane.ORDINARY:
+            self._refusals[circuit.address] = monotonic()
+        if circuit.channels:
             losses = self._losses.setdefault(key, deque())
             losses.append(monotonic())
             if seconds := self._hold_off(len(losses)):
@@ -65,8 +84,8 @@ class Iocs:
 
     def probe(self, address: Address) -> None:
         """A rebooted host resets the circuits that it no longer knows, once they are used."""
-        for bulk in (False, True):
-            if circuit := self._circuits.get((address, bulk)):
+        for lane in Lane:
+            if circuit := self._circuits.get((address, lane)):
                 circuit.probe(monotonic())
 
     def sweep(self, now: float) -> Chore:
@@ -76,6 +95,9 @@ class Iocs:
                 losses.popleft()
             if not losses:
                 del self._losses[key]
+        for address, refused_at in list(self._refusals.items()):
+            if refused_at < now - _FLAPPING_SECONDS:
+                del self._refusals[address]
         for circuit in list(self._circuits.values()):
             if we_stalled:
                 circuit.forgive_silence(now)

@@ -28,9 +28,11 @@ class MeteredStream(Stream):
         self._held: dict[Tap, tuple[bytes, Payload]] = {}
         self._held_bytes = 0
         self._has_skipped = False
-        # Open requests, and replies that it has not taken. Above the limit its requests wait.
-        self._borrowed = self._unread = 0
-        self._max_debt = pump.limits.max_open_mb * MB
+        # The memory of its open requests.
+        self._borrowed = 0
+        # The replies that it has not taken. Above the limit its requests wait.
+        self.unread = 0
+        self.max_open_bytes = pump.limits.max_open_mb * MB
         self._credit: float = _BURST_SECONDS * pump.limits.max_request_rate
         self._is_throttled = self._is_resuming = False
         self._grace = _GRACE_BYTES
@@ -42,8 +44,8 @@ class MeteredStream(Stream):
         """Unlike an event, it cannot be left out."""
         self.send_parts(head, payload)
         if self.congested:
-            self._unread += len(head) + len(payload)
-            self._check_debt()
+            self.unread += len(head) + len(payload)
+            self.check_debt()
 
     def post_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
         if self.flowing:
@@ -69,12 +71,19 @@ class MeteredStream(Stream):
 
     def borrow(self, size: int) -> None:
         self._borrowed += size
-        self._check_debt()
 
     def repay(self, size: int) -> None:
         self._borrowed -= size
         if self.stalled:
             self._resume_soon()
+
+    @property
+    def owes_too_much(self) -> bool:
+        return self.unread > self.max_open_bytes
+
+    def check_debt(self) -> None:
+        if self.owes_too_much:
+            self._throttle("-max_open_mb")
 
     @property
     def buffered(self) -> int:
@@ -133,7 +142,7 @@ class MeteredStream(Stream):
 
     def on_congestion(self) -> None:
         if not self.congested:
-            self._unread, self._grace = 0, _GRACE_BYTES
+            self.unread, self._grace = 0, _GRACE_BYTES
             self._resume_soon()
         self._update_flow()
 
@@ -161,10 +170,6 @@ class MeteredStream(Stream):
             self._held.clear()
             self._held_bytes, self._has_skipped = 0, False
 
-    def _check_debt(self) -> None:
-        if self._borrowed + self._unread > self._max_debt:
-            self._throttle("-max_open_mb")
-
     def _throttle(self, flag: str) -> None:
         if not (self._is_throttled or self.closed):
             self._is_throttled = True
@@ -182,5 +187,5 @@ class MeteredStream(Stream):
             self.pump.soon(resume)
 
     def _resume_if_clear(self) -> None:
-        if not self._holds and self._credit > 0 and self._borrowed + self._unread <= self._max_debt:
+        if not self._holds and self._credit > 0 and not self.owes_too_much:
             self.resume()

@@ -23,6 +23,7 @@ from cagw.socket_queues import Queue, queued
 
 if TYPE_CHECKING:
     from cagw.gateway.channel import Channel
+    from cagw.gateway.ioc import IocCircuit
 
 log = logging.getLogger(__name__)
 
@@ -46,10 +47,12 @@ class PutLog:
             )
         self.deadlines = Deadlines(_OLD_VALUE_PATIENCE)
 
-    def record(self, channel: Channel, header: Header, value: Payload) -> None:
-        """Call just before the write is sent, so that the IOC reads the old value first."""
+    def record(
+        self, channel: Channel, header: Header, value: Payload, circuit: IocCircuit, sid: int
+    ) -> None:
+        """Call just before the write is sent that way, so that the old value is read first."""
         if self.file or self.server:
-            _Entry(self, channel, header, value)
+            _Entry(self, channel, header, value, circuit, sid)
 
     def dropped_lines(self) -> int:
         return sum(writer.dropped for writer in (self.file, self.server) if writer)
@@ -67,7 +70,15 @@ class PutLog:
 
 
 class _Entry:
-    def __init__(self, put_log: PutLog, channel: Channel, header: Header, value: Payload) -> None:
+    def __init__(
+        self,
+        put_log: PutLog,
+        channel: Channel,
+        header: Header,
+        value: Payload,
+        circuit: IocCircuit,
+        sid: int,
+    ) -> None:
         client, pv = channel.client, channel.pv
         self._put_log = put_log
         self._time = time.localtime()
@@ -77,21 +88,20 @@ class _Entry:
         self._new = _show(header, value, self._is_array)
         if pv.dtype != dbr.STRING:  # caput sends numbers as text
             self._new = _QUOTED_NUMBER.sub(r"\1", self._new)
-        self._circuit = pv.connection()
+        self._circuit = circuit
         self._ioid = 0
         put_log.deadlines.set(self, partial(self._finish, "?"))
         if header.dtype >= dbr.PUT_ACKT:
             self._name += ".ACKT" if header.dtype == dbr.PUT_ACKT else ".ACKS"
             self._finish("?")
             return
-        assert pv.sid is not None
         # An IOC rounds a number that is read as text, so only a state is.
         as_state = pv.dtype == dbr.ENUM and dbr.BASE_TYPE[header.dtype] == dbr.STRING
         dtype = dbr.STRING if as_state else pv.dtype
         shown = SHOWN_CHARACTERS if dtype == dbr.CHAR else SHOWN_ELEMENTS
         # An array that is short enough is read as it is, and a longer one only as far as shown.
         elements = pv.elements_to_ask(0) if pv.elements <= SHOWN_CHARACTERS else shown + 1
-        self._ioid = self._circuit.ask(self, Command.READ_NOTIFY, pv.sid, dtype, elements)
+        self._ioid = self._circuit.ask(self, Command.READ_NOTIFY, sid, dtype, elements)
 
     def on_reply(self, header: Header, payload: Payload) -> None:
         self._finish(_show(header, payload, self._is_array) if header.p1 == Eca.NORMAL else "?")

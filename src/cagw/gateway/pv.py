@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
 from cagw.ca import wire
 from cagw.ca.wire import Header
-from cagw.gateway.ioc import IocCircuit, is_large
+from cagw.gateway.ioc import IocCircuit, Lane, is_large
 
 if TYPE_CHECKING:
     from cagw.gateway.cache import Cached
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 _EVENTS = 0b1111
 _EVENTS_OF_OLD_SERVERS = 0b0111
 _NOTHING_CACHED: Mapping[Interest, Cached] = {}
+# pcas drops the circuit over a name whose padded length is above 501 bytes.
+_LONGEST_PORTABLE_NAME = 495
+# The filters of EPICS base that treat each event by itself. Any other may remember earlier ones.
+_FORGETFUL_FILTERS = re.compile(rb"""\{(?:\s*["']?(?:arr|ts|utag)["']?\s*:\s*\{[^{}]*\},?)*\s*\}""")
 
 
 class PvState(StrEnum):
@@ -44,6 +49,7 @@ class Pv:
         "idle_spares",
         "is_own",
         "name",
+        "open_puts",
         "rights",
         "search_id",
         "sid",
@@ -62,6 +68,8 @@ class Pv:
         self.cid = 0
         self.sid: int | None = None
         self.dtype = self.elements = self.rights = 0
+        # How many put-callbacks the IOC has yet to complete.
+        self.open_puts = 0
         self.channels: dict[int, Channel] = {}
         self.subscriptions: dict[Interest, Subscription] = {}
         # These two are replaced, never changed, so that while they are empty they take no memory.
@@ -75,6 +83,17 @@ class Pv:
     @property
     def is_filtered(self) -> bool:
         return b"{" in self.name.partition(b".")[2]
+
+    @property
+    def has_memory(self) -> bool:
+        """Its filters pass an event or not by what the subscription has had before."""
+        field = self.name.partition(b".")[2]
+        return b"{" in field and not _FORGETFUL_FILTERS.fullmatch(field, field.index(b"{"))
+
+    @property
+    def lane(self) -> Lane:
+        """The one to try first. Only the IOC's answer shows that a PV is a large array."""
+        return Lane.LONG_NAMES if len(self.name) > _LONGEST_PORTABLE_NAME else Lane.ORDINARY
 
     def connection(self) -> IocCircuit:
         assert self.circuit is not None
@@ -131,7 +150,7 @@ class Pv:
 
     def take_spare(self, on_ready: Callable[[], None]) -> Spare:
         idle, self.idle_spares = self.idle_spares, self.idle_spares[:-1]
-        return idle[-1] if idle else Spare(self, on_ready)
+        return idle[-1] if idle else Spare(self, self.connection(), on_ready, self.on_spare_lost)
 
     def trim_spares(self, keep: int = 1) -> None:
         surplus, self.idle_spares = self.idle_spares[keep:], self.idle_spares[:keep]
@@ -147,10 +166,12 @@ class Pv:
         if self.is_connected:
             return
         circuit = self.connection()
-        if is_large(dtype, elements) and not circuit.bulk:
-            circuit.clear_channel(self.cid, sid)
-            self.connect(self.table.iocs.circuit(circuit.address, True, circuit.version))
-            return
+        if is_large(dtype, elements) and circuit.lane is Lane.ORDINARY and not self.is_own:
+            other = self.table.iocs.beside(circuit, Lane.ARRAYS)
+            if other is not circuit:
+                circuit.clear_channel(self.cid, sid)
+                self.connect(other)
+                return
         self.sid, self.dtype, self.elements = sid, dtype, elements
         self.table.on_connected(self)
 
@@ -159,6 +180,7 @@ class Pv:
             channel.on_write_error(request, status, text)
 
     def on_spare_lost(self) -> None:
+        """Clients can only be told that the whole PV is gone, and will come back for it."""
         self.connection().clear_channel(self.cid, self.sid)
         self.on_lost()
 
@@ -179,19 +201,24 @@ class Spare:
     That is an open put-callback, and the memory of a filter such as a deadband.
     """
 
-    __slots__ = ("_cid", "_circuit", "_cleared", "_on_ready", "_pv", "sid")
+    __slots__ = ("_cid", "_on_lost", "_on_ready", "circuit", "sid")
 
-    def __init__(self, pv: Pv, on_ready: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        pv: Pv,
+        circuit: IocCircuit,
+        on_ready: Callable[[], None],
+        on_lost: Callable[[], None],
+    ) -> None:
         self.sid: int | None = None
-        self._cleared = False
-        self._pv = pv
+        self.circuit = circuit
         self._on_ready: Callable[[], None] | None = on_ready
-        self._circuit = pv.connection()
-        self._cid = self._circuit.create_channel(self, pv.name)
+        self._on_lost: Callable[[], None] | None = on_lost
+        self._cid = circuit.create_channel(self, pv.name)
 
     def clear(self) -> None:
-        self._cleared, self._on_ready = True, None
-        self._circuit.clear_channel(self._cid, self.sid)
+        self._on_ready = self._on_lost = None
+        self.circuit.clear_channel(self._cid, self.sid)
 
     def on_rights(self, rights: int) -> None:
         """The PV's own channel hears the same."""
@@ -199,13 +226,12 @@ class Spare:
     def on_created(self, sid: int, dtype: int, elements: int) -> None:
         if self._on_ready is not None:
             self.sid = sid
-            self._circuit.pump.soon(self._on_ready)
+            self.circuit.pump.soon(self._on_ready)
             self._on_ready = None
 
     def on_write_error(self, request: Header, status: int, text: bytes) -> None:
         """Plain writes use the PV's own channel."""
 
     def on_lost(self) -> None:
-        """Clients can only be told that the whole PV is gone, and will come back for it."""
-        if not self._cleared:
-            self._pv.on_spare_lost()
+        if self._on_lost is not None:
+            self._on_lost()

@@ -7,7 +7,8 @@ INACTIVE      an IOC answers, or clients all left  forgotten
 ACTIVE        a client has a channel               (none)
 DISCONNECTED  the IOC is lost                      forgotten
 
-The search goes on in every state but INACTIVE and ACTIVE.
+The search goes on in every state but INACTIVE and ACTIVE. A name that is forgotten while it is
+still being searched for goes to `MissedNames`.
 """
 
 import logging
@@ -21,6 +22,7 @@ from cagw.ca.addresses import Address
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.iocs import Iocs
 from cagw.gateway.limits import Overload
+from cagw.gateway.missed_names import MissedNames
 from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv, PvState
 from cagw.gateway.search_queue import SearchQueue
@@ -46,6 +48,7 @@ class PvTable:
     ) -> None:
         self.iocs = iocs
         self.timeouts = timeouts
+        self.missed = MissedNames(searches)
         self._searches = searches
         self._limits = iocs.pump.limits
         self._on_return = on_return
@@ -85,6 +88,10 @@ class PvTable:
         pv = self._by_name.get(name)
         return pv if pv and pv.sid is not None else None
 
+    def has_lost(self, name: bytes) -> bool:
+        pv = self._by_name.get(name)
+        return pv is not None and pv.state is PvState.DISCONNECTED
+
     def want(self, name: bytes, waiter: Waiter, patience: float, asker: Hashable = None) -> None:
         """Tell `waiter` as soon as the PV is connected, which may be at once."""
         pv, now = self._by_name.get(name), monotonic()
@@ -115,10 +122,11 @@ class PvTable:
     def on_found(self, search_id: int, server: Address, version: int) -> None:
         pv = self._by_search_id.get(search_id)
         if pv is None:
-            return
-        if pv.circuit is None:
+            if self.missed.on_found(search_id):
+                self._on_return()
+        elif pv.circuit is None:
             self._searches.pause(search_id)
-            pv.connect(self.iocs.circuit(server, version=version))
+            pv.connect(self.iocs.circuit(server, pv.lane, version))
         elif pv.circuit.address != server:
             log.warning(
                 "PV %s is served by both %s and %s; using the first",
@@ -130,7 +138,7 @@ class PvTable:
     def on_connected(self, pv: Pv) -> None:
         # Filters make names without end, so to find one proves nothing.
         (self._searches.remove if pv.is_filtered else self._searches.found)(pv.search_id)
-        if pv.state is not PvState.CONNECTING:
+        if self.missed.remove(pv.name) or pv.state is not PvState.CONNECTING:
             self._on_return()
         self.move(pv, PvState.INACTIVE)
         for waiter, waiting in self._waiters.pop(pv, {}).items():
@@ -171,7 +179,11 @@ class PvTable:
                     self.move(pv, PvState.DEAD)
                 else:
                     self._forget(pv)
+                if state in (PvState.DEAD, PvState.DISCONNECTED):
+                    most = self._room(self._limits.max_unfound)
+                    self.missed.add(pv.name, pv.search_id, now, most)
                 yield
+        yield from self.missed.sweep(now)
         while self.count(PvState.INACTIVE) > self._limits.max_inactive:
             self._drop_inactive(self._limits.max_inactive)
             yield

@@ -2,6 +2,7 @@
 
 Only one process on a host can have the beacon port, and it must pass beacons on to the others.
 So the gateway registers with the host's repeater, or is the repeater when there is none.
+The clients that registered with an earlier gateway get their beacons from this one in either case.
 """
 
 import contextlib
@@ -9,7 +10,9 @@ import errno
 import logging
 import socket
 from collections.abc import Callable, Iterable
+from functools import partial
 from ipaddress import IPv4Address
+from pathlib import Path
 from typing import NoReturn
 
 import trio
@@ -17,6 +20,7 @@ import trio
 from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, ProtocolError
+from cagw.gateway import registrations
 from cagw.gateway.datagrams import join_group, udp_socket
 from cagw.gateway.listeners import ANY
 from cagw.gateway.pump import Pump
@@ -26,6 +30,7 @@ log = logging.getLogger(__name__)
 MAX_SUBSCRIBERS = 4096
 _CHECK_SECONDS = 2.0
 _PRUNE_SECONDS = 30.0
+_SAVE_SECONDS = 0.2
 _LOOPBACK = "127.0.0.1"
 
 
@@ -34,6 +39,7 @@ class Repeater:
         self,
         pump: Pump,
         port: int,
+        folder: Path,
         searched_hosts: Iterable[str],
         on_beacon: Callable[[Address, int], None],
     ) -> None:
@@ -41,11 +47,21 @@ class Repeater:
         self._port = port
         self._groups = [host for host in searched_hosts if IPv4Address(host).is_multicast]
         self._on_beacon = on_beacon
+        self._file = folder / f".gateway.repeater.{port}"
         self._subscribers: set[tuple[str, int]] = set()
+        self._changed = trio.Event()
+        # The one that hears beacons: the port itself, or until then a client of another repeater.
         self._sock: socket.socket | None = None
+        self._has_port = False
 
     async def run(self) -> NoReturn:
-        subscription = udp_socket(Address(_LOOPBACK, 0))
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._keep_file)
+            await self._await_port()
+        raise AssertionError
+
+    async def _await_port(self) -> None:
+        self._sock = subscription = udp_socket(Address(_LOOPBACK, 0))
         self._pump.watch_datagrams(subscription, self._on_datagram)
         registration = wire.message(Command.REPEATER_REGISTER, p2=int(IPv4Address(_LOOPBACK)))
         while not self._take_port():
@@ -54,9 +70,25 @@ class Repeater:
                 subscription.sendto(registration, (_LOOPBACK, self._port))
             await trio.sleep(_CHECK_SECONDS)
         self._pump.discard(subscription)
+        await self._load()  # the last repeater may have been a gateway with the same folder
+
+    async def _load(self) -> None:
+        kept = await trio.to_thread.run_sync(registrations.load, self._file, abandon_on_cancel=True)
+        self._subscribers |= set(filter(_is_bound_here, kept))
+
+    async def _keep_file(self) -> NoReturn:
+        await self._load()
         while True:
-            await trio.sleep(_PRUNE_SECONDS)
-            self._subscribers = set(filter(_is_bound_here, self._subscribers))
+            with trio.move_on_after(_PRUNE_SECONDS):
+                await self._changed.wait()
+            present = set(filter(_is_bound_here, self._subscribers))
+            if self._has_port and (self._changed.is_set() or present != self._subscribers):
+                self._changed, self._subscribers = trio.Event(), present
+                save = partial(registrations.save, self._file, present.copy())
+                await trio.to_thread.run_sync(save, abandon_on_cancel=True)
+                await trio.sleep(_SAVE_SECONDS)
+            else:
+                self._subscribers = present
 
     def _take_port(self) -> bool:
         try:
@@ -68,15 +100,16 @@ class Repeater:
                 join_group(self._sock, group, ANY)
             except OSError as error:
                 log.warning("cannot hear beacons sent to %s: %s", group, error.strerror)
+        self._has_port = True
         self._pump.watch_datagrams(self._sock, self._on_datagram)
         return True
 
     def _on_datagram(self, datagram: bytes, sender: tuple[str, int]) -> None:
-        if not datagram:  # how older clients register
+        if not datagram and self._has_port:  # how older clients register
             self._register(sender)
         with contextlib.suppress(ProtocolError):
             for header, _ in wire.split_datagram(datagram):
-                if header.command == Command.REPEATER_REGISTER:
+                if header.command == Command.REPEATER_REGISTER and self._has_port:
                     self._register(sender)
                 elif header.command == Command.RSRV_IS_UP:
                     address = IPv4Address(header.p2 or sender[0])
@@ -89,7 +122,9 @@ class Repeater:
         if len(self._subscribers) >= MAX_SUBSCRIBERS:
             self._subscribers = set(filter(_is_bound_here, self._subscribers))
         if len(self._subscribers) < MAX_SUBSCRIBERS and _is_bound_here(sender):
-            self._subscribers.add(sender)
+            if sender not in self._subscribers:
+                self._subscribers.add(sender)
+                self._changed.set()
             address = int(IPv4Address(sender[0]))
             self._send(wire.message(Command.REPEATER_CONFIRM, p2=address), sender)
 

@@ -6,8 +6,8 @@ from functools import partial
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
 from cagw.gateway.cache import Cached
-from cagw.gateway.channel import REQUEST_BYTES, Channel
-from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.channel import REQUEST_BYTES, SERVER_BYTES, Channel
+from cagw.gateway.ioc import IocCircuit, Lane
 from cagw.gateway.limits import Overload
 from cagw.gateway.pv import Spare
 from cagw.gateway.subscription import Subscription, Tap
@@ -30,13 +30,23 @@ def refusal(channel: Channel, request: Header) -> bytes:
 
 
 class Request(ABC):
-    __slots__ = ("_circuit", "_cost", "_ioid", "channel", "finished", "header", "place", "value")
+    __slots__ = (
+        "_circuit",
+        "_ioid",
+        "channel",
+        "finished",
+        "header",
+        "place",
+        "reply_size",
+        "size",
+        "value",
+    )
     needs = wire.READ_ACCESS
     # Its outcome may depend on whether it reaches the IOC before a write or after.
     is_ordered = True
 
     def __init__(
-        self, channel: Channel, header: Header, value_bytes: int, value: Payload = b""
+        self, channel: Channel, header: Header, reply_bytes: int = 0, value: Payload = b""
     ) -> None:
         self.channel = channel
         self.header = header
@@ -45,15 +55,17 @@ class Request(ABC):
         self.place = 0
         self._circuit: IocCircuit | None = None
         self._ioid = 0
-        self._cost = REQUEST_BYTES + min(value_bytes, _MOST_RECKONED)
+        # Its memory while it waits, and what its route reckons for it once it has been asked.
+        self.size = REQUEST_BYTES + len(value)
+        self.reply_size = SERVER_BYTES + min(reply_bytes, _MOST_RECKONED)
         channel.requests[self] = None
-        channel.client.borrow(self._cost)
+        channel.client.borrow(self.size)
         for sample in channel.client.pump.meters.samples:
             sample.requests[channel] += 1
 
-    @property
-    def forwarded(self) -> bool:
-        return self._circuit is not None
+    def circuit(self) -> IocCircuit:
+        """The one that it is to take."""
+        return self.channel.pv.connection()
 
     @abstractmethod
     def forward(self, circuit: IocCircuit) -> bool:
@@ -75,11 +87,11 @@ class Request(ABC):
         """Get what `forward` will need, while earlier requests wait."""
 
     def on_reply(self, header: Header, payload: Payload) -> None:
-        if self._circuit is not None:
-            self.channel.route.note_taken(self.place)
         p1 = self.channel.cid if header.command == Command.READ else header.p1
         self.channel.reply(wire.pack_header(*header[:4], p1, self.header.p2), payload)
         self.finish()
+        if self._circuit is not None:
+            self.channel.route.note_answer(self.place)
 
     def on_error(self, status: int, text: bytes) -> None:
         self.channel.reply_error(self.header, status, text)
@@ -99,10 +111,11 @@ class Request(ABC):
         if self._circuit is not None:
             self._circuit.requests.pop(self._ioid, None)
             channel.client.clients.read_deadlines.cancel(self)
+            channel.route.end_wait(self)
         del channel.requests[self]
         if not channel.requests:
             channel.requests.clear()  # which frees the table
-        channel.client.repay(self._cost)
+        channel.client.repay(REQUEST_BYTES + len(self.value))
 
     def _on_unanswered(self) -> None:
         pv, pump = self.channel.pv, self.channel.client.pump
@@ -113,12 +126,12 @@ class Request(ABC):
         )
         self.on_error(Eca.TIMEOUT, b"the IOC has not answered in %d s" % seconds)
 
-    def _announce_write(self) -> None:
+    def _announce_write(self, circuit: IocCircuit, sid: int) -> None:
         channel = self.channel
         channel.pv.on_write()
         is_trapped = channel.client.clients.guard.permit_to_write(channel).trap
         if is_trapped and channel.pv.rights & wire.WRITE_ACCESS:
-            channel.client.clients.put_log.record(channel, self.header, self.value)
+            channel.client.clients.put_log.record(channel, self.header, self.value, circuit, sid)
 
     def _ask(self, circuit: IocCircuit, command: int, sid: int | None, elements: int) -> None:
         assert sid is not None
@@ -126,6 +139,7 @@ class Request(ABC):
         self._ioid = circuit.ask(self, command, sid, self.header.dtype, elements, self.value)
         if command != Command.WRITE_NOTIFY:
             self.channel.client.clients.read_deadlines.set(self, self._on_unanswered)
+            self.channel.route.await_reply(self)
 
 
 class Read(Request):
@@ -163,7 +177,7 @@ class Write(Request):
         sid = channel.pv.sid
         assert sid is not None
         head = wire.pack_header(Command.WRITE, len(self.value), dtype, elements, sid, channel.token)
-        self._announce_write()
+        self._announce_write(circuit, sid)
         circuit.send_parts(head, self.value)
         channel.write_id = write_id
         self.finish()
@@ -176,35 +190,46 @@ class PutCallback(Request):
     A second one on a channel would block the IOC's whole circuit, and clearing the channel is
     the only way to withdraw one whose client has left. A client's own second put-callback on a
     channel holds up its later requests, as it would at the IOC.
+
+    One that finds another client's open on its PV takes the lane for rivals. If the server
+    postpones it, the PVs of everybody else go on.
     """
 
-    __slots__ = ("_answered", "_spare")
+    __slots__ = ("_answered", "_may_change_lane", "_spare")
     needs = wire.WRITE_ACCESS
 
     def __init__(self, channel: Channel, header: Header, value: Payload) -> None:
-        super().__init__(channel, header, len(value), value)
+        super().__init__(channel, header, 0, value)
         self._spare: Spare | None = None
         self._answered = False
+        self._may_change_lane = True
 
     def prepare(self) -> None:
         # Only the first in line: a later one could take the place and then never be sent.
         if self._spare is None and len(self.channel.requests) == 1:
             self._take_spare()
 
+    def circuit(self) -> IocCircuit:
+        if self._spare is None and self.channel.put_callback is None:
+            self._take_spare()
+        if self._spare and self._may_change_lane and self.channel.pv.open_puts:
+            self._change_lane(self._spare)
+        return self._spare.circuit if self._spare else super().circuit()
+
     def forward(self, circuit: IocCircuit) -> bool:
         if self._spare is None:
-            if ahead := self.channel.put_callback:
-                give_way = partial(ahead.fail, Eca.PUTCBINPROG)
-                self.channel.client.clients.put_deadlines.set(ahead, give_way)
-                return False
-            self._take_spare()
-        assert self._spare is not None
-        if self._spare.sid is None:
+            ahead = self.channel.put_callback
+            assert ahead is not None
+            give_way = partial(ahead.fail, Eca.PUTCBINPROG)
+            self.channel.client.clients.put_deadlines.set(ahead, give_way)
             return False
-        self._announce_write()
-        self._ask(circuit, Command.WRITE_NOTIFY, self._spare.sid, self.header.elements)
-        self.channel.client.repay(self._cost - REQUEST_BYTES)
-        self.value, self._cost = b"", REQUEST_BYTES
+        if (sid := self._spare.sid) is None:
+            return False
+        self._announce_write(circuit, sid)
+        self._ask(circuit, Command.WRITE_NOTIFY, sid, self.header.elements)
+        self.channel.pv.open_puts += 1
+        self.channel.client.repay(len(self.value))
+        self.value = b""
         return True
 
     def on_reply(self, header: Header, payload: Payload) -> None:
@@ -219,8 +244,9 @@ class PutCallback(Request):
         if self._spare is None:
             return
         channel.put_callback = None
+        pv.open_puts -= self._circuit is not None
         channel.route.wake()
-        if self._answered:
+        if self._answered and self._spare.circuit is pv.circuit:
             pv.idle_spares += (self._spare,)
             if len(pv.idle_spares) > 1:
                 channel.client.pump.soon(pv.trim_spares)
@@ -231,6 +257,26 @@ class PutCallback(Request):
         channel = self.channel
         channel.put_callback = self
         self._spare = channel.pv.take_spare(channel.route.advance)
+
+    def _change_lane(self, spare: Spare) -> None:
+        self._may_change_lane, pv = False, self.channel.pv
+        if pv.is_own or spare.circuit.lane is Lane.LONG_NAMES:
+            return
+        lane = pv.table.iocs.beside(spare.circuit, Lane.RIVAL_PUTS)
+        if lane and lane is not spare.circuit:
+            spare.clear()
+            self._spare = Spare(pv, lane, self.channel.route.advance, self._on_lane_lost)
+
+    def _on_lane_lost(self) -> None:
+        """The PV's own circuit may be sound, so no other client is told."""
+        channel = self.channel
+        assert self._spare is not None
+        if self._circuit is None:
+            self._spare.clear()
+            self._take_spare()
+            channel.route.wake()
+        else:
+            channel.on_lost()
 
 
 def subscribe_at_once(tap: Tap) -> bool:
@@ -257,8 +303,8 @@ class Subscribe(Request):
     __slots__ = ("_spare", "_tap")
     is_ordered = False
 
-    def __init__(self, tap: Tap, header: Header, value_bytes: int) -> None:
-        super().__init__(tap.channel, header, value_bytes)
+    def __init__(self, tap: Tap, header: Header, reply_bytes: int) -> None:
+        super().__init__(tap.channel, header, reply_bytes)
         self._tap = tap
         self._spare: Spare | None = None
 
@@ -283,7 +329,9 @@ class Subscribe(Request):
                 self._ask(circuit, Command.READ_NOTIFY, pv.sid, interest.elements)
         else:
             if pv.needs_spare(interest):
-                self._spare = self._spare or Spare(pv, self.channel.route.advance)
+                self._spare = self._spare or Spare(
+                    pv, circuit, self.channel.route.advance, pv.on_spare_lost
+                )
                 if self._spare.sid is None:
                     return False
             spare, self._spare = self._spare, None

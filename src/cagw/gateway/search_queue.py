@@ -24,6 +24,7 @@ class _Search:
     delay: float
     due: float = _NEVER
     sent: float = -math.inf
+    tries_left: float = math.inf
 
     @property
     def cost(self) -> int:
@@ -63,9 +64,9 @@ class SearchQueue:
     def is_held_up(self) -> bool:
         return self._credit < 1 and bool(self._lanes)
 
-    def add(self, search_id: int, name: bytes, asker: Hashable) -> None:
+    def add(self, search_id: int, name: bytes, asker: Hashable, tries: float = math.inf) -> None:
         request = wire.search_request(search_id, name)
-        self._searches[search_id] = _Search(request, asker, FIRST_DELAY, _NOW)
+        self._searches[search_id] = _Search(request, asker, FIRST_DELAY, _NOW, tries_left=tries)
         self._lane(asker).new[search_id] = None
         self.on_work()
 
@@ -136,6 +137,9 @@ class SearchQueue:
             self._lanes.move_to_end(asker)
             self._schedule(search_id, search, now + search.delay)
             search.sent, search.delay = now, min(search.delay * 2, self._max_period)
+            search.tries_left -= 1
+            if not search.tries_left:
+                self.remove(search_id)
         return [bytes(batch) for batch in packed]
 
     def _lane(self, asker: Hashable) -> _Lane:

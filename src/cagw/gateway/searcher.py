@@ -9,7 +9,7 @@ import trio
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
-from cagw.ca.wire import Command, Header, Payload, ProtocolError
+from cagw.ca.wire import Command, Header, ProtocolError
 from cagw.gateway.datagrams import Broadcaster
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.limits import Overload
@@ -47,7 +47,7 @@ class Searcher:
         # searches, whichever interface those left by.
         self._version = wire.message(Command.VERSION, 0, wire.MINOR_VERSION, 0, tag)
         self._free_at = monotonic()
-        table.iocs.on_search_reply = self._on_reply
+        table.iocs.on_search_reply = self._on_stream_reply
         self._pump.watch_datagrams(broadcaster.sock, self._on_datagram)
 
     async def run(self) -> NoReturn:
@@ -81,7 +81,11 @@ class Searcher:
             if (circuit is None or circuit.closed) and monotonic() >= retry_at:
                 circuit = None if self._is_ours(server) else self._table.iocs.circuit(server)
                 self._name_circuits[server] = monotonic() + _NAME_SERVER_RETRY, circuit
-            if circuit is not None and not circuit.congested:
+            if circuit is None:
+                continue
+            circuit.is_name_server = True
+            # An older server would drop the circuit. The searches restart when it has said.
+            if circuit.version >= wire.TCP_SEARCH_VERSION and not circuit.congested:
                 circuit.send(requests)
         self._pump.finish_pass()
 
@@ -89,15 +93,20 @@ class Searcher:
         try:
             for header, payload in wire.split_datagram(datagram):
                 if header.command == Command.SEARCH:
-                    self._on_reply(header, payload, sender[0])
+                    version = wire.reply_version(payload)
+                    if server := self._server(header.p1, header.dtype, version, sender):
+                        self._table.on_found(header.p2, server, version)
         except ProtocolError as error:
             text = "server %s: bad search reply: %s"
             self._pump.meters.overload(Overload.badIocMessages, text, Address(*sender), error)
 
-    def _on_reply(self, header: Header, payload: Payload, host: str) -> None:
-        if server := self._server(header.p1, header.dtype, host):
-            self._table.on_found(header.p2, server, int.from_bytes(payload[:2]))
+    def _on_stream_reply(self, header: Header, circuit: Address) -> None:
+        server = Address(*wire.named_server_on_stream(header.p1, header.dtype, circuit))
+        if not self._is_ours(server):
+            self._table.on_found(header.p2, server, 0)
 
-    def _named_server(self, named: int, port: int, sender: str) -> Address | None:
-        server = Address(wire.named_host(named, sender), port)
-        return server if port and not self._is_ours(server) else None
+    def _named_server(
+        self, address: int, port: int, version: int, sender: tuple[str, int]
+    ) -> Address | None:
+        server = Address(*wire.named_server(address, port, version, sender))
+        return None if self._is_ours(server) else server

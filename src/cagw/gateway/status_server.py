@@ -14,7 +14,7 @@ from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.dbr import Scalar
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
-from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.ioc import IocCircuit, Lane
 from cagw.gateway.meters import Meters
 from cagw.gateway.pv_table import PvTable
 from cagw.gateway.stream import Stream
@@ -77,7 +77,7 @@ class StatusServer(Stream):
         self._names = names
         self._channels: dict[int, StatusPv] = {}
         self._monitors: dict[int, _Monitor] = {}
-        circuit = IocCircuit(table.iocs, near, Address("itself", 0), bulk=False)
+        circuit = IocCircuit(table.iocs, near, Address("itself", 0), Lane.ORDINARY)
         circuit.meters = Meters()
         table.serve_own(names, circuit)
 

@@ -122,7 +122,10 @@ class Subscription:
         sid = (spare or pv).sid
         assert sid is not None
         self._number = pv.connection().subscribe(self, sid)
-        pv.subscriptions[interest] = first.subscription = self
+        first.subscription = self
+        # A client that joined would inherit the filter's memory of what the first was sent.
+        if not (spare and pv.has_memory):
+            pv.subscriptions[interest] = self
 
     def share_first_event(self, tap: Tap) -> bool:
         """False if that has come. A read could overtake it, and the values would go backwards."""
@@ -153,7 +156,7 @@ class Subscription:
         self.clients = ()
         if self.taps or self._joining:
             return
-        del self.pv.subscriptions[self.interest]
+        self.pv.subscriptions.pop(self.interest, None)
         self.pv.connection().unsubscribe(self._number, None if self._spare else self.pv.sid)
         if self._spare:
             self._spare.clear()

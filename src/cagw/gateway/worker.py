@@ -114,13 +114,17 @@ class Worker:
             "EPICS_CA_NAME_SERVERS", settings.name_servers, tuple, self._on_news
         )
         self._lists = [ignored, targets, name_servers]
+        self._searched = targets, name_servers
+        self._iocs.on_name_server, self._iocs.on_loss = self._on_news, self._on_ioc_lost
         broadcaster = Broadcaster(
             "searches", ANY, settings.multicast_ttl, lambda: targets.addresses
         )
         self._searcher = Searcher(
             self._queue, table, broadcaster, name_servers, clients.answers.tag, self._is_ours
         )
-        self._repeater = Repeater(pump, settings.repeater_port, targets.hosts, self._on_beacon)
+        self._repeater = Repeater(
+            pump, settings.repeater_port, settings.files.scripts, targets.hosts, self._on_beacon
+        )
         for listener in listeners:
             if listener.udp:
                 self._add_beacons(listener)
@@ -135,6 +139,7 @@ class Worker:
             nursery.start_soon(run_owner)
             nursery.start_soon(self._pump.run)
             nursery.start_soon(self._searcher.run)
+            nursery.start_soon(self.clients.answers.replies.run)
             nursery.start_soon(self._beacons.run)
             nursery.start_soon(self._repeater.run)
             nursery.start_soon(self._keeper.run)
@@ -181,6 +186,7 @@ class Worker:
         if self._restart_searches_at is not None and now >= self._restart_searches_at:
             self._restart_searches_at, self._searches_restarted = None, now
             yield from self._queue.start_over(now)
+            yield from self.clients.table.missed.search_again()
 
     def _join_pair(self, supervision: Supervision, lease: Lease) -> "Membership":
         # Imported here so that a gateway on its own does not wait for pydantic to load.
@@ -252,6 +258,11 @@ class Worker:
         ):
             self._iocs.probe(server)
             self._on_news()
+
+    def _on_ioc_lost(self) -> None:
+        """It may come back at another address under the same name."""
+        for addresses in self._searched:
+            addresses.refresh_soon()
 
     def _on_news(self) -> None:
         """There may be a server that earlier searches did not reach."""

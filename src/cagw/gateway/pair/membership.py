@@ -47,6 +47,7 @@ class Membership:
         self._add_pvs = add_pvs
         self._was_active = False
         self._drivers: set[str] = set()
+        clients.partner_differs = self._partner_differs
         add_pvs(pair_pvs(self.follower))
         if rescue := self._rescue:
             known = StatusPv("Its partner's circuits", lambda: Scalar(rescue.partner_circuits()))
@@ -91,6 +92,10 @@ class Membership:
         await self._keeper.reload()
         if self._keeper.failure:
             raise UserError(self._keeper.failure)
+
+    def _partner_differs(self) -> bool:
+        status = self.follower.status
+        return status is not None and bool(status.partner.differences)
 
     def _show_drivers(self, names: Iterable[str]) -> None:
         if new := set(names) - self._drivers:

@@ -177,7 +177,7 @@ class _Elsewhere(Request):
     __slots__ = ("_is_answered", "_resumption")
 
     def __init__(self, resumption: Resumption, channel: Channel, header: Header) -> None:
-        super().__init__(channel, header, 0)
+        super().__init__(channel, header)
         self._resumption = resumption
         self._is_answered = False
         resumption.open_requests.setdefault((header.command, header.p2), []).append(self)
