@@ -51,6 +51,33 @@ def test_a_client_that_the_partner_has_sent_back_is_served_by_the_master():
     assert named == [True, True, True, False, False]
 
 
+def test_the_searches_after_an_iocs_reboot_are_shared_again():
+    balancer = Balancer("alternate", first=True)
+    for now in (100, 200):
+        named = [balancer.names_partner(("192.0.2.1", 9), it, b"x", True, now) for it in range(10)]
+        assert sum(named) == 5
+
+
+def test_the_pvs_of_a_lost_ioc_are_not_offered_while_their_clients_are_being_told(site):
+    def respond(message):
+        if message.command == ca.WRITE:
+            server.prefix = "nothing more"
+            raise ConnectionAbortedError
+
+    names = [f"x{number}" for number in range(20_000)]
+    server = site.keep(ScriptedServer(site.port(), 13, respond))
+    gateway = site.gateway(server, flags=["-connect_timeout", 20])
+    client, other = site.connect(gateway), site.connect(gateway)
+    for cid, name in enumerate(names):
+        ask(client, cid, name)
+    wait_until(lambda: other.get("gw:connected") == len(names))
+    client.write(client.open(names[0]), 1)
+    client.expect(ca.SERVER_DISCONN)
+    ask(other, 1, names[-1])
+    other.echo()
+    assert [each for each in other.inbox if each.command == ca.CREATE_CHAN] == []
+
+
 def test_a_pv_that_only_the_partner_allows_so_far_waits_for_the_reload(site, ioc):
     pvlist = site.folder / "gateway.pvlist"
     pvlist.write_text("[ab]:.* ALLOW\n")

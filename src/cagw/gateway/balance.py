@@ -13,8 +13,9 @@ Search = tuple[tuple[str, int], int, bytes]
 class Balancer:
     """A repeated search gets the same answer, or libca warns of one PV on two servers.
 
-    One that is repeated after a long pause comes from a client that the partner could not serve.
-    This node has the PV, so it names itself.
+    One that is repeated after a pause comes from a client that the partner could not serve. This
+    node has the PV, so it names itself. Later still, the search counts as a new one: a client uses
+    the same id again after an IOC's reboot.
     """
 
     def __init__(self, mode: str, first: bool) -> None:
@@ -36,9 +37,10 @@ class Balancer:
             self._older, self._recent = self._recent, {}
             self._rotate_at = now + _REMEMBER_SECONDS
         search = client, search_id, name
+        earlier = self._recent.get(search) or self._older.get(search)
         if not partner_fit:
             choice = False
-        elif earlier := self._recent.get(search) or self._older.get(search):
+        elif earlier and now < earlier[1] + _REMEMBER_SECONDS:
             choice = earlier[0] and now < earlier[1] + _SENT_BACK_SECONDS
         else:
             choice = self._choose(client, name)

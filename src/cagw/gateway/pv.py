@@ -81,6 +81,11 @@ class Pv:
         return self.sid is not None
 
     @property
+    def is_being_lost(self) -> bool:
+        """Its circuit has closed. The PVs of a large IOC hear of that a few at a time."""
+        return self.circuit is not None and self.circuit.closed
+
+    @property
     def is_filtered(self) -> bool:
         return b"{" in self.name.partition(b".")[2]
 

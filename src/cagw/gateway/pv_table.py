@@ -86,18 +86,18 @@ class PvTable:
 
     def connected(self, name: bytes) -> Pv | None:
         pv = self._by_name.get(name)
-        return pv if pv and pv.sid is not None else None
+        return pv if pv and pv.sid is not None and not pv.is_being_lost else None
 
     def has_lost(self, name: bytes) -> bool:
         pv = self._by_name.get(name)
-        return pv is not None and pv.state is PvState.DISCONNECTED
+        return pv is not None and (pv.state is PvState.DISCONNECTED or pv.is_being_lost)
 
     def want(self, name: bytes, waiter: Waiter, patience: float, asker: Hashable = None) -> None:
         """Tell `waiter` as soon as the PV is connected, which may be at once."""
         pv, now = self._by_name.get(name), monotonic()
         if pv is None:
             pv = self._add(name, asker)
-        elif pv.is_connected:
+        elif pv.is_connected and not pv.is_being_lost:
             waiter.on_connected(pv)
             return
         elif pv.circuit is None:
