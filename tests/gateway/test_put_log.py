@@ -101,6 +101,19 @@ def test_a_log_server_that_only_listens_keeps_its_connection(site, ioc):
             client.put(x, value + 1)
 
 
+def test_a_line_for_a_log_server_fits_its_buffer_and_the_file_gets_all_of_it(site, ioc):
+    server = site.keep(socket.create_server(("127.0.0.1", port := site.port())))
+    server.settimeout(20)
+    gateway = trapping(site, ioc, "-caputlog", f"127.0.0.1:{port}", "-putlog", "puts")
+    client = site.connect(gateway, user=" " * 400)
+    client.request(ca.WRITE, client.open("x.DESC$"), ca.CHAR, 3, b"hi\0")
+    with server.accept()[0] as sock, sock.makefile() as stream:
+        line = stream.readline()
+    assert 1000 < len(line) <= 1024
+    assert line.endswith('\\x20... x.DESC$ new="hi" old=""\n')
+    assert entries(site.folder / "puts", 1) == ["\\x20" * 400 + '@desk x.DESC$ "hi" old=""']
+
+
 @pytest.mark.parametrize("stalled", ["disk", "server"])
 def test_a_stalled_log_never_stalls_the_relay_and_dropped_lines_are_counted(site, ioc, stalled):
     if stalled == "disk":

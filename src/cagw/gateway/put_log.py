@@ -17,6 +17,7 @@ from cagw.ca import dbr
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload
 from cagw.gateway.deadlines import Deadlines
+from cagw.gateway.put_lines import server_line
 from cagw.line_writer import LineWriter, check_writable, open_to_append
 from cagw.logs import as_word
 from cagw.socket_queues import Queue, queued
@@ -117,7 +118,7 @@ class _Entry:
             file.write(f"{when} {self._user}@{self._host} {self._name} {self._new} old={old}")
         if server := self._put_log.server:
             when = time.strftime("%d-%b-%y %H:%M:%S", self._time)
-            server.write(f"{when} {self._host} {self._user} {self._name} new={self._new} old={old}")
+            server.write(server_line(when, self._host, self._user, self._name, self._new, old))
 
 
 def _show(header: Header, payload: Payload, is_array: bool) -> str:
