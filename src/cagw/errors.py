@@ -3,3 +3,7 @@
 
 class UserError(Exception):
     """A fault that the user can mend. The text names the place, the cause and the remedy."""
+
+
+class NotANodeError(UserError):
+    """No node was named, and this host's name is not that of one."""

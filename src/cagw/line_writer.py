@@ -3,10 +3,11 @@
 import contextlib
 import logging
 import os
+import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from cagw.errors import UserError
@@ -98,9 +99,28 @@ def open_to_append(path: Path, flags: int = 0) -> int:
 
 def check_writable(flag: str, path: Path) -> None:
     """A pipe is left alone: its reader may be yet to come, or may take the close for the end."""
-    try:
+    with _refusing(flag, path):
         if not path.is_fifo():
             os.close(open_to_append(path))
+
+
+def try_writing(flag: str, path: Path, anew: bool = False) -> None:
+    """Likewise, but no file is left behind. With `anew`, one that is there now does not count."""
+    with _refusing(flag, path):
+        try:
+            if not anew:
+                if not path.is_fifo():
+                    os.close(os.open(path, os.O_WRONLY | os.O_APPEND))
+                return
+        except FileNotFoundError:
+            pass
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+
+
+@contextlib.contextmanager
+def _refusing(flag: str, path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise UserError(
             f"{flag}: cannot write {path}: {error.strerror}; check the folder's permissions"

@@ -13,21 +13,26 @@ def explain(site, *words):
     return [" ".join(line.replace(f"{EXAMPLES}/", "").split()) for line in done.stdout.splitlines()]
 
 
+def check(site, *words):
+    flags = ["-sip", "127.0.0.1", "-sport", site.port(), "-cip", "127.0.0.1"]
+    return site.run("cagw", "check", *flags, *words)
+
+
 def test_the_example_files_are_clean(site):
-    done = site.run("cagw", "check", "--strict", "-home", EXAMPLES)
+    done = site.run("cagw", "check", "--strict", "--policy", "-home", EXAMPLES)
     assert (done.returncode, done.stdout.endswith("no errors, no warnings\n")) == (0, True)
 
 
 def test_check_warns_and_fails_only_when_strict(site):
     (site.folder / "gateway.pvlist").write_text("a ALLOW\n.* ALLOW Nowhere\n")
     (site.folder / "gateway.access").write_text("ASG(DEFAULT) { RULE(1,READ) }")
-    done = site.run("cagw", "check")
+    done = check(site)
     assert done.stdout.splitlines() == [
         "gateway.pvlist:1: warning: unreachable: line 2 decides every name that it matches",
         "gateway.pvlist:2: warning: the group 'Nowhere' is not defined, so DEFAULT applies",
         "gateway.pvlist and gateway.access: no errors, 2 warnings",
     ]
-    assert (done.returncode, site.run("cagw", "check", "--strict").returncode) == (0, 1)
+    assert (done.returncode, check(site, "--strict").returncode) == (0, 1)
 
 
 def test_check_reports_the_errors_of_both_files_of_a_pair(site):
@@ -41,9 +46,9 @@ def test_check_reports_the_errors_of_both_files_of_a_pair(site):
 
 
 def test_check_warns_that_without_an_access_file_everyone_may_write(site):
-    done = site.run("cagw", "check", "--strict")
+    done = check(site, "--strict")
     assert (done.returncode, "every client may write" in done.stdout) == (1, True)
-    assert site.run("cagw", "check", "--strict", "-ro").returncode == 0
+    assert check(site, "--strict", "-ro").returncode == 0
 
 
 def test_explain_gives_the_deciding_lines_the_real_name_the_group_and_the_rights(site):

@@ -55,4 +55,5 @@ def test_lines_for_the_journal_have_a_priority_and_no_time(site):
     gateway = site.start("cagw", arguments)
     assert gateway.only_line_with("listening on").startswith("<6>listening on")
     assert gateway.only_line_with("may write").startswith("<4>without an access file")
-    assert site.start("again", arguments).only_line_with("in use").startswith("<3>-sip: cannot")
+    refused = site.start("refused", [*arguments, "-sip", "198.51.100.77"])
+    assert refused.only_line_with("no interface").startswith("<3>-sip: cannot")

@@ -73,6 +73,17 @@ def test_beacons_name_the_server_and_quicken_when_a_pv_returns(site, ioc):
     wait_until(lambda: len(wiretap.datagrams) >= 14)
 
 
+def test_without_a_list_of_their_own_beacons_go_where_searches_do(site):
+    wiretap, port = site.keep(Wiretap(site.port())), site.port()
+    variables = {
+        "EPICS_CA_ADDR_LIST": "127.0.0.1",
+        "EPICS_CAS_BEACON_ADDR_LIST": None,
+        "EPICS_CAS_BEACON_PORT": wiretap.port,
+    }
+    site.cagw("-sip", "127.0.0.1", "-sport", port, variables=variables)
+    assert wait_until(lambda: wiretap.messages(ca.BEACON))[0][1].count == port
+
+
 @pytest.mark.parametrize("repeater", ["absent", "running", "gone"])
 def test_the_beacon_of_a_new_ioc_restarts_the_searches(site, repeater):
     if repeater != "absent":

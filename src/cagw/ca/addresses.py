@@ -1,9 +1,14 @@
 """EPICS address lists: hosts, each with an optional port, separated by spaces."""
 
 import re
+import socket
+from ipaddress import IPv4Address
 from typing import NamedTuple
 
-from cagw.host_names import is_name, is_numeric
+from cagw.host_names import dotted_address, is_name, is_numeric
+
+_NUMBER = re.compile(r"\+?0*(\d{1,10})", re.ASCII)
+_FOUR_NUMBERS = re.compile(r"\+?\d+(\.\+?\d+){3}", re.ASCII)
 
 
 class Address(NamedTuple):
@@ -28,6 +33,26 @@ def parse_address(text: str, default_port: int) -> Address:
             "write it as 192.0.2.1, ioc1 or ioc1:5064"
         )
     return Address(host, parse_port(port) if colon else default_port)
+
+
+def read_address(text: str, default_port: int) -> Address:
+    """As EPICS base's aToIPAddr, which takes more spellings than `parse_address` does."""
+    written, colon, port_text = text.partition(":")
+    port = _NUMBER.fullmatch(port_text if colon else "0")
+    if not (port and int(port[1]) < 65536 and (host := _read_host(written))):
+        raise ValueError(f"{text!r} is not of the form 192.0.2.1, ioc1 or ioc1:5064")
+    return Address(host, int(port[1]) or default_port)
+
+
+def _read_host(text: str) -> str | None:
+    if _FOUR_NUMBERS.fullmatch(text):
+        return dotted_address(text)
+    if number := _NUMBER.fullmatch(text):
+        return str(IPv4Address(int(number[1]))) if int(number[1]) < 2**32 else None
+    try:  # the C library's short and hexadecimal forms, such as 127.1
+        return socket.inet_ntoa(socket.inet_aton(text))
+    except (OSError, ValueError):
+        return text if is_name(text) else None
 
 
 def parse_address_list(text: str, default_port: int) -> tuple[Address, ...]:

@@ -16,7 +16,7 @@ from cagw.gateway.settings import settle
 # Each is a module here with `make_parser` and `main`, which is imported only when it is needed.
 _COMMANDS = {
     "init": "write a pair's configuration and key",
-    "check": "find mistakes in the pvlist and the access file",
+    "check": "find what would stop a start, and mistakes in the policy",
     "explain": "show what a client would get for a PV, and why",
     "demo": "run a pair and an example IOC on this host",
     "lab": "bring faults on a pair, and time what follows",

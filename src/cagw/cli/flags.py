@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import trio
 
-from cagw.ca.addresses import parse_address, parse_address_list, parse_port
+from cagw.ca.addresses import parse_address, parse_port
 from cagw.ca.environment import Environment, parse_seconds
 from cagw.ca.wire import parse_mask_letters, parse_prefix
 from cagw.cli.parser import Parser, within
@@ -67,12 +67,12 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
     )
     add = parser.add_argument
     add("-h", "-help", "--help", action="help", help="show this text")
-    hosts, port = _checked_text(_host_list), checked(parse_port)
-    add("-sip", type=hosts, metavar="HOSTS", help="addresses to serve on (default: all)")
+    port = checked(parse_port)
+    add("-sip", metavar="HOSTS", help="addresses to serve on (default: all)")
     add("-sport", type=port, metavar="PORT", help="port to serve on (default: as -cport)")
-    add("-cip", type=hosts, metavar="HOSTS", help="where to search for IOCs (default: broadcast)")
+    add("-cip", metavar="HOSTS", help="where to search for IOCs (default: broadcast)")
     add("-cport", type=port, metavar="PORT", help="the IOCs' port (default: 5064)")
-    add("-signore", "-ignore", type=hosts, metavar="HOSTS", help="client hosts to ignore")
+    add("-signore", "-ignore", metavar="HOSTS", help="client hosts to ignore")
     add(
         "-prefix",
         type=_checked_text(parse_prefix),
@@ -140,7 +140,9 @@ def options_from(arguments: argparse.Namespace, env: Environment, as_node: bool 
         raise UserError(f"-{shared[0]}: in a pair, set {_SHARED[shared[0]]} in the configuration")
     if options.pairing and "partner_ip" in given:
         raise UserError("-partner_ip: in a pair rmtd tells the worker of its partner; remove it")
-    home = given["home"] = choose_home(given.get("home") or options.home, env)
+    given["keys"] = keys = {key: it for key, it in options.keys.items() if key not in given}
+    home = choose_home(given.get("home") or options.home, env, keys.get("home", "-home"))
+    given["home"] = home
     for key in (given.keys() & PATH_OPTIONS) - {"home"}:
         given[key] = (home or Path()) / given[key]
     if arguments.no_cache:
@@ -190,8 +192,3 @@ def _checked_text(parse_value: Callable[[str], object]) -> Callable[[str], str]:
 def _numeric(text: str) -> None:
     if not is_numeric(parse_address(text, 1).host):
         raise ValueError(f"{text!r} is a name; give the IPv4 address")
-
-
-def _host_list(text: str) -> None:
-    if not parse_address_list(text, 1):
-        raise ValueError("it is empty; give addresses or host names, separated by spaces")

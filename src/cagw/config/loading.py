@@ -13,11 +13,11 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from cagw.ca.environment import SERVER_PORT, Environment
+from cagw.ca.environment import Environment
 from cagw.config.mistakes import describe
 from cagw.config.schema import HOSTED_TABLES, Config, Node, Single
 from cagw.digests import digest
-from cagw.errors import UserError
+from cagw.errors import NotANodeError, UserError
 from cagw.policy.source import refuse_lookalikes
 
 log = logging.getLogger(__name__)
@@ -88,9 +88,7 @@ class Host:
 
     def gateway_port(self, env: Environment) -> int:
         gateway = self.config.gateway
-        return (gateway and gateway.sport) or env.port(
-            "EPICS_CAS_SERVER_PORT", env.port("EPICS_CA_SERVER_PORT", SERVER_PORT)
-        )
+        return (gateway and gateway.sport) or env.server_port()
 
     def digests(self, *tables: str) -> dict[str, str]:
         """Keys at their defaults are left out, so that a release which adds one still agrees."""
@@ -198,4 +196,4 @@ def _choose_node(path: Path, config: Config, node: str | None) -> str:
             return name
     asked = f"no node is named {node!r}" if node is not None else f"this host, {host}, is no node"
     choices = " or ".join(f"--node {name}" for name in config.nodes)
-    raise UserError(f"{path}: nodes: {asked}; give {choices}")
+    raise (NotANodeError if node is None else UserError)(f"{path}: nodes: {asked}; give {choices}")

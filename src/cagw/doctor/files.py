@@ -49,14 +49,17 @@ async def check_policy(host: Host) -> tuple[list[Finding], dict[str, str]]:
     options, env = from_table(host.config.gateway, host.folder), Environment(os.environ)
     try:
         # The metrics' address may be a node's, and has a check of its own.
-        shared = replace(options, home=choose_home(options.home, env), metrics_address=None)
+        shared = replace(
+            options, home=choose_home(options.home, env, "gateway.home"), metrics_address=None
+        )
         settings = settle(shared, env)
     except UserError as error:
         return from_error("configuration", error), {}
+    variables = [warning("configuration", it, "correct the variable") for it in settings.warnings]
     try:
         policy = await load_policy(settings.policy)
     except UserError as error:
-        return from_error("policy", error), {}
+        return [*variables, *from_error("policy", error)], {}
     names = [each.file for each in (policy.pvlist, policy.access) if each]
     findings = _unreadable("policy", host, list(map(Path, names)))
     if count := len(list(lint.findings(policy))):
@@ -65,7 +68,8 @@ async def check_policy(host: Host) -> tuple[list[Finding], dict[str, str]]:
     if not (policy.access or options.ro):
         text = "there is no access file, so every client may write"
         findings.append(warning("policy", text, "add gateway.access, or set ro = true"))
-    return findings or [ok("policy", " and ".join(names) or "read-only")], digests_of(policy)
+    findings = findings or [ok("policy", " and ".join(names) or "read-only")]
+    return [*variables, *findings], digests_of(policy)
 
 
 def check_outputs(host: Host) -> Iterator[Finding]:

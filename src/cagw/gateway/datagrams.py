@@ -5,6 +5,7 @@ import socket
 from collections.abc import Callable, Iterable
 
 from cagw.ca.addresses import Address
+from cagw.interfaces import IP_FREEBIND
 
 log = logging.getLogger(__name__)
 
@@ -12,13 +13,16 @@ log = logging.getLogger(__name__)
 _BUFFER_BYTES = 4 * 2**20
 
 
-def udp_socket(bind_to: Address, shared: bool = False) -> socket.socket:
+def udp_socket(
+    bind_to: Address, shared: bool = False, may_be_absent: bool = False
+) -> socket.socket:
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         sock.setblocking(False)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, shared)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
+        sock.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, may_be_absent)
         sock.bind(bind_to)
     except OSError:
         sock.close()

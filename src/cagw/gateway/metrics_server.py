@@ -11,7 +11,7 @@ import trio
 
 from cagw.ca.addresses import Address
 from cagw.errors import UserError
-from cagw.interfaces import IP_FREEBIND
+from cagw.gateway.ports import take_tcp
 
 MAX_CONNECTIONS = 16
 MAX_REQUEST_BYTES = 8192
@@ -20,20 +20,14 @@ _SECONDS = 5.0
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-def listen(address: Address, may_come_later: bool) -> socket.socket:
-    sock = socket.socket()
+def listen(address: Address, may_come_later: bool, source: str = "-metrics_port") -> socket.socket:
     try:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        sock.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, may_come_later)
-        sock.bind(address)
-        sock.listen()
+        return take_tcp(address, may_come_later)
     except OSError as error:
-        sock.close()
         raise UserError(
-            f"-metrics_port: cannot listen on {address}: {error.strerror}; "
-            "choose another port, or another -metrics_address"
+            f"{source}: cannot listen on {address}: {error.strerror}; "
+            "choose another port, or another address for the metrics"
         ) from None
-    return sock
 
 
 async def serve(sock: socket.socket, render: Callable[[], bytes]) -> NoReturn:

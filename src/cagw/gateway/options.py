@@ -1,5 +1,6 @@
 """A worker's options, as flags or the configuration file give them."""
 
+import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -99,29 +100,37 @@ class Options:
     limits: Limits = field(default_factory=Limits)
     metrics_port: int | None = None
     metrics_address: str | None = None
+    # The key in the configuration of each option that came from there.
+    keys: dict[str, str] = field(default_factory=dict)
+
+    def source(self, option: str) -> str:
+        """What a message should call it."""
+        return self.keys.get(option, f"-{option}")
 
     @property
     def inputs_folder(self) -> Path:
         return self.home or self.config_folder or Path()
 
 
-def choose_home(given: Path | None, env: Environment) -> Path | None:
+def choose_home(given: Path | None, env: Environment, source: str = "-home") -> Path | None:
     home = given or env.folder("GATEWAY_HOME")
-    if home and not home.is_dir():
-        raise UserError(f"-home: {home} is not a folder; check it and GATEWAY_HOME")
+    if home and not os.path.isdir(home):  # noqa: PTH112 (Path's raises if it may not look)
+        source = source if given else "GATEWAY_HOME"
+        raise UserError(f"{source}: {home} is not a folder; check the name and its permissions")
     return home
 
 
 def from_table(table: "Gateway", folder: Path) -> Options:
     given = table.model_dump(exclude_none=True, exclude={"no_cache", "archive"})
     given["cip"] = given.pop("ioc_addresses")
+    keys = {key: f"gateway.{key}" for key in given} | {"cip": "gateway.ioc_addresses"}
     for key, value in given.items():
         if isinstance(value, list):
             given[key] = " ".join(value)
         elif key in PATH_OPTIONS:
             given[key] = folder / value
     limits = Limits(**{key: given.pop(key) for key in MEANINGS if key in given})
-    return Options(**given, limits=limits, config_folder=folder)
+    return Options(**given, limits=limits, config_folder=folder, keys=keys)
 
 
 def _service(host: "Host", port: int) -> Service | None:
@@ -152,8 +161,10 @@ def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
     )
     digests = host.digests("gateway") | {"the gateway's port": str(port)}
     service, addresses = _service(host, port), host.own_addresses
+    options = from_table(shared, host.folder)
     return replace(
-        from_table(shared, host.folder),
+        options,
+        keys=options.keys | {"sip": f"nodes.{host.name}.public"},
         sip=host.own.public,
         sport=port,
         prefix=host.own.prefix or shared.prefix or host.name,

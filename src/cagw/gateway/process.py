@@ -24,8 +24,10 @@ from cagw.gateway.options import Options
 from cagw.gateway.policy_files import pin_present
 from cagw.gateway.server_mode import keep_running
 from cagw.gateway.settings import Settings
-from cagw.gateway.worker import Worker, serve
+from cagw.gateway.worker import Worker, assembled, serve
 from cagw.heap import keep_trimming
+from cagw.line_writer import try_writing
+from cagw.policy.engine import Policy
 from cagw.resources import raise_descriptor_limit
 
 log = logging.getLogger(__name__)
@@ -50,6 +52,30 @@ def run_gateway(options: Options, settings: Settings) -> None:
         _run_once(options, settings, None, lambda: None)
 
 
+def rehearse(options: Options, settings: Settings) -> Policy:
+    """Raises what `run_gateway` would, and logs its warnings. Nothing is served, sent or written.
+
+    The process keeps the gateway's user.
+    """
+
+    async def assemble() -> Policy:
+        without_put_log = replace(settings, files=replace(settings.files, putlog=None))
+        async with assembled(without_put_log) as worker:
+            await worker.look_up_hosts()
+            return worker.clients.guard.policy
+
+    _change_user(options.uid, options.gid, settings)
+    for key in ("log", "putlog"):
+        _try_output(settings, key, is_renamed=settings.files.log is not None)
+    return trio.run(assemble)
+
+
+def _try_output(settings: Settings, key: str, is_renamed: bool = False) -> None:
+    if path := getattr(settings.files, key):
+        anew = is_renamed and _is_old_log(path) and os.access(path.parent, os.W_OK)
+        try_writing(settings.sources[key], path, anew)
+
+
 def _run_once(
     options: Options, settings: Settings, server: int | None, on_ready: Callable[[], None]
 ) -> None:
@@ -60,6 +86,10 @@ def _run_once(
         for path in filter(None, (files.log, files.putlog)):
             _set_aside(path)
         _claim(files.log)
+    elif files.log and not settings.port_is_required:
+        # With the log and the port of a running gateway, this is a second start by mistake.
+        settings = replace(settings, port_is_required=f"a running gateway writes {files.log}")
+    _try_output(settings, "log")
     logs.configure("cagw", files.log, options.debug, settings.limits.max_log_lines)
 
     def on_started() -> None:
@@ -69,6 +99,7 @@ def _run_once(
         systemd.notify("READY=1")
 
     try:
+        _try_output(settings, "putlog")
         trio.run(_serve_with_signals, settings, server, on_started)
     except* UserError as group:
         if files.log:
@@ -123,6 +154,7 @@ def _change_user(user: str | None, group: str | None, settings: Settings) -> Non
         *(["cagw.gateway.metrics", "cagw.gateway.metrics_server"] if settings.metrics else []),
     ):
         importlib.import_module(module)
+    source = ", ".join(settings.sources[key] for key, it in (("uid", user), ("gid", group)) if it)
     try:
         uid = None if user is None else int(user) if user.isdecimal() else pwd.getpwnam(user).pw_uid
         if group is not None:
@@ -135,9 +167,9 @@ def _change_user(user: str | None, group: str | None, settings: Settings) -> Non
         if uid is not None:
             os.setuid(uid)
     except (KeyError, OverflowError):
-        raise UserError("-uid, -gid: no such user or group; give both by number") from None
+        raise UserError(f"{source}: no such user or group; give both by number") from None
     except OSError as error:
-        raise UserError(f"-uid, -gid: {error.strerror}; start the gateway as root") from None
+        raise UserError(f"{source}: {error.strerror}; start the gateway as root") from None
 
 
 def _claim(log_path: Path) -> bool:
@@ -152,10 +184,16 @@ def _claim(log_path: Path) -> bool:
     return True
 
 
+def _is_old_log(path: Path) -> bool:
+    with contextlib.suppress(OSError):
+        return path.is_file() and path.stat().st_size > 0 and not path.is_symlink()
+    return False
+
+
 def _set_aside(path: Path) -> None:
     """Rename an earlier run's log, as the C++ gateway does."""
     with contextlib.suppress(OSError):
-        if path.is_file() and path.stat().st_size and not path.is_symlink():
+        if _is_old_log(path):
             stamp = int(time.time())
             while (target := path.with_name(f"{path.name}.{stamp}")).exists():
                 stamp += 1

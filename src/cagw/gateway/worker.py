@@ -1,8 +1,8 @@
 """Puts the parts of a gateway together and runs them."""
 
 import logging
-from collections.abc import Awaitable, Callable
-from contextlib import closing
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, closing
 from functools import partial
 from time import monotonic
 from typing import TYPE_CHECKING, NoReturn
@@ -36,6 +36,7 @@ from cagw.gateway.settings import Settings
 from cagw.gateway.status_pvs import status_pvs
 from cagw.gateway.status_server import StatusPv, StatusServer, by_name
 from cagw.gateway.stopwatch import Stopwatch
+from cagw.host_names import is_numeric
 from cagw.interfaces import broadcast_addresses, interfaces
 from cagw.policy.engine import Policy
 from cagw.rmt.lease import Lease
@@ -52,19 +53,34 @@ _RESTART_SEARCHES_EVERY = 1.0
 
 async def serve(settings: Settings, owner: "Callable[[Worker], Awaitable[None]]") -> Action | None:
     """Runs until `owner` returns, or until a quit flag is set, which is then the result."""
+    async with assembled(settings) as worker:
+        return await worker.run(owner)
+
+
+@asynccontextmanager
+async def assembled(settings: Settings) -> "AsyncIterator[Worker]":
+    """A worker that has yet to run.
+
+    `cagw check` comes this far too. So whatever can refuse a start belongs here or in a
+    constructor, and whatever sends or writes belongs under `Worker.run`.
+    """
+    for warning in settings.warnings:
+        log.warning("%s", warning)
     if not (settings.search or settings.auto_search or settings.name_servers):
+        source = settings.sources["cip"]
+        cause = "EPICS_CA_AUTO_ADDR_LIST is NO and " * source.startswith("EPICS_")
         raise UserError(
-            "there is nowhere to search for PVs, because EPICS_CA_AUTO_ADDR_LIST is NO; "
+            f"there is nowhere to search for PVs, because {cause}{source} holds no address; "
             "give -cip, EPICS_CA_ADDR_LIST or EPICS_CA_NAME_SERVERS"
         )
     policy = await load_policy(settings.policy)
-    ignored = AddressList("-signore", settings.ignore)
+    ignored = AddressList(settings.sources["signore"], settings.ignore)
     for warning in await ignored.look_up():
         log.warning("%s", warning)
     with closing(Pump(settings.limits)) as pump:
         worker = Worker(settings, pump, await open_listeners(settings), policy, ignored)
         with closing(worker.clients.put_log):
-            return await worker.run(owner)
+            yield worker
 
 
 class Worker:
@@ -109,7 +125,9 @@ class Worker:
         )
         self._serve_metrics = settings.metrics and self._open_metrics(settings.metrics, stopwatch)
 
-        targets = AddressList("-cip", settings.search, self._automatic_searches, self._on_news)
+        targets = AddressList(
+            settings.sources["cip"], settings.search, self._automatic_searches, self._on_news
+        )
         name_servers = AddressList(
             "EPICS_CA_NAME_SERVERS", settings.name_servers, tuple, self._on_news
         )
@@ -122,8 +140,10 @@ class Worker:
         self._searcher = Searcher(
             self._queue, table, broadcaster, name_servers, clients.answers.tag, self._is_ours
         )
+        # As caRepeater does, it joins the multicast groups of both lists.
+        hosts = targets.hosts | {it.host for it in settings.beacons if is_numeric(it.host)}
         self._repeater = Repeater(
-            pump, settings.repeater_port, settings.files.scripts, targets.hosts, self._on_beacon
+            pump, settings.repeater_port, settings.files.scripts, hosts, self._on_beacon
         )
         for listener in listeners:
             if listener.udp:
@@ -163,6 +183,17 @@ class Worker:
             await self.leave()
             nursery.cancel_scope.cancel()
         return ending
+
+    async def look_up_hosts(self) -> None:
+        """Warn now of the names of which `run` would warn in its first seconds."""
+
+        async def look_up(addresses: AddressList) -> None:
+            for warning in await addresses.look_up():
+                log.warning("%s", warning)
+
+        async with trio.open_nursery() as nursery:
+            for addresses in self._lists:
+                nursery.start_soon(look_up, addresses)
 
     async def leave(self) -> None:
         """Returns when the partner has whatever circuits it can take."""
@@ -207,7 +238,9 @@ class Worker:
         # A node must start even if its private cable is out.
         pair = self._settings.supervision
         sock = metrics_server.listen(
-            address, bool(pair and pair.addresses["private"] == address.host)
+            address,
+            bool(pair and pair.addresses["private"] == address.host),
+            self._settings.sources["metrics_port"],
         )
         return partial(metrics_server.serve, sock, figures.as_text)
 
@@ -227,7 +260,7 @@ class Worker:
             hosts = broadcast_addresses() if interface is None else [interface.everyone]
             return [Address(host, settings.beacon_port) for host in hosts if host]
 
-        targets = AddressList("beacon addresses", settings.beacons, automatic)
+        targets = AddressList(settings.sources["beacon_addresses"], settings.beacons, automatic)
         self._lists.append(targets)
         broadcaster = Broadcaster(
             "beacons", listener.address.host, settings.multicast_ttl, lambda: targets.addresses

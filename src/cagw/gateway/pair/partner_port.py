@@ -8,10 +8,11 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 import trio
 from pydantic import ValidationError
 
+from cagw.ca.addresses import Address
 from cagw.errors import UserError
 from cagw.gateway.options import Service
 from cagw.gateway.pair.partner_link import BrokenLinkError, Link
-from cagw.interfaces import IP_FREEBIND
+from cagw.gateway.ports import take_tcp
 
 log = logging.getLogger(__name__)
 
@@ -110,14 +111,9 @@ class PartnerPort:
 
 
 def _listen(host: str, port: int) -> trio.socket.SocketType:
-    sock = socket.socket()
     try:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        sock.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
-        sock.bind((host, port))
-        sock.listen()
+        sock = take_tcp(Address(host, port), may_be_absent=True)
     except OSError as error:
-        sock.close()
         raise UserError(
             f"pair.heartbeat_port: cannot listen on TCP {host}:{port}: {error.strerror}; "
             "choose another port"
