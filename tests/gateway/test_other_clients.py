@@ -53,8 +53,10 @@ def test_a_client_that_the_partner_has_sent_back_is_served_by_the_master():
 
 def test_the_searches_after_an_iocs_reboot_are_shared_again():
     balancer = Balancer("alternate", first=True)
-    for now in (100, 200):
-        named = [balancer.names_partner(("192.0.2.1", 9), it, b"x", True, now) for it in range(10)]
+    for times in ((100, 0), (115, 110), (200, 110)):
+        named = [
+            balancer.names_partner(("192.0.2.1", 9), it, b"x", True, *times) for it in range(10)
+        ]
         assert sum(named) == 5
 
 

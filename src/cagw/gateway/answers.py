@@ -122,7 +122,7 @@ class Answers:
             to_partner = True
         else:
             to_partner = self._balancer.names_partner(
-                client, search_id, name, partner_fit, monotonic()
+                client, search_id, name, partner_fit, monotonic(), self._table.iocs.lost_at
             )
         # A status PV belongs to one host. On a service address its circuit would move to the
         # partner, which lacks the PV, just when the PV has a fault to show.

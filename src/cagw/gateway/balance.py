@@ -1,6 +1,7 @@
 """Which node a search reply names. No I/O."""
 
 import hashlib
+import math
 
 _REMEMBER_SECONDS = 30.0
 _REMEMBER_SEARCHES = 200_000
@@ -14,8 +15,8 @@ class Balancer:
     """A repeated search gets the same answer, or libca warns of one PV on two servers.
 
     One that is repeated after a pause comes from a client that the partner could not serve. This
-    node has the PV, so it names itself. Later still, the search counts as a new one: a client uses
-    the same id again after an IOC's reboot.
+    node has the PV, so it names itself. That does not follow if an IOC was lost meanwhile, or the
+    pause was long, because a client uses the same id again after an IOC's reboot.
     """
 
     def __init__(self, mode: str, first: bool) -> None:
@@ -29,7 +30,13 @@ class Balancer:
         self._rotate_at = 0.0
 
     def names_partner(
-        self, client: tuple[str, int], search_id: int, name: bytes, partner_fit: bool, now: float
+        self,
+        client: tuple[str, int],
+        search_id: int,
+        name: bytes,
+        partner_fit: bool,
+        now: float,
+        ioc_lost_at: float = -math.inf,
     ) -> bool:
         if self._mode == "off":
             return False
@@ -41,7 +48,8 @@ class Balancer:
         if not partner_fit:
             choice = False
         elif earlier and now < earlier[1] + _REMEMBER_SECONDS:
-            choice = earlier[0] and now < earlier[1] + _SENT_BACK_SECONDS
+            was_sent_back = ioc_lost_at < earlier[1] <= now - _SENT_BACK_SECONDS
+            choice = earlier[0] and not was_sent_back
         else:
             choice = self._choose(client, name)
         self._recent[search] = choice, now

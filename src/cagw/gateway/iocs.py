@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 import pwd
 import socket
@@ -35,6 +36,7 @@ class Iocs:
         # Called when a name server has said its version, and when a circuit is lost.
         self.on_name_server: Callable[[], None] = lambda: None
         self.on_loss: Callable[[], None] = lambda: None
+        self.lost_at = -math.inf
         self._echo_period = settings.echo_period
         self._circuits: dict[tuple[Address, Lane], IocCircuit] = {}
         self._losses: dict[tuple[Address, Lane], deque[float]] = {}
@@ -72,6 +74,7 @@ class Iocs:
     def forget(self, circuit: IocCircuit) -> None:
         key = circuit.address, circuit.lane
         if self._circuits.pop(key, None) and (circuit.channels or circuit.is_name_server):
+            self.lost_at = monotonic()
             self.on_loss()
         if not circuit.has_spoken and circuit.lane is not Lane.ORDINARY:
             self._refusals[circuit.address] = monotonic()
