@@ -102,7 +102,7 @@ class CircuitService:
         self._conntrack.admit_briefly(server, clients)
         self._keeper.announce(server.host)
         with packets.raw_socket() as raw:
-            prober = probes.Prober(server, raw)
+            prober = probes.Prober(server, raw, request.is_first_round)
             for client, expected in request.resets:
                 prober.reset(client, expected)
             has_rival = False

@@ -101,6 +101,7 @@ class Segment(NamedTuple):
     has_data: bool
     # Its own timestamp, and the one of ours that it echoes.
     clocks: tuple[int, int] | None
+    has_sack: bool
     has_hole: bool
 
 
@@ -110,16 +111,16 @@ def parse_segment(packet: bytes) -> Segment | None:
         start = (packet[0] & 0xF) * 4
         source, port, sequence, ack, size, flags, window = _TCP_HEADER.unpack_from(packet, start)
         end = start + (size >> 4) * 4
-        options, clocks, has_hole = packet[start + 20 : end], None, False
+        options, clocks, blocks = packet[start + 20 : end], None, []
         while options and options[0] != _END:
             length = 1 if options[0] == _PADDING else max(options[1], 2)
             if options[0] == _TIMESTAMPS:
                 clocks = struct.unpack("!II", options[2:length])
             elif options[0] == _SACK:
-                blocks = struct.iter_unpack("!II", options[2:length])
-                has_hole = any(distance(ack, right) > 0 for _, right in blocks)
+                blocks = list(struct.iter_unpack("!II", options[2:length]))
             options = options[length:]
     except (IndexError, struct.error):
         return None
     client, has_data = (socket.inet_ntoa(packet[12:16]), source), int.from_bytes(packet[2:4]) > end
-    return Segment(client, port, sequence, ack, flags, window, has_data, clocks, has_hole)
+    sack = bool(blocks), any(distance(ack, right) > 0 for _, right in blocks)
+    return Segment(client, port, sequence, ack, flags, window, has_data, clocks, *sack)

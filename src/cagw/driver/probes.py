@@ -2,8 +2,16 @@
 
 A client answers a segment that it does not expect with its own position. A second segment, at that
 position, gives it a timestamp from the future, so that it refuses whatever the old node may still
-send. Its answer to a third shows whether it took that, and is final. Linux takes it only if it
-acknowledges all that the old node did.
+send. Its answer to a third shows whether it took that, and is final.
+
+Input that the old node's kernel acknowledged will never be sent again, so it matters whether there
+is any beyond the journal. No segment says so, but Linux shows it in two ways:
+
+- Older releases take no timestamp from a segment that acknowledges less than the old node did.
+- Every release lets an ACK with a slightly old timestamp pass if it acknowledges exactly as much,
+  and answers it otherwise. It answers only one empty segment in half a second, so this test is
+  made in the first round, which sends no other that needs an answer. It is made twice, to tell
+  Linux from a TCP that answers every old timestamp.
 
 Any of these packets may be lost, so the worker asks in rounds. The timestamp is the same in each,
 and an answer counts in whichever round it comes.
@@ -28,6 +36,8 @@ _BURST = 25
 _LONG_AGO = 2**30
 _CLOCK_MARGIN = 10_000
 _STAMPINGS = 3
+# Linux takes a timestamp that is one tick old as current.
+_SLIGHTLY_OLD = 2
 _MAX_ARP_PACKETS = 256
 _RIVAL_SECONDS = 0.02
 # A rival must not be overlooked because one question or one answer was lost.
@@ -41,12 +51,15 @@ class _Inquiry:
     stamp: int | None
     answer: Answer | None = None
     stampings: int = 0
+    # How many of the ACKs with an old timestamp it has answered, or None if it was sent none.
+    objections: int | None = None
     is_final: bool = False
 
 
 class Prober:
-    def __init__(self, server: Address, raw: socket.socket) -> None:
+    def __init__(self, server: Address, raw: socket.socket, is_first_round: bool) -> None:
         self._server = server
+        self._is_first_round = is_first_round
         self._raw = raw
         self._inquiries: dict[tuple[str, int], _Inquiry] = {}
         self._open = 0
@@ -81,7 +94,8 @@ class Prober:
         clocks = None if inquiry.stamp is None else (inquiry.stamp, 0)
         where = question.consumed_to, max(0xFFFF >> question.receive_scale, 1)
         # A stateful firewall lets the first through. Linux limits its answers only to the first.
-        self._send(question.client, question.sent_to - 1, *where, clocks=clocks)
+        if not (self._is_first_round and clocks):
+            self._send(question.client, question.sent_to - 1, *where, clocks=clocks)
         self._send(question.client, question.sent_to - _LONG_AGO, *where, clocks=clocks, byte=True)
 
     def _read(self, sniffer: socket.socket) -> None:
@@ -109,7 +123,10 @@ class Prober:
             return True
         theirs, echoed = found.clocks
         if echoed == inquiry.stamp:
-            inquiry.answer = replace(answer, clock=echoed)
+            if inquiry.objections is not None and not found.has_sack:
+                inquiry.objections += 1
+                return False
+            inquiry.answer = replace(answer, clock=echoed, has_lost_input=inquiry.objections == 1)
             return True
         if inquiry.stampings == _STAMPINGS:
             return True
@@ -119,6 +136,11 @@ class Prober:
         where = question.consumed_to, window_for(question, answer) >> question.receive_scale
         clocks = inquiry.stamp, theirs
         self._send(question.client, answer.expects, *where, clocks=clocks)
+        # The answer to a repeated byte has a SACK block, which tells it from an objection.
+        if self._is_first_round and found.has_sack and answer.sent_to != question.consumed_to:
+            inquiry.objections, old = 0, ((inquiry.stamp - _SLIGHTLY_OLD) % 2**32, theirs)
+            for _ in range(2):
+                self._send(question.client, answer.expects, *where, clocks=old)
         self._send(question.client, answer.expects - 2, *where, clocks=clocks, byte=True)
         return False
 

@@ -200,6 +200,7 @@ class Probe(Versioned):
     address: IPv4Address
     questions: Sequence[Question] = ()
     seconds: float = 0.0
+    is_first_round: bool = False
     # Clients to reset, each with the sequence number that it expects.
     resets: Sequence[tuple[tuple[str, int], int]] = ()
 

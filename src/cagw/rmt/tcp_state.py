@@ -63,6 +63,8 @@ class Answer:
     # Another host still answers ARP for the address.
     has_rival: bool = False
     is_gone: bool = False
+    # The old node acknowledged more than the journal has. False if that is not known.
+    has_lost_input: bool = False
 
 
 def distance(start: int, end: int) -> int:

@@ -230,7 +230,11 @@ def test_the_model_catches_a_node_that_breaks_a_rule(bug):
         (False, Answer(32, 0, 1, has_rival=True), Reason.RIVAL),
         (False, Answer(16, 0, 1), Reason.OUTPUT),
         (True, None, Reason.SILENT),
+        (True, Answer(32, 24, 1, clock=1), Resume(32, True)),
+        (True, Answer(32, 24, 1, clock=1, has_lost_input=True), Reason.INPUT),
     ],
 )
-def test_without_timestamps_the_old_node_must_be_unable_to_send(has_timestamps, answer, verdict):
+def test_the_old_node_must_be_unable_to_send_and_must_have_lost_no_input(
+    has_timestamps, answer, verdict
+):
     assert decide(Ledger(0, 0, {16, 32}, 0, has_timestamps=has_timestamps), answer) == verdict

@@ -62,9 +62,16 @@ class DriverLink:
         questions: Sequence[Question],
         seconds: float,
         resets: Sequence[tuple[tuple[str, int], int]] = (),
+        is_first_round: bool = False,
     ) -> Sequence[Answer | None]:
         address = IPv4Address(self.address)
-        request = Probe(address=address, questions=questions, seconds=seconds, resets=resets)
+        request = Probe(
+            address=address,
+            questions=questions,
+            seconds=seconds,
+            resets=resets,
+            is_first_round=is_first_round,
+        )
         return (await self._exchange(request, (), Probed))[0].answers
 
     async def _ask(

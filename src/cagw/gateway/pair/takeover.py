@@ -162,7 +162,7 @@ class Takeover:
         """It takes from `cases` those that it decides, and from `strays` those that it resets."""
         for number, seconds in enumerate(_ROUNDS, 1):
             end = trio.current_time() + seconds
-            await self._round(cases, seconds, background)
+            await self._round(cases, seconds, number == 1, background)
             if not cases:
                 return
             if number == _PROMPT_ROUNDS:
@@ -173,9 +173,10 @@ class Takeover:
             await trio.sleep_until(end)
 
     async def _round(
-        self, cases: dict[Address, _Case], seconds: float, background: trio.Nursery
+        self, cases: dict[Address, _Case], seconds: float, is_first: bool, background: trio.Nursery
     ) -> None:
-        answers = await self._driver.probe([case.question for case in cases.values()], seconds)
+        questions = [case.question for case in cases.values()]
+        answers = await self._driver.probe(questions, seconds, is_first_round=is_first)
         resumable: list[tuple[_Case, Answer, Resume]] = []
         resets: list[tuple[tuple[str, int], int]] = []
         for (client, case), answer in zip(list(cases.items()), answers, strict=True):

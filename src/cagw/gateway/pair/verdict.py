@@ -67,7 +67,7 @@ def decide(ledger: Ledger | None, answer: Answer | None) -> Resume | Reason:
         return Reason.OUTPUT
     unconsumed = distance(ledger.receive_from + ledger.consumed, answer.sent_to)
     # A client that is behind could not have been sent anything to show that the journal is old.
-    if unconsumed < 0 or (unconsumed and position != latest):
+    if answer.has_lost_input or unconsumed < 0 or (unconsumed and position != latest):
         return Reason.INPUT
     if ledger.has_timestamps:
         if answer.clock is None:
