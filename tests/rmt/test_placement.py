@@ -3,7 +3,7 @@ import pytest
 from cagw.lab.simulation import Simulation
 from cagw.rmt.machine import Health
 from cagw.rmt.move import MOVE_SECONDS
-from cagw.rmt.placement import RETURN_SECONDS
+from cagw.rmt.placement import LISTEN_SECONDS, RETURN_SECONDS
 
 
 @pytest.fixture
@@ -180,3 +180,71 @@ def test_a_partition_ends_a_tenure_and_a_restart_of_the_partner_does_not(pair):
     pair.cut.clear()
     pair.run(1)
     assert pair.hosts["a"].tenures["a"] != before
+
+
+def part(pair, reach_a, reach_b, seconds=2):
+    pair.hosts["a"].reach, pair.hosts["b"].reach = reach_a, reach_b
+    pair.silence("a", "b")
+    pair.run(seconds)
+    pair.cut.clear()
+
+
+@pytest.mark.parametrize(("reaches", "keeper"), [((0, 1), "b"), ((7, 2), "a")])
+def test_after_a_partition_the_node_with_the_clients_keeps_both_and_then_moves_one_back(
+    pair, reaches, keeper
+):
+    part(pair, *reaches)
+    history = seen(pair, RETURN_SECONDS - 1)
+    assert all(keeper in first and keeper in second for first, second in history)
+    assert history[-1] == (keeper, keeper)
+    assert seen(pair, 2)[-1] == ("a", "b")
+
+
+@pytest.mark.parametrize("reaches", [(0, 0), (None, 3), (0, None)])
+def test_after_a_partition_nodes_without_clients_and_a_release_that_does_not_count_keep_their_own(
+    pair, reaches
+):
+    part(pair, *reaches)
+    assert seen(pair, 1)[-1] == ("a", "b")
+
+
+@pytest.mark.parametrize(("reach", "seconds"), [(3, 2), (0, 0.4)])
+def test_between_equals_a_takeover_stands_even_if_it_has_only_begun(pair, reach, seconds):
+    part(pair, reach, reach, seconds)
+    assert seen(pair, 1)[-1] == ("b", "a")
+    assert seen(pair, RETURN_SECONDS)[-1] == ("a", "b")
+
+
+def test_a_node_whose_cables_were_out_for_a_moment_does_not_take_its_partners_address(pair):
+    pair.hosts["a"].reach = pair.hosts["b"].reach = 0
+    pair.silence("a", "b")
+    pair.hosts["a"].health = Health.ISOLATED
+    pair.run(0.2)
+    pair.hosts["a"].health = Health.FIT
+    assert {second for _, second in seen(pair, 0.5)} == {"b"}
+    pair.cut.clear()
+    assert seen(pair, 1)[-1] == ("b", "b")
+
+
+@pytest.mark.parametrize(("reach", "is_ended"), [(0, False), (1, True), (None, True)])
+def test_a_partner_that_had_the_address_and_heard_no_client_ends_no_tenure(pair, reach, is_ended):
+    before = pair.hosts["b"].tenures["b"]
+    part(pair, reach, 5)
+    pair.run(1)
+    assert (pair.hosts["b"].tenures["b"] != before) == is_ended
+
+
+@pytest.mark.parametrize("seconds", [3, 30])
+@pytest.mark.parametrize("partner_lives", [True, False])
+def test_a_node_whose_cables_are_mended_listens_before_it_claims(pair, seconds, partner_lives):
+    pair.silence("a", "b")
+    pair.hosts["a"].health = Health.ISOLATED
+    pair.run(seconds)
+    pair.hosts["a"].health = Health.FIT
+    assert seen(pair, LISTEN_SECONDS) == [("b", "b")]
+    if partner_lives:
+        pair.cut.clear()
+        assert seen(pair, 10) == [("b", "b"), ("", "b"), ("a", "b")]
+    else:
+        del pair.hosts["b"]
+        assert seen(pair, 1) == [("", ""), ("a", "a")]

@@ -104,6 +104,8 @@ def _inject(pair: Simulation) -> None:
             pair.cut ^= {(name, path)}
         case 5:
             pair.silence(*choices.choice(["a", "b", "ab"]))
+            if host:
+                host.reach = choices.choice([None, 0, 1, 2])
         case 6:
             pair.loss[path] = choices.choice([0, 0.1, 0.3, 0.9])
         case 7:  # delays this long also reorder

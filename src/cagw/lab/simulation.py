@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from cagw.rmt import machine
+from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.exchange import Checkup, Timing
 from cagw.rmt.heartbeat import Heartbeat, Path
 from cagw.rmt.machine import Decision, Health, Own, Partner, State
@@ -35,6 +36,8 @@ class Host:
     wake_at: float = 0.0
     addresses: tuple[str, ...] = ()
     tenures: dict[str, float] = field(default_factory=dict)
+    # How many clients its worker hears from while it is without the partner, if it can tell.
+    reach: int | None = None
     # What its worker has done of each move.
     progress: dict[int, Progress] = field(default_factory=dict)
 
@@ -141,9 +144,9 @@ class Simulation:
         node, now, choices = host.node, self.now + host.offset, self.choices
         node.wake(now)
         is_running = self.now < host.serves_until
-        step = node.step(
-            Checkup(host.health, is_running, addresses=host.addresses, moves=host.progress), now
-        )
+        checkup = Checkup(host.health, is_running, addresses=host.addresses, moves=host.progress)
+        checkup.circuits = CircuitCounts(heard=host.reach)
+        step = node.step(checkup, now)
         if step.order:
             host.addresses, host.tenures = step.order.addresses, step.order.tenures
             host.progress = {

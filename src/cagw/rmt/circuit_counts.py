@@ -9,6 +9,9 @@ class CircuitCounts:
     # Those that the partner could resume.
     protected: int = 0
     why_unprotected: str = ""
-    # Of the partner's circuits, since the worker started. The resets are by reason.
+    # Since the worker started: the partner's circuits that it has resumed, and by reason those
+    # that it has reset, in a takeover or otherwise.
     resumed: int = 0
     reset: dict[str, int] = field(default_factory=dict)
+    # Those whose clients it has heard from since it lost the partner. 0 while it has the partner.
+    heard: int | None = None

@@ -59,6 +59,10 @@ class Standing:
     # By its own clock: when it started, and when it last gained each address.
     started: FiniteFloat = 0.0
     gained: dict[str, FiniteFloat] = field(default_factory=dict)
+    # Of the last time that it was without the partner: how many clients it heard from, if it can
+    # tell, and whether it may have gone on with any of the partner's circuits.
+    reach: int | None = None
+    went_on: bool = True
     drain: Drain = Drain.NONE
     # How often each node has been drained or undrained. The higher count is the later.
     drains: dict[str, int] = field(default_factory=dict)

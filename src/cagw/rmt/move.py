@@ -21,6 +21,8 @@ class Move:
     stage: Stage
     # The address goes even if its circuits cannot.
     is_urgent: bool
+    # The node has lost a network, so what it sends to an IOC may never arrive.
+    is_cut_off: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,7 @@ from cagw.rmt.move import Stage
 from cagw.rmt.partner_watch import PartnerWatch, Verdict
 from cagw.rmt.placement import Placement, can_take
 from cagw.rmt.switch import SharedSwitch
-from cagw.rmt.tenure import Tenures
+from cagw.rmt.tenure import Absence, Tenures
 
 _MAX_FAULT_CHARACTERS = 100
 # A partner that differs in these may not be listening where this node would send its clients.
@@ -32,7 +32,9 @@ class Node:
         decide: Callable[[Own, Partner | None], Decision] = machine.decide,
         has_addresses: bool = False,
     ) -> None:
-        self.placement = Placement(watch.node, watch.partner_name) if has_addresses else None
+        self.placement = None
+        if has_addresses:
+            self.placement = Placement(watch.node, watch.partner_name, timing.silence)
         self.watch = watch
         self.timing = timing
         self.state = State.INITIAL
@@ -51,6 +53,7 @@ class Node:
         self._drains = {name: SharedSwitch() for name in (watch.node, watch.partner_name)}
         self._is_forced = False
         self._tenures = Tenures(now)
+        self._absence = Absence()
         self._starting_until = now + max(timing.startup, timing.silence)
         self._awake_at = self._running_at = self._as_well_off_at = self._next_beat = now
         self._lapsed_at: float | None = None
@@ -135,8 +138,12 @@ class Node:
             self._next_beat = now + self.timing.heartbeat
         is_sure = self._lapsed_at is None
         if self.placement and is_sure:
-            self.placement.update(self._own(now), partner, heard, now, checkup.moves)
-        self._tenures.update(self.placement.held if self.placement else (), heard, now)
+            reach = self._absence.reach
+            self.placement.update(self._own(now), partner, heard, now, checkup.moves, reach)
+        held = self.placement.held if self.placement else ()
+        self._tenures.update(held, heard, now)
+        is_absent = partner is None or partner.deaf
+        self._absence.update(is_absent, checkup.circuits, self._tenures.gained.values(), now)
         self.may_stop = self._is_ready_to_stop(partner, heard, now)
         standing = self._standing(now)
         order = Duties(
@@ -150,7 +157,7 @@ class Node:
             partner_reachable=self._reaches_partner(now),
             tenures={name: self._tenures.current[name] for name in standing.addresses},
             covered=can_take(partner)
-            and not self.paused
+            and not (self.paused or self._tenures.undecided)
             and not (heard and heard.drain >= Drain.STOPPING),
         )
         step = Step(
@@ -299,6 +306,8 @@ class Node:
             losses=dict(placement.losses) if placement else {},
             started=self._tenures.started,
             gained=dict(self._tenures.gained),
+            reach=self._absence.reach,
+            went_on=self._absence.went_on,
             drain=self.drain,
             drains=self.drain_counts,
         )

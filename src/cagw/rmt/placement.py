@@ -8,7 +8,10 @@ Theory of operation:
 - While both nodes work and hear each other, an address goes by a move, which takes its circuits
   along. The address stays while the workers prepare, is on no node while the circuits cross, and
   is then kept for the partner.
-- When both claim an address, its home node keeps it, unless the partner could not be told so.
+- A node that has been cut off from everything listens for its partner before it claims anything.
+- When both claim an address, the one that heard from more clients while they were apart keeps it,
+  because it has the live circuits. If neither heard any, its home node keeps it. If both heard as
+  many, the node that took it over does. A node that the partner cannot hear gives way.
 """
 
 import math
@@ -25,10 +28,13 @@ RETRY_SECONDS = 5.0
 _SAME_EVENT_SECONDS = 5.0
 # A fault that reaches both nodes within this time moves nothing.
 _SHARED_FAULT_SECONDS = 0.5
+# A spanning tree can keep a port shut for 30 s after its carrier has come, and then ARP takes its
+# time. Whatever a node sent for an address as the port opened would reset the partner's circuits.
+LISTEN_SECONDS = 35.0
 
 
 class Placement:
-    def __init__(self, own: str, partner: str) -> None:
+    def __init__(self, own: str, partner: str, silence: float) -> None:
         self.held: tuple[str, ...] = ()
         self.moves: dict[str, Move] = {}
         # Why an address that should go is still here.
@@ -41,7 +47,8 @@ class Placement:
         self.epoch = 0
         self._own, self._partner = own, partner
         self._heard_at = self._connected_at = self._as_well_off_at = -math.inf
-        self._partner_unable_at = -math.inf
+        self._partner_unable_at = self._isolated_at = -math.inf
+        self._silence = silence
         self._is_contested = False
         self._last_move = 0
         # When the stage of a move runs out, or when one that failed is tried again.
@@ -64,20 +71,23 @@ class Placement:
         heard: Standing | None,
         now: float,
         progress: Mapping[int, Progress] | None = None,
+        reach: int | None = None,
     ) -> None:
-        """`progress` is by the number of the move, and None where there is no worker."""
+        """`progress` is by the number of the move, and None where there is no worker.
+
+        `reach` is what this node tells its partner in `Standing.reach`.
+        """
         if is_as_good_as_silent(partner, own):
             partner = heard = None
         theirs = heard.addresses if heard else ()
         is_heard = partner is not None and not partner.deaf
         wanted = self._wanted(own, partner, heard, now)
-        contested = {name for name in theirs if name != self._own or not is_heard}
+        contested = {name for name in theirs if not (is_heard and self._wins(name, reach, heard))}
         can_move = (
             progress is not None
             and _works(own)
             and (own.drain is Drain.FORCED or (is_heard and can_take(partner)))
         )
-        is_urgent = own.drain >= Drain.STOPPING or own.health <= Health.CUT_OFF
         taken = (*theirs, *(heard.releasing if heard else ()))
         held = []
         for name in (self._own, self._partner):
@@ -88,27 +98,34 @@ class Placement:
                 if name in wanted and name not in (contested if name in self.held else taken):
                     self.losses.pop(name, None)
                     held.append(name)
-            elif self._advance(name, is_urgent, progress or {}, now):
+            elif self._advance(name, own, progress or {}, now):
                 held.append(name)
         self.held = tuple(held)
         is_contested = any(name in theirs for name in self.held)
         self.epoch += self._is_contested and not is_contested
         self._is_contested = is_contested
 
+    def _wins(self, name: str, reach: int | None, heard: Standing | None) -> bool:
+        theirs = heard.reach if heard else None
+        if reach is None or theirs is None or reach == theirs == 0:
+            return name == self._own
+        return reach > theirs or (reach == theirs and name == self._partner)
+
     def _under_way(self) -> tuple[str, ...]:
         """These are past turning back."""
         return self.at(Stage.CROSSING, Stage.HANDED)
 
-    def _advance(
-        self, name: str, is_urgent: bool, progress: Mapping[int, Progress], now: float
-    ) -> bool:
+    def _advance(self, name: str, own: Own, progress: Mapping[int, Progress], now: float) -> bool:
         """True while the address stays."""
+        is_cut_off = own.health <= Health.CUT_OFF
+        is_urgent = is_cut_off or own.drain >= Drain.STOPPING
         if (move := self.moves.get(name)) is None:
             if is_urgent or name not in self.failures or now >= self._due[name]:
                 self._last_move += 1
-                self._enter(Move(self._last_move, name, Stage.PREPARING, is_urgent), now)
+                move = Move(self._last_move, name, Stage.PREPARING, is_urgent, is_cut_off)
+                self._enter(move, now)
             return True
-        move = self.moves[name] = replace(move, is_urgent=is_urgent)
+        move = self.moves[name] = replace(move, is_urgent=is_urgent, is_cut_off=is_cut_off)
         done = progress.get(move.number)
         if done is None or done.stage is not move.stage:
             if now < self._due[name]:
@@ -139,6 +156,8 @@ class Placement:
             self._heard_at = now
         if own.health > Health.ISOLATED:
             self._connected_at = now
+        elif own.health is Health.ISOLATED:
+            self._isolated_at = now
         if partner is None or partner.state is State.INITIAL or _is_ailing(partner, own):
             self._partner_unable_at = now
         if partner is None or partner.rank <= own.rank:
@@ -155,6 +174,8 @@ class Placement:
         if own.drain is Drain.FORCED:
             return False
         if partner is None:
+            if not self.held and self._is_listening(now):
+                return False
             is_later = self._connected_at > self._heard_at + _SAME_EVENT_SECONDS
             return own.health > Health.ISOLATED or is_later or self._holds_on(own)
         if partner.rank <= own.rank or (own.health > Health.CUT_OFF and not can_take(partner)):
@@ -163,6 +184,10 @@ class Placement:
             own.health is Health.DEGRADED and now < self._as_well_off_at + _SHARED_FAULT_SECONDS
         )
         return self._holds_on(own) or (is_patient and not own.drain and self._own in self.held)
+
+    def _is_listening(self, now: float) -> bool:
+        """It has been cut off since it last heard the partner, whose silence so proves nothing."""
+        return max(self._heard_at, now - LISTEN_SECONDS) - self._silence < self._isolated_at
 
     def _holds_on(self, own: Own) -> bool:
         has_claim = self._own in self.held or own.health > Health.CUT_OFF
@@ -175,7 +200,9 @@ class Placement:
             return now < self._partner_unable_at + RETURN_SECONDS
         if own.paused:
             return False
-        return own.state in SERVING if partner is None else _is_ailing(partner, own)
+        if partner is None:
+            return own.state in SERVING and not self._is_listening(now)
+        return _is_ailing(partner, own)
 
 
 def _works(own: Own) -> bool:
