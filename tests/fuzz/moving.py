@@ -13,8 +13,10 @@ from cagw.ca.addresses import Address
 from cagw.gateway.pair import arrival
 from cagw.gateway.pair.circuit_state import state_of
 from cagw.gateway.pair.move_link import _NOTE, Crossing, Withdrawn
+from cagw.gateway.pair.recall import recall
 from cagw.gateway.pair.remnant import Remnant
 from cagw.gateway.pair.resumption import RESTORING, SILENT, Resumption
+from cagw.gateway.pair.stale_writes import StaleWrites
 from fuzz.world import HOST, NAMES, PVS, TCP, TIGHT, Client
 from rig import client as ca
 
@@ -104,15 +106,16 @@ class Move:
     def __init__(self, client, clients):
         old, self._notes, self._withdrawn = client.circuit, deque(), deque()
         self._is_restored = self._is_finished = self._is_over = False
-        state = state_of(old)
+        recalled, state = recall(old, False), state_of(old)
         crossing = replace(
             state,
-            unparsed_input=state.unparsed_input + old.unparsed_input(),
-            unsent_output=old.unsent_output(),
+            unparsed_input=recalled + state.unparsed_input + old.unparsed_input(),
+            unsent_output=b"".join(old.unsent_output()),
         )
         ((_, crossing),) = _as_received(Crossing(circuits=[(TCP, crossing)])).circuits
         sock = old.sock.dup()
-        self._remnant = Remnant(old, state, 0, self._notes.append, self._on_finished)
+        stale = StaleWrites(old.pump, (), 1, lambda address: True)
+        self._remnant = Remnant(old, state, 0, self._notes.append, self._on_finished, stale)
         self._remnant.confirm_routes(False)
         with mock.patch("cagw.gateway.clients._SOCKET_OPTIONS", ()):
             self._new = Resumption(clients, sock, Address(HOST, 5064), crossing, self._withdraw)

@@ -31,6 +31,17 @@ class FloatingPair(Pair):
     def await_places(self, node, **places):
         self.await_status(node, lambda status: status.addresses == places)
 
+    def await_protected(self, count=1, node="a"):
+        self.await_status(node, lambda it: it.circuits and it.circuits.protected == count)
+
+    def sysctl(self, host, name, value):
+        with self.network.inside(host), open(f"/proc/sys/net/ipv4/{name}", "w") as file:  # noqa: PTH123
+            file.write(str(value))
+
+    def hardware(self, host):
+        """Its address on the IOC's network."""
+        return self.network.ip(host, "-brief link show plant").split()[2]
+
     def on_host(self, node):
         listed = self.network.ip(node, "-4 address")
         return "".join(home for home, (address, _) in SERVICE.items() if f"{address}/32" in listed)

@@ -78,6 +78,15 @@ class Network:
         lines = "".join(f"link set {host}-{link} down\n" for link in links)
         _run("ip", "-n", self.netns("switch"), "-batch", "-", feed=lines)
 
+    def isolate(self, host, *links):
+        """Its switch passes nothing for it, and it still has its carriers."""
+        lines = "".join(f"link set {host}-{link} nomaster\n" for link in links)
+        _run("ip", "-n", self.netns("switch"), "-batch", "-", feed=lines)
+
+    def rejoin(self, host, *links):
+        lines = "".join(f"link set {host}-{link} master {link}\n" for link in links)
+        _run("ip", "-n", self.netns("switch"), "-batch", "-", feed=lines)
+
     def ip(self, host, words):
         return _run("ip", "-n", self.netns(host), *words.split())
 

@@ -15,6 +15,7 @@ from cagw.driver import packets, probes, resets, tcp_repair
 from cagw.driver.addresses import AddressKeeper
 from cagw.driver.conntrack import Conntrack
 from cagw.driver.custody import Custody
+from cagw.driver.neighbours import drop_waiting_packets
 from cagw.rmt import local
 from cagw.rmt.local import Connection, LinkError
 from cagw.rmt.messages import Forget, Keep, Orphans, Outcome, Probe, Probed, Repair, Repaired
@@ -116,6 +117,9 @@ class CircuitService:
     ) -> tuple[Repaired, list[socket.socket]]:
         if request.step == "check":
             return Repaired(errors=[why_no_repair()]), []
+        if request.step == "purge":
+            await trio.to_thread.run_sync(drop_waiting_packets)
+            return Repaired(), []
         if request.step in ("capture", "release"):
             await self._keeper.await_address(server.host, is_held=request.step == "release")
         errors: list[str] = []

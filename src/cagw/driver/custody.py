@@ -12,6 +12,7 @@ from cagw.ca.addresses import Address
 from cagw.driver import resets, tcp_repair
 from cagw.driver.addresses import AddressKeeper
 from cagw.driver.conntrack import Conntrack
+from cagw.driver.neighbours import drop_waiting_packets
 from cagw.rmt.local import Connection, LinkError
 from cagw.rmt.messages import Forget, Keep, Message, Repaired
 from cagw.rmt.tcp_state import TcpState
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 
 MAX_KEPT = 100_000
 _LEAVING_SECONDS = 2.0
+_CLOSING_SECONDS = 0.1
 _RETURNING_SECONDS = 3600.0
 
 
@@ -46,6 +48,7 @@ class Custody:
             for sock in self._kept.values():
                 by_address[sock.getsockname()[0]].append(sock)
             async with trio.open_nursery() as nursery:
+                nursery.start_soon(_purge)
                 for address, orphans in by_address.items():
                     nursery.start_soon(self._outlive, address, orphans)
         finally:
@@ -92,3 +95,14 @@ class Custody:
         with trio.move_on_after(_RETURNING_SECONDS), contextlib.suppress(OSError):
             await self._keeper.await_address(address)
             await resets.reset(server, clients, self._keeper, self._conntrack)
+
+
+async def _purge() -> None:
+    """What a dead worker sent to an IOC must not follow what its clients send through the partner.
+
+    Its descriptors close in turn, so a socket to an IOC may outlast the connection by a moment.
+    """
+    for pause in (0, _CLOSING_SECONDS):
+        await trio.sleep(pause)
+        with contextlib.suppress(OSError):
+            await trio.to_thread.run_sync(drop_waiting_packets)

@@ -12,17 +12,20 @@ from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.gateway.answers import Answers, Role
 from cagw.gateway.cache import ReadCache
+from cagw.gateway.channel import Channel
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.deadlines import Deadlines
 from cagw.gateway.guard import Guard
+from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.limits import Overload
 from cagw.gateway.listeners import Listener
 from cagw.gateway.opening import STEP_SECONDS
 from cagw.gateway.pump import Chore
 from cagw.gateway.put_log import PutLog
 from cagw.gateway.pv_table import PvTable
+from cagw.gateway.requests import Request
 from cagw.gateway.resolver import AddressList
-from cagw.gateway.route import LATE_SECONDS, Route
+from cagw.gateway.route import LATE_SECONDS
 from cagw.gateway.settings import Settings
 from cagw.policy.engine import Policy
 from cagw.rmt.activity import PROBE_HOST
@@ -72,7 +75,8 @@ class Clients:
         self.bereft = Deadlines(_BEREFT_SECONDS)
         self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None
         # Whoever says no wakes the route later, or discards what waits in it.
-        self.may_write: Callable[[ClientCircuit, Route], bool] = lambda client, route: True
+        self.may_write: Callable[[Channel], bool] = lambda channel: True
+        self.on_write: Callable[[Request, IocCircuit], None] = lambda request, circuit: None
         # In a pair: whether the partner's policy may differ from this node's.
         self.partner_differs: Callable[[], bool] | None = None
         self._ignored = ignored

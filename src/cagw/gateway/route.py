@@ -113,9 +113,16 @@ class Route:
         return bool(self._queue)
 
     @property
-    def circuit(self) -> IocCircuit | None:
-        """The one that its last request took."""
-        return self._last
+    def circuits(self) -> list[IocCircuit]:
+        """Those that may still hold its requests."""
+        return [each for each in (self._last, *self._others) if each and not each.closed]
+
+    @property
+    def waiting(self) -> list[Request]:
+        """The requests that have not been forwarded, in their order."""
+        set_aside = [read for aside in self._aside.values() for read in aside.waiting]
+        queued = [it for it in self._queue if not (callable(it) or isinstance(it, _Barrier))]
+        return [each for each in (*set_aside, *queued) if not each.finished]
 
     @property
     def is_late(self) -> bool:
@@ -189,12 +196,11 @@ class Route:
 
     def discard(self) -> None:
         """Drop the requests that still wait."""
-        set_aside = [read for aside in self._aside.values() for read in aside.waiting]
-        for entry in (*self._queue, *set_aside):
+        for entry in self._queue:
             if isinstance(entry, _Barrier):
                 entry.is_lifted = True
-            elif not (callable(entry) or entry.finished):
-                entry.finish()
+        for request in self.waiting:
+            request.finish()
         self.wake()
 
     def after_queued(self, step: Callable[[], None]) -> None:
@@ -225,7 +231,7 @@ class Route:
 
     def probe(self) -> None:
         """Have the IOC given up soon, unless it shows a sign of life."""
-        for circuit in self._circuits():
+        for circuit in self.circuits:
             circuit.probe(monotonic())
 
     def wake(self) -> None:
@@ -266,7 +272,7 @@ class Route:
             if aside.waiting:
                 return False
         if is_write:
-            if not client.clients.may_write(client, self):
+            if not client.clients.may_write(channel):
                 return False
         elif self._awaited_bytes + client.unread > self._most_bytes:
             self._sound()
@@ -281,6 +287,7 @@ class Route:
             return False
         if is_write:
             self._last_write = request.place
+            client.clients.on_write(request, circuit)
         return True
 
     def _switch(self, circuit: IocCircuit, is_write: bool) -> bool:
@@ -291,7 +298,7 @@ class Route:
             self._last_write = 0
             self.advance()
 
-        others = tuple(each for each in self._circuits() if each is not circuit)
+        others = tuple(each for each in self.circuits if each is not circuit)
         if others and (is_write or self._last_write > self._taken):
             self._is_switching = True
             self._fence(on_passed)
@@ -323,7 +330,7 @@ class Route:
 
     def _fence(self, on_passed: Callable[[], None]) -> None:
         """Call back once the IOC has taken all that was forwarded, by whichever circuits."""
-        left = len(circuits := self._circuits())
+        left = len(circuits := self.circuits)
 
         def on_one_passed() -> None:
             nonlocal left
@@ -338,9 +345,6 @@ class Route:
             circuit.fence(on_one_passed)
         if not circuits:
             on_passed()
-
-    def _circuits(self) -> list[IocCircuit]:
-        return [each for each in (self._last, *self._others) if each and not each.closed]
 
     def _note_start(self) -> None:
         if not (self._queue or self._reads or self._fences):

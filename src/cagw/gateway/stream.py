@@ -17,6 +17,8 @@ from cagw.gateway.pump import Pump
 from cagw.socket_queues import RESET_ON_CLOSE, Queue, queued
 
 _CHUNKS_PER_SEND = 256
+# Enough for the kernel's queue and the backlog, at their default sizes.
+_LARGE_EVENTS_KNOWN = 512
 _EVENT = wire.Command.EVENT_ADD.to_bytes(2)
 
 
@@ -30,6 +32,7 @@ class Stream(ABC):
         self.pump = pump
         self.sock = sock
         self.closed = False
+        self.aborted_for = ""
         # Set when too much output is unsent, until half of it has gone.
         self.congested = False
         self.stalled = False
@@ -42,6 +45,8 @@ class Stream(ABC):
         self.pending: list[Payload] = []
         self._backlog: deque[memoryview] = deque()
         self._backlog_bytes = 0
+        # Where the latest large events start and end in the output.
+        self._large_events = deque[tuple[int, int]](maxlen=_LARGE_EVENTS_KNOWN)
         self._max_backlog = pump.limits.max_backlog_mb * MB
         self._blocked = False
         self._send_error = ""
@@ -96,6 +101,9 @@ class Stream(ABC):
             self.pending.append(head)
             self._seal()
             self._queue(payload)
+            if len(payload) > wire.SMALL_PAYLOAD and head[:2] == _EVENT:
+                end = self.written + self._backlog_bytes
+                self._large_events.append((end - len(payload) - len(head), end))
 
     def flush(self) -> None:
         try:
@@ -134,6 +142,7 @@ class Stream(ABC):
     def abort(self, reason: str) -> None:
         """Close with a reset, so that the kernel sends nothing more of what it has."""
         if not self.closed:
+            self.aborted_for = reason
             self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
             self.close(reason)
 
@@ -157,10 +166,13 @@ class Stream(ABC):
         self.pump.dirty.append(self)
 
     def preload(self, unparsed_input: bytes, unsent_output: bytes) -> None:
+        """Call it before anything has been read or written. It goes ahead of the output so far."""
         self._input = unparsed_input
         self.received = len(unparsed_input)
-        if unsent_output:
-            self._queue(unsent_output)
+        if unsent_output and not self.closed:
+            self._backlog.appendleft(memoryview(unsent_output))
+            self._backlog_bytes += len(unsent_output)
+            self._large_events.clear()
 
     @property
     def consumed(self) -> int:
@@ -197,8 +209,24 @@ class Stream(ABC):
         header, payload = self._large
         return wire.pack_header(*header) + payload[: self._large_filled]
 
-    def unsent_output(self) -> bytes:
-        return b"".join([*self._backlog, *self.pending])
+    def unsent_output(self, in_kernel: bytes = b"") -> list[memoryview]:
+        """Without the large events that are wholly unsent, for which a current value will stand.
+
+        `in_kernel` is what the kernel has been given and has not sent.
+        """
+        self._seal()
+        position, parts = self.written - len(in_kernel), []
+        gaps = deque(span for span in self._large_events if span[0] >= position)
+        for chunk in (memoryview(in_kernel), *self._backlog):
+            start, end = position, position + len(chunk)
+            while position < end:
+                skip_from, skip_to = gaps[0] if gaps else (end, end)
+                if position < skip_from:
+                    parts.append(chunk[position - start : skip_from - start])
+                position = min(skip_to, end)
+                if gaps and position == skip_to:
+                    gaps.popleft()
+        return parts
 
     def _on_ready(self, events: int) -> None:
         if events & select.EPOLLOUT:

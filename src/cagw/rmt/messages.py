@@ -17,7 +17,7 @@ from cagw.rmt.tcp_state import Answer, Question, TcpState
 RELOAD_SECONDS = 30.0
 
 Port = Annotated[int, Field(ge=0, le=65535)]
-RepairStep = Literal["check", "capture", "rebuild", "release", "shield"]
+RepairStep = Literal["check", "capture", "rebuild", "release", "shield", "purge"]
 Command = Literal["status", "events", "failover", "reload", "pause", "resume", "drain", "undrain"]
 
 
@@ -157,6 +157,7 @@ class Repair(Versioned):
     rebuild   Make silent sockets from these states.
     release   Wait until the address has come, then let the sockets of these states speak.
     shield    Make this listener deaf, so that the kernel resets no circuit that it does not know.
+    purge     Drop the packets that wait in the kernel for an answer to ARP.
     """
 
     kind: Literal["repair"] = "repair"

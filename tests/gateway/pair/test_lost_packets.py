@@ -91,3 +91,14 @@ def test_a_client_that_answers_late_goes_on_and_keeps_no_new_client_out(pair):
     pair.network.iptables("far", "-D INPUT 1")
     pair.processes["b", "cagw"].thaw()
     assert (newcomer.get("ao"), client.read(ao).number) == (3.25, 3.25)
+
+
+def test_a_circuit_that_has_moved_and_carries_nothing_is_an_alarm_until_it_does(pair):
+    client = pair.connect()
+    ao = client.open("ao")
+    pair.network.iptables("far", "-I INPUT -p tcp -j DROP")
+    pair.order("a", "drain")
+    pair.await_alarm("b", f"1 circuits that came with {ADDRESS} carry nothing")
+    pair.network.iptables("far", "-D INPUT 1")
+    assert client.read(ao).number == 3.25
+    pair.await_status("b", lambda status: "carry nothing" not in str(status.alarms))

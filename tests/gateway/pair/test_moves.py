@@ -94,15 +94,26 @@ def test_a_put_callback_that_was_left_on_a_node_that_is_lost_fails_aloud(pair):
     assert (client.answer(put).p1, client.put(x, 5)) == (DISCONN, ca.NORMAL)
 
 
-def test_a_write_that_was_still_waiting_on_a_node_that_is_lost_resets_the_circuit(pair):
+def test_a_write_that_is_still_waiting_goes_with_its_circuit(pair):
+    client, direct = pair.connect(), pair.direct()
+    endless, total = client.open("endless.A"), client.open("sum:in")
+    put, _ = client.start_put(endless, 1), client.start_put(endless, 2)
+    client.write(total, 1)
+    pair.order("a", "drain")
+    pair.processes["a", "cagw"].kill()
+    assert (client.answer(put).p1, client.put(total, 10)) == (DISCONN, ca.NORMAL)
+    assert direct.get("sum") == 11
+
+
+def test_a_write_that_had_to_wait_on_a_node_that_is_lost_resets_the_circuit(pair):
     client = pair.connect()
-    endless, x = client.open("endless.A"), client.open("x")
+    endless, x, same = client.open("endless.A"), client.open("x"), client.open("x")
     client.start_put(endless, 1), client.start_put(endless, 2)
     client.write(x, 1)
+    client.clear(x)  # so the partner cannot make it
     pair.order("a", "drain")
-    client.write(x, 2)
-    pair.cut_power("a")
-    client.sock.settimeout(60)
+    client.write(same, 2)
+    pair.processes["a", "cagw"].kill()
     assert client.is_closed_by_peer()
     assert pair.direct().get("x") == 0
 

@@ -16,11 +16,11 @@ def test_after_a_stall_that_the_partner_may_have_acted_on_a_write_waits_for_the_
 ):
     clock, held, route = Mock(return_value=0.0), set(), Mock()
     monkeypatch.setattr(stale_writes, "monotonic", clock)
-    writes = stale_writes.StaleWrites({ADDRESS}, SILENCE, held.__contains__)
+    writes = stale_writes.StaleWrites(Mock(), {ADDRESS}, SILENCE, held.__contains__)
     clock.return_value = stall
     if has_ticked:
         writes.tick(stall)
-    assert not writes.may_write(Mock(server=ADDRESS), route)
+    assert not writes.may_write(Mock(client=Mock(server=ADDRESS), route=route))
     held.add(ADDRESS)
     writes.tick(stall)
     route.wake.assert_called_once()

@@ -11,6 +11,7 @@ from cagw.ca.addresses import Address
 from cagw.gateway.clients import Clients
 from cagw.gateway.pair.driver_link import DriverLink
 from cagw.gateway.pair.landing import Landing, land
+from cagw.gateway.pair.losses import Loss
 from cagw.gateway.pair.move_link import (
     Adopted,
     Cleared,
@@ -18,6 +19,7 @@ from cagw.gateway.pair.move_link import (
     Crossing,
     Finished,
     Offer,
+    Piece,
     Ready,
     Reply,
     Reset,
@@ -26,6 +28,7 @@ from cagw.gateway.pair.move_link import (
 )
 from cagw.gateway.pair.polling import until
 from cagw.gateway.pair.resumption import Resumption
+from cagw.gateway.pair.tails import AwaitedTail
 from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
 from cagw.gateway.pv_table import PvTable
@@ -49,6 +52,7 @@ class Arrival:
         self._conversation = conversation
         # By their numbers. None for one that could not be rebuilt.
         self._circuits: list[Landing | None] = []
+        self._tails: dict[int, AwaitedTail] = {}
 
     async def run(self, offer: Offer, background: trio.Nursery) -> None:
         """What it starts in the background goes on even if the old node is lost."""
@@ -60,7 +64,13 @@ class Arrival:
         has_room = spare_descriptors() > offer.circuits + _RESERVE
         self._clients.pump.give_way()
         conversation.post(
-            Ready(no_repair=no_repair, has_room=has_room, missing=len(missing), example=example)
+            Ready(
+                no_repair=no_repair,
+                has_room=has_room,
+                missing=len(missing),
+                example=example,
+                takes_tails=True,
+            )
         )
         try:
             while not isinstance(note := await conversation.receive(), Finished):
@@ -71,11 +81,16 @@ class Arrival:
                     count = sum(map(bool, self._circuits))
                     log.info("%s is coming: rebuilt %d circuits", address, count)
                     conversation.post(Adopted(count=count))
+                elif isinstance(note, Piece):
+                    if note.circuit in self._tails and self._tails[note.circuit].add(note.data):
+                        del self._tails[note.circuit]
                 elif isinstance(note, Reply | Cleared | Reset):
                     for landing in filter(None, self._circuits[note.circuit :][:1]):
                         landing.when_restored(partial(_apply, landing.resumption, note))
                 self._clients.pump.finish_pass()
         finally:
+            while self._tails:
+                self._tails.popitem()[1].client.reset(Loss.LEFT_BEHIND)
             for landing in filter(None, self._circuits):
                 landing.when_restored(landing.resumption.on_source_lost)
             self._circuits.clear()
@@ -90,9 +105,14 @@ class Arrival:
                 log.warning("client %s: cannot take its circuit over: %s", state.peer, sock)
                 self._circuits.append(None)
                 continue
-            withdraw = partial(self._withdraw, len(self._circuits))
+            number = len(self._circuits)
+            withdraw = partial(self._withdraw, number)
             resumption = Resumption(self._clients, sock, self._server, state, withdraw)
-            batch.append(Landing(resumption, tcp, bool(state.unparsed_input)))
+            has_input = bool(state.unparsed_input)
+            if size := crossing.tails.get(number):
+                self._tails[number] = AwaitedTail(resumption.client, size)
+                has_input = size.unparsed_input > 0
+            batch.append(Landing(resumption, tcp, has_input))
             self._circuits.append(batch[-1])
         background.start_soon(land, batch, self._driver)
 
@@ -106,7 +126,7 @@ def _apply(resumption: Resumption, note: Reply | Cleared | Reset) -> None:
     elif isinstance(note, Cleared):
         resumption.on_cleared(note.route)
     else:
-        resumption.client.reset("its writes may have been lost on the way")
+        resumption.client.reset(Loss.LEFT_BEHIND)
 
 
 async def _connect(table: PvTable, names: Sequence[bytes]) -> list[bytes]:

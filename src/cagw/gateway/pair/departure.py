@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import socket
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,10 +13,12 @@ import trio
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
 from cagw.gateway.collector import side_tasks
+from cagw.gateway.limits import MB
 from cagw.gateway.options import Service
 from cagw.gateway.pair.batches import batches
-from cagw.gateway.pair.circuit_state import state_of
+from cagw.gateway.pair.circuit_state import CircuitState, state_of
 from cagw.gateway.pair.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.losses import Loss
 from cagw.gateway.pair.move_link import (
     MOVE,
     Adopted,
@@ -26,16 +29,20 @@ from cagw.gateway.pair.move_link import (
     Offer,
     Ready,
     Sent,
+    TailSize,
     Withdrawn,
     conversing,
 )
 from cagw.gateway.pair.partner_port import BROKEN, PATIENCE, calling, connect, described
 from cagw.gateway.pair.polling import until
+from cagw.gateway.pair.recall import recall
 from cagw.gateway.pair.remnant import Remnant
 from cagw.gateway.pair.resumption import RESTORING
+from cagw.gateway.pair.stale_writes import StaleWrites
+from cagw.gateway.pair.tails import SMALL_BYTES, TAIL, Tail
 from cagw.logs import quoted
 from cagw.rmt.move import Move, Progress, Stage
-from cagw.rmt.tcp_state import CLOSING
+from cagw.rmt.tcp_state import CLOSING, TcpState
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +65,8 @@ class Departure:
         service: Service,
         clients: Clients,
         driver: DriverLink,
+        stale: StaleWrites,
+        losses: Counter[str],
         report: Callable[[Progress], None],
         on_captured: Callable[[list[ClientCircuit]], None],
     ) -> None:
@@ -66,13 +75,24 @@ class Departure:
         self._clients = clients
         self._driver = driver
         self._address = driver.address
+        self._stale = stale
+        self._losses = losses
         self._report = report
         self._on_captured = on_captured
         self._scope = trio.CancelScope()
         self._crossing = trio.Event()
         self._is_prepared = self._is_sent = self._is_adopted = False
         self._remnants: dict[int, Remnant] = {}
+        # By the number of their circuit. None if the partner takes none.
+        self._tails: dict[int, Tail] | None = None
         self._total = self._sent = self._lost = 0
+
+    @property
+    def is_cut_off(self) -> bool:
+        return self._move.is_cut_off
+
+    def remnants(self) -> list[Remnant]:
+        return list(self._remnants.values())
 
     def follow(self, move: Move | None) -> None:
         """None when `rmtd` has called it off, or has seen it through."""
@@ -99,6 +119,8 @@ class Departure:
                 for remnant in self._remnants.values():
                     remnant.abandon()
                 self._remnants.clear()
+                if not self._is_adopted:
+                    self._count(Loss.MOVE_FAILED, self._sent)
                 self._clients.pump.finish_pass()
             if failure and not self._is_adopted:
                 await self._fall_back(failure)
@@ -124,8 +146,12 @@ class Departure:
                 remnant.on_adopted()
             log.info("%s is going: the partner has %d circuits", self._address, note.count)
             text = f"{note.count} of {self._total} circuits moved with it"
+            if following := sum(sum(it.size) for it in (self._tails or {}).values()) // MB:
+                text += f", and {following} MB that their clients have yet to get are following"
+            self._count(Loss.MOVE_FAILED, self._sent - note.count)
             is_short = note.count < self._sent + self._lost
             self._report(Progress(Stage.CROSSING, text, failed=is_short))
+            nursery.start_soon(self._send_tails, conversation)
             nursery.start_soon(self._finish, conversation)
         elif isinstance(note, Withdrawn) and note.circuit in self._remnants:
             self._remnants[note.circuit].withdraw(note)
@@ -133,7 +159,13 @@ class Departure:
 
     async def _dial(self) -> trio.SocketStream:
         service = self._service
-        with contextlib.suppress(*BROKEN):
+        # The private path may be the network that it has lost.
+        head_start = service.silence / 6 if self.is_cut_off else math.inf
+        with contextlib.suppress(*BROKEN), trio.move_on_after(head_start):
+            return await connect(service, 0, PATIENCE * service.silence)
+        if self.is_cut_off:
+            with contextlib.suppress(*BROKEN):
+                return await connect(service, 1, PATIENCE * service.silence)
             return await connect(service, 0, PATIENCE * service.silence)
         return await connect(service, 1, PATIENCE * service.silence)
 
@@ -142,6 +174,8 @@ class Departure:
         await until(self._has_settled, _SETTLING_SECONDS, _POLL_SECONDS)
         pvs, circuits = set(), self._clients.on_address(self._address)
         for client in circuits:
+            if client.is_held_for(TAIL) and not self._move.is_urgent:
+                raise _CannotMoveError(f"the data of {client} is still arriving from the last move")
             if not client.is_too_large_to_copy:
                 pvs.update([channel.pv for channel in client.channels.values()])
             elif not self._move.is_urgent:
@@ -159,13 +193,11 @@ class Departure:
             text = f"the partner cannot reach {ready.missing} PVs, such as {quoted(ready.example)}"
             raise _CannotMoveError(text)
         log.info("%s is going: the partner is ready", self._address)
-        self._is_prepared = True
+        self._is_prepared, self._tails = True, {} if ready.takes_tails else None
         self._report(Progress(Stage.PREPARING))
 
     def _has_settled(self) -> bool:
-        return not any(
-            each.is_held_for(RESTORING) for each in self._clients.on_address(self._address)
-        )
+        return not any(map(_is_arriving, self._clients.on_address(self._address)))
 
     async def _cross(self, conversation: Conversation) -> None:
         await self._crossing.wait()
@@ -178,7 +210,7 @@ class Departure:
                 await self._send(batch, conversation)
             except BaseException:
                 for client in batch:
-                    client.reset("its move has failed")
+                    client.reset(Loss.MOVE_FAILED)
                 raise
             finally:
                 self._on_captured(batch)
@@ -188,50 +220,64 @@ class Departure:
 
     async def _send(self, batch: list[ClientCircuit], conversation: Conversation) -> None:
         for client in batch:
-            if client.is_held_for(RESTORING):
+            if _is_arriving(client):
                 self._lost += 1
-                client.reset("its address moves again before it has been restored")
+                client.reset(Loss.ARRIVING)
             elif client.is_too_large_to_copy or client.is_skipping:
                 self._lost += 1
-                client.reset("its state cannot be copied")
+                client.reset(Loss.UNCOPIED)
         batch = [client for client in batch if not client.closed]
         for client in batch:
             client.hold("moving")
         captured = await self._driver.capture([client.sock for client in batch])
         log.info("%s is going: captured %d circuits", self._address, len(batch))
-        moving = []
+        moving: list[tuple[ClientCircuit, TcpState, CircuitState]] = []
+        sizes: dict[int, TailSize] = {}
         for client, tcp in zip(batch, captured, strict=True):
             if isinstance(tcp, str):  # what it sent before it left is still to be read
                 log.info("%s stays behind: %s", client, tcp)
                 self._lost += tcp != CLOSING
+                self._count(Loss.UNCOPIED, tcp != CLOSING)
                 client.release("moving")
             elif not client.closed:
-                moving.append((client, tcp, state_of(client)))
-        conversation.post(
-            Crossing(
-                circuits=[
-                    (
-                        replace(tcp, unread=b"", unsent=b""),
-                        replace(
-                            state,
-                            unparsed_input=state.unparsed_input
-                            + client.unparsed_input()
-                            + tcp.unread,
-                            unsent_output=tcp.unsent + client.unsent_output(),
-                        ),
-                    )
-                    for client, tcp, state in moving
-                ]
-            )
-        )
+                state, tail = self._take_apart(client, tcp)
+                if self._tails is not None and sum(tail.size) > SMALL_BYTES:
+                    number = self._sent + len(moving)
+                    self._tails[number], sizes[number] = tail, tail.size
+                else:
+                    output = b"".join(tail.unsent_output)
+                    state = replace(state, unparsed_input=tail.unparsed_input, unsent_output=output)
+                moving.append((client, replace(tcp, unread=b"", unsent=b""), state))
+        conversation.post(Crossing(circuits=[each[1:] for each in moving], tails=sizes))
         for client, _, state in moving:
-            remnant = Remnant(client, state, self._sent, conversation.post, self._on_finished)
+            remnant = Remnant(
+                client, state, self._sent, conversation.post, self._on_finished, self._stale
+            )
             remnant.confirm_routes(self._move.is_urgent)
             self._remnants[self._sent] = remnant
             self._sent += 1
 
+    def _take_apart(self, client: ClientCircuit, tcp: TcpState) -> tuple[CircuitState, Tail]:
+        recalled = recall(client, self.is_cut_off)
+        state = state_of(client)
+        unparsed = recalled + state.unparsed_input + client.unparsed_input() + tcp.unread
+        return replace(state, unparsed_input=b""), Tail(unparsed, client.unsent_output(tcp.unsent))
+
+    def _count(self, loss: Loss, count: int) -> None:
+        """Those that `ClientCircuit.reset` closes are counted as they close."""
+        if count > 0:
+            self._losses[str(loss)] += count
+
     def _on_finished(self, number: int) -> None:
         self._remnants.pop(number, None)
+
+    async def _send_tails(self, conversation: Conversation) -> None:
+        """The smallest first, so that as few wait as can be."""
+        tails = self._tails or {}
+        for number in sorted(tails, key=lambda it: sum(tails[it].size)):
+            for piece in tails[number].pieces(number):
+                await conversation.send(piece)
+            del tails[number]
 
     async def _finish(self, conversation: Conversation) -> None:
         await trio.sleep(_TIDY_AFTER_SECONDS)
@@ -239,7 +285,7 @@ class Departure:
             remnant.start_tidying()
             self._clients.pump.finish_pass()
             await trio.lowlevel.checkpoint()
-        await until(lambda: not self._remnants, math.inf, _TIDY_AFTER_SECONDS / 2)
+        await until(lambda: not (self._remnants or self._tails), math.inf, _TIDY_AFTER_SECONDS / 2)
         conversation.post(Finished())
 
     async def _fall_back(self, failure: _CannotMoveError) -> None:
@@ -265,6 +311,10 @@ class Departure:
             with contextlib.suppress(OSError):
                 client.sock.shutdown(socket.SHUT_WR)
         await until(lambda: all(it.closed for it in circuits), _CLOSING_SECONDS, _POLL_SECONDS)
+
+
+def _is_arriving(client: ClientCircuit) -> bool:
+    return client.is_held_for(RESTORING) or client.is_held_for(TAIL)
 
 
 def _as_failure(error: BaseException) -> _CannotMoveError:

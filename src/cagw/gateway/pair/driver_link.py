@@ -57,6 +57,9 @@ class DriverLink:
         if error := (await self._ask("shield", [listener], ports=ports))[0].errors[0]:
             raise DriverError(f"rmt-driver: {error}")
 
+    async def purge(self) -> None:
+        await self._ask("purge")
+
     async def probe(
         self,
         questions: Sequence[Question],

@@ -13,6 +13,7 @@ import trio
 
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.pair.batches import batches
+from cagw.gateway.pair.losses import Loss
 from cagw.gateway.pair.protection import Protector
 from cagw.gateway.pump import Pump
 from cagw.rmt import local
@@ -109,7 +110,7 @@ class Enrolment:
         finally:
             for client in batch:
                 if answer is None and _is_in_repair(client):
-                    client.reset("rmt-driver stopped while it had the socket")
+                    client.reset(Loss.IN_REPAIR)
                 client.release(_INSPECTING)
             self._pump.finish_pass()
         if answer is None:

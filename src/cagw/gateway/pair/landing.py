@@ -10,6 +10,7 @@ import trio
 
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.pair.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.losses import Loss
 from cagw.gateway.pair.polling import until
 from cagw.gateway.pair.probation import RESET_SECONDS
 from cagw.gateway.pair.resumption import RESTORING, SILENT, Resumption
@@ -53,7 +54,7 @@ class Landing:
         await self.released.wait()
         # If this process was stalled, the client may have been reset and have written again since.
         if self.has_input and not await _hears_from(client):
-            client.reset("it does not answer after a move")
+            client.reset(Loss.MUTE)
         client.release(RESTORING)
         client.pump.finish_pass()
 

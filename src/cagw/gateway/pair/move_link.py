@@ -6,6 +6,7 @@ Offer          ->       connects upstream
 Crossing ...   ->       rebuilds the sockets
 Sent           ->
                <-       Adopted
+Piece ...      ->       of the circuits' large buffers, see `tails.py`
 Reply, Cleared, Reset   for requests that the old node had already taken
                <-       Withdrawn
 Finished       ->       hangs up
@@ -13,10 +14,10 @@ Finished       ->       hangs up
 
 import contextlib
 from collections.abc import AsyncIterator, Sequence
-from typing import Annotated, Literal, NoReturn, TypeVar
+from typing import Annotated, Literal, NamedTuple, NoReturn, TypeVar
 
 import trio
-from pydantic import Field, TypeAdapter
+from pydantic import Field, NonNegativeInt, TypeAdapter
 
 from cagw.gateway.collector import side_tasks
 from cagw.gateway.pair.circuit_state import CircuitState
@@ -41,6 +42,13 @@ class Ready(Model):
     # Of the PVs that it could not connect.
     missing: int = 0
     example: bytes = b""
+    # A release that does not say so knows no `Piece`.
+    takes_tails: bool = False
+
+
+class TailSize(NamedTuple):
+    unparsed_input: NonNegativeInt
+    unsent_output: NonNegativeInt
 
 
 class Crossing(Model):
@@ -48,6 +56,14 @@ class Crossing(Model):
 
     kind: Literal["crossing"] = "crossing"
     circuits: Sequence[tuple[TcpState, CircuitState]]
+    # By their numbers, those whose input and output are to follow.
+    tails: dict[int, TailSize] = Field(default_factory=dict)
+
+
+class Piece(Model):
+    kind: Literal["piece"] = "piece"
+    circuit: int
+    data: bytes
 
 
 class Sent(Model):
@@ -91,7 +107,19 @@ class Withdrawn(Model):
     ioid: int
 
 
-Note = Offer | Ready | Crossing | Sent | Adopted | Reply | Cleared | Reset | Finished | Withdrawn
+Note = (
+    Offer
+    | Ready
+    | Crossing
+    | Sent
+    | Adopted
+    | Piece
+    | Reply
+    | Cleared
+    | Reset
+    | Finished
+    | Withdrawn
+)
 _Expected = TypeVar("_Expected")
 _NOTE: TypeAdapter[Note] = TypeAdapter(Annotated[Note, Field(discriminator="kind")])
 
@@ -104,10 +132,16 @@ class Conversation:
         self._idle = idle
         self._outbox: list[Note] = []
         self._posted = trio.Event()
+        self._taken = trio.Event()
 
     def post(self, note: Note) -> None:
         self._outbox.append(note)
         self._posted.set()
+
+    async def send(self, note: Note) -> None:
+        """Unlike `post`, it waits until the link has taken all that came before."""
+        self.post(note)
+        await self._taken.wait()
 
     async def receive(self) -> Note:
         while not (body := await self._link.receive()):
@@ -127,6 +161,8 @@ class Conversation:
     async def _speak(self) -> NoReturn:
         while True:
             notes, self._outbox, self._posted = self._outbox, [], trio.Event()
+            self._taken.set()
+            self._taken = trio.Event()
             await self._link.send(*[note.model_dump_json().encode() for note in notes] or [b""])
             with trio.move_on_after(self._idle):
                 await self._posted.wait()

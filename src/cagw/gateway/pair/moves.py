@@ -2,6 +2,7 @@
 
 import logging
 import weakref
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -9,6 +10,7 @@ import trio
 
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
+from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.options import Service
 from cagw.gateway.pair.arrival import Arrival
 from cagw.gateway.pair.departure import Departure
@@ -16,7 +18,9 @@ from cagw.gateway.pair.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.move_link import Offer, conversing
 from cagw.gateway.pair.partner_link import BrokenLinkError, Link
 from cagw.gateway.pair.polling import until
+from cagw.gateway.pair.stale_writes import StaleWrites, drop
 from cagw.rmt.move import Move, Progress, Stage
+from cagw.socket_queues import delivery
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +37,8 @@ class Moves:
         service: Service,
         clients: Clients,
         drivers: Mapping[str, DriverLink],
+        stale: StaleWrites,
+        losses: Counter[str],
         on_captured: Callable[[str, list[ClientCircuit]], None],
     ) -> None:
         self.progress: dict[int, Progress] = {}
@@ -40,10 +46,14 @@ class Moves:
         self._service = service
         self._clients = clients
         self._drivers = drivers
+        self._stale = stale
+        self._losses = losses
         self._on_captured = on_captured
         self._nursery: trio.Nursery | None = None
         self._ordered: dict[int, Departure] = {}
         self._running: dict[Departure, None] = {}
+        # Since when a node that is cut off has been waiting for each.
+        self._awaited: dict[IocCircuit, float] = {}
 
     async def run(self) -> None:
         async with trio.open_nursery() as self._nursery:
@@ -51,7 +61,7 @@ class Moves:
 
     async def linger(self) -> None:
         if not await until(lambda: not self._running, LINGER_SECONDS, _POLL_SECONDS):
-            log.warning("stopping with put-callbacks open; their clients get ECA_DISCONN")
+            log.warning("stopping with put-callbacks open or data unsent, which are lost")
 
     def follow(self, ordered: tuple[Move, ...]) -> None:
         moves = {move.number: move for move in ordered}
@@ -68,6 +78,29 @@ class Moves:
             if move.number not in self._ordered and self._nursery:
                 self._depart(move, self._nursery)
 
+    def tick(self, now: float) -> None:
+        """A node that is cut off gives up an IOC as soon as it would a silent partner.
+
+        The writes that moved circuits send meanwhile wait for that. It comes only when every
+        circuit has gone, because one that is still here would lose its channels.
+        """
+        remnants = [it for each in self._running if each.is_cut_off for it in each.remnants()]
+        circuits = {circuit for remnant in remnants for circuit in remnant.awaited_circuits()}
+        self._awaited = {circuit: self._awaited.get(circuit, now) for circuit in circuits}
+        lost = {
+            circuit.address
+            for circuit, since in self._awaited.items()
+            if delivery(circuit.sock).is_unanswered(now - since, self._service.silence)
+        }
+        for ioc in () if self._stale.leaving else lost:
+            remnants = [it for each in self._running for it in each.remnants()]
+            circuits = {circuit for remnant in remnants for circuit in remnant.awaited_circuits()}
+            for remnant in remnants:
+                remnant.strand(ioc)
+            for circuit in circuits:
+                if circuit.address == ioc:
+                    drop(circuit, "this node is cut off from it")
+
     def _depart(self, move: Move, nursery: trio.Nursery) -> None:
         def report(progress: Progress) -> None:
             if self._ordered.get(move.number) is reporter():
@@ -81,7 +114,16 @@ class Moves:
                 del self._running[departure]
 
         driver, on_captured = self._drivers[move.home], partial(self._on_captured, move.home)
-        departure = Departure(move, self._service, self._clients, driver, report, on_captured)
+        departure = Departure(
+            move,
+            self._service,
+            self._clients,
+            driver,
+            self._stale,
+            self._losses,
+            report,
+            on_captured,
+        )
         reporter = weakref.ref(departure)  # so as to make no cycle
         self._ordered[move.number], self._running[departure] = departure, None
         if len(self._running) > MAX_PAST_MOVES:

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from time import monotonic
+from typing import NamedTuple
 
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.options import Service
@@ -24,6 +25,16 @@ from cagw.rmt.tcp_state import TcpState
 _NO_LEASE = "no lease"
 
 
+class _Asked(NamedTuple):
+    """A frame that wants an answer."""
+
+    frame: int
+    sent_at: float
+    # What the answer will prove that the partner has.
+    ends: list[tuple[Tracker, int]]
+    last_number: int
+
+
 class Protector:
     def __init__(self, service: Service, lease: Lease, pump: Pump) -> None:
         # The number of the frame that is being filled.
@@ -38,8 +49,9 @@ class Protector:
         self._link: FrameSocket | None = None
         self._covered: Collection[str] = ()
         self._answered = 0
-        # Of the frames that want an answer: the number, when it was sent, and what it will prove.
-        self._asked: deque[tuple[int, float, list[tuple[Tracker, int]]]] = deque()
+        self._asked: deque[_Asked] = deque()
+        # The partner has been told of the circuits up to this number.
+        self._last_known = 0
         self._asked_at = -math.inf
         self._records: list[bytes] = []
         self._touched: dict[Tracker, None] = {}
@@ -50,7 +62,6 @@ class Protector:
         self._muted: set[ClientCircuit] = set()
         # The addresses on which it may act, until the lease runs out.
         self._granted: set[str] = set()
-        pump.before_flush = self._commit
 
     @property
     def has_waiting_writes(self) -> bool:
@@ -78,6 +89,9 @@ class Protector:
         ):
             return "the partner's worker is not ready to resume them"
         return ""
+
+    def is_known(self, client: ClientCircuit) -> bool:
+        return self.numbers[client] <= self._last_known
 
     def may_act(self, address: str) -> bool:
         return address in self._granted and monotonic() < self._lease.until
@@ -150,8 +164,9 @@ class Protector:
         was_covered, self._covered, self._answered = self._covered, covered, frames
         if any(address not in covered for address in was_covered):
             self.expose(lambda client: client.server not in covered)
-        while self._asked and self._asked[0][0] <= frames:
-            for tracker, end in self._asked.popleft()[2]:
+        while self._asked and self._asked[0].frame <= frames:
+            _, _, ends, self._last_known = self._asked.popleft()
+            for tracker, end in ends:
                 tracker.note_known(end)
         self._open_gates()
 
@@ -172,7 +187,7 @@ class Protector:
             link.read()  # it may be this process that was slow
         if link and self._is_overdue(now):
             self.expose(lambda client: bool(client.tracker and client.tracker.gates))
-            if now > self._asked[0][1] + PATIENCE * silence:
+            if now > self._asked[0].sent_at + PATIENCE * silence:
                 link.close()
         elif link and now >= self._asked_at + silence / 3:
             self._add_record(b"", is_urgent=True)
@@ -184,10 +199,10 @@ class Protector:
         self._open_gates()
 
     def flush(self) -> None:
-        """It is dirty only so that `_commit` is called."""
+        """It is dirty only so that `commit` is called."""
 
-    def _commit(self, streams: list[Flushable]) -> None:
-        """This runs in every pass that has output."""
+    def commit(self, streams: list[Flushable]) -> None:
+        """Call it in every pass that has output, before any is sent."""
         ends: list[int] = []
         if self._journalled or self._exposed:
             find, granted = self._journalled.get, self._granted
@@ -213,7 +228,7 @@ class Protector:
             proof = []
             if now >= self._asked_at + self._service.silence / 3:
                 self._asked_at, proof = now, [(it, it.end) for it in self._journalled.values()]
-            self._asked.append((self.frame, now, proof))
+            self._asked.append(_Asked(self.frame, now, proof, self._last_number))
             records.append(PADDING)
         self.frame += 1
         self._link.send(journal.frame(ends, records))
@@ -250,7 +265,7 @@ class Protector:
                 tracker.show_client()
 
     def _is_overdue(self, now: float) -> bool:
-        return bool(self._asked) and now > self._asked[0][1] + self._service.silence / 3
+        return bool(self._asked) and now > self._asked[0].sent_at + self._service.silence / 3
 
     def _open_gates(self) -> None:
         for tracker in list(self._gated):

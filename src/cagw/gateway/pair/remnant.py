@@ -1,15 +1,23 @@
 """What is left of a circuit that has moved: the requests that this node had already taken.
 
 They run their course here, so that none is lost or repeated, and their answers follow the circuit.
+
+An IOC that this node cannot reach may be well, and the new node has its own circuit to it. So the
+channels live on. Only the requests that are stranded here fail, each with an error of its own.
 """
 
 from collections.abc import Callable
 from functools import partial
 
-from cagw.ca.wire import Command
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Command, Eca
 from cagw.gateway.client import ClientCircuit
+from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.pair.circuit_state import CircuitState
+from cagw.gateway.pair.losses import Loss
 from cagw.gateway.pair.move_link import Cleared, Note, Reply, Reset, Withdrawn
+from cagw.gateway.pair.stale_writes import StaleWrites
+from cagw.gateway.requests import Subscribe
 
 # The new node has its own view of rights.
 _FORWARDED = {
@@ -19,6 +27,7 @@ _FORWARDED = {
         *(Command.ERROR, Command.ECHO, Command.SERVER_DISCONN),
     )
 }
+_LOST_WRITE = b"the write may not have reached the IOC: its gateway node was cut off"
 
 
 class Remnant:
@@ -29,27 +38,56 @@ class Remnant:
         number: int,
         post: Callable[[Note], None],
         on_finished: Callable[[int], object],
+        stale: StaleWrites,
     ) -> None:
         self._client = client
         self._number = number
         self._post = post
         self._on_finished = on_finished
+        self._stale = stale
         self._busy = {index: client.routes[it[0]] for index, it in enumerate(state.busy_routes)}
         # Letting go of its subscriptions can wait until the client has data again.
         self._may_tidy = False
         client.remnant = self
         client.drop_socket()
+        # The replies that it had not read have gone with it, and must hold up no request here.
+        client.unread = 0
         client.clients.circuits.discard(client)
         client.clients.on_change(client, False)
 
     def confirm_routes(self, is_urgent: bool) -> None:
+        """A fence also passes when its circuit is lost. Later writes must not meet what is left."""
         for index, route in list(self._busy.items()):
-            on_confirmed = partial(self._client.pump.soon, partial(self._on_cleared, index))
+            on_confirmed = partial(self._stale.after_purge, partial(self._on_cleared, index))
             route.confirm(on_confirmed, is_urgent)
+
+    def awaited_circuits(self) -> set[IocCircuit]:
+        return {circuit for route in self._busy.values() for circuit in route.circuits}
 
     def on_reply(self, message: bytes) -> None:
         if message[:2] in _FORWARDED:
             self._post(Reply(circuit=self._number, message=message))
+
+    def strand(self, ioc: Address) -> None:
+        """Fail whatever waits for that IOC, whose circuits are about to be reset."""
+        client, route = self._client, self._client.routes.get(ioc)
+        if route is None:
+            return
+        writes = [(it.channel, it.header) for it in self._stale.unacknowledged(client, ioc)]
+        writes += [(it.channel, it.header) for it in route.waiting]
+        for channel, header in writes:
+            if header.command == Command.WRITE and channel.open:
+                channel.reply_error(header, Eca.PUTFAIL, _LOST_WRITE)
+        if not all(it.open for it, header in writes if header.command == Command.WRITE):
+            self.on_reset()  # there is no other way to tell
+        for channel in [each for each in client.channels.values() if each.route is route]:
+            for request in list(channel.requests):
+                if request.header.command == Command.WRITE or isinstance(request, Subscribe):
+                    request.finish()
+                else:
+                    request.fail(Eca.DISCONN)
+            channel.close()
+        route.discard()
 
     def on_adopted(self) -> None:
         """The partner no longer looks at its journal for this circuit."""
@@ -82,7 +120,7 @@ class Remnant:
     def abandon(self) -> None:
         """The client is reset if any request still waits, so none may go to the IOC after all."""
         self._post = lambda note: None
-        self._client.reset("its move has failed")
+        self._client.reset(Loss.MOVE_FAILED)
         self.on_adopted()
         self._client.pump.gradually(self._client.close_channels())
         self._client.remnant = None

@@ -15,49 +15,64 @@ from cagw.gateway.pair.driver_link import DriverLink
 from cagw.gateway.pair.enrolment import Enrolment
 from cagw.gateway.pair.journal import Circuit, Op
 from cagw.gateway.pair.journal_link import JOURNAL, JournalReceiver, JournalSender
+from cagw.gateway.pair.losses import Loss
 from cagw.gateway.pair.move_link import MOVE
 from cagw.gateway.pair.moves import Moves
 from cagw.gateway.pair.partner_port import PartnerPort
 from cagw.gateway.pair.protection import Protector
-from cagw.gateway.pair.stale_writes import StaleWrites
+from cagw.gateway.pair.reach import Reach
+from cagw.gateway.pair.stale_writes import Ends, StaleWrites
 from cagw.gateway.pair.takeover import Takeover
 from cagw.gateway.pair.warmth import Warmth
+from cagw.gateway.pump import Flushable
 from cagw.interfaces import interfaces
 from cagw.rmt.circuit_counts import CircuitCounts
 from cagw.rmt.lease import Lease
+from cagw.rmt.move import Stage
 
 # In silences: how long a trouble lasts before it is an alarm, and how often things are looked at.
 _ALARM_AFTER = 5
 _TICK, _QUICK_TICK = 1 / 6, 1 / 30
+_TAKEN = "taken"
 
 
 class Rescue:
     def __init__(self, service: Service, run_dir: Path, lease: Lease, clients: Clients) -> None:
         pump, silence = clients.pump, service.silence
         drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}
-        self.moves = Moves(service, clients, drivers, self._on_captured)
         self._service = service
         self._lease = lease
         self._clients = clients
         self._homes = {address: name for name, address in service.addresses.items()}
         self._protector = Protector(service, lease, pump)
-        self._stale = StaleWrites(self._homes, silence, self._protector.may_act)
+        self._stale = StaleWrites(pump, self._homes, silence, self._protector.may_act)
+        self._losses = Counter[str]()
+        self._reach = Reach(silence)
+        self.moves = Moves(service, clients, drivers, self._stale, self._losses, self._on_captured)
+        self._purge = next(iter(drivers.values())).purge
         self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
         self._receiver = receiver = JournalReceiver(service, pump, self._on_news)
         self._warmth = Warmth(clients, receiver.journal)
         self._takeovers = {it: Takeover(clients, drivers[it], receiver, silence) for it in drivers}
         self._port = PartnerPort(service, {JOURNAL: receiver.hear, MOVE: self.moves.on_call})
         self._held: set[str] = set()
-        self._kept: set[str] = set()
         self._lost: set[str] = set()
+        # Those that the partner has had since this node last did.
+        self._away: set[str] = set()
+        self._was_covered = False
         self._tenures: dict[str, float] = {}
         # By address: circuits that the partner has taken, which must close without a word.
         self._taken: dict[str, list[ClientCircuit]] = {}
         # By home node: clients that the partner told of only after their address had come here.
         self._late: dict[str, list[Address]] = {}
+        # By home node: how many circuits it has dropped because the partner may have them. They
+        # count as reset unless the partner turns out to have the address, and so their clients.
+        self._disowned = Counter[str]()
         self._partner_unfit_at = self._untroubled_at = monotonic()
         self._nursery: trio.Nursery | None = None
-        clients.on_change, clients.may_write = self._on_client, self._stale.may_write
+        clients.on_change = self._on_client
+        clients.may_write, clients.on_write = self._stale.may_write, self._stale.on_write
+        pump.before_flush = self._before_flush
 
     def partner_circuits(self) -> int:
         return len(self._receiver.journal)
@@ -71,7 +86,8 @@ class Rescue:
             protected,
             why if protected < total else "",
             sum(each.resumed for each in takeovers),
-            dict(sum((each.resets for each in takeovers), Counter[str]())),
+            dict(sum((each.resets for each in takeovers), self._losses)),
+            self._reach.count,
         )
 
     async def run(self) -> None:
@@ -79,6 +95,7 @@ class Rescue:
         async with trio.open_nursery() as self._nursery:
             for task in (self.moves.run, sender.run, self._port.run, self._tick):
                 self._nursery.start_soon(task)
+            self._nursery.start_soon(self._stale.run, self._purge)
             if self._service.protect:
                 for task in (self._enrolment.run, self._warmth.run, self._stand_by):
                     self._nursery.start_soon(task)
@@ -92,12 +109,13 @@ class Rescue:
         lost = set(lease.partner_addresses) - held
         gained, newly_lost = held - self._held, lost - self._lost
         self._held, self._lost = held, lost
-        kept = {*lease.addresses, *(move.home for move in lease.moves)}
-        for name in self._kept - kept:
-            self._stale.on_let_go(self._clients.on_address(self._service.addresses[name]))
-        self._kept = kept
+        self._away.update(lease.partner_addresses)
         for name in newly_lost:
+            self._disowned.pop(name, None)
             self._give_up(self._service.addresses[name])
+        self._follow_partner()
+        cut_off = [it.home for it in lease.moves if it.is_cut_off and it.stage is not Stage.HANDED]
+        self._stale.leaving = {self._service.addresses[name] for name in cut_off}
         for name in held:
             tenure = lease.tenures.get(name, 0)
             if self._tenures.setdefault(name, tenure) != tenure:
@@ -108,6 +126,9 @@ class Rescue:
         self._protector.follow_lease()
         self.moves.follow(lease.moves)
         for name in gained:
+            if name in self._away:
+                self._away.remove(name)
+                self._stale.on_takeover(self._without_writes_elsewhere())
             self._takeovers[name].start(self._nursery)
         if not lease.partner_fit:
             self._partner_unfit_at = monotonic()
@@ -119,13 +140,39 @@ class Rescue:
         patience, why = _ALARM_AFTER * service.silence, self._obstacle()
         if not (why and service.protect and self._lease.covered and self._held):
             self._untroubled_at = now
-        warnings = []
+        warnings = [text for each in self._takeovers.values() for text in each.warnings()]
         if now - max(self._receiver.heard_at, self._partner_unfit_at) > patience:
             port = service.link_port
             warnings.append(f"it does not hear of the partner's circuits; open TCP port {port}")
         if now - self._untroubled_at > patience:
             warnings.append(f"its circuits are unprotected, because {why}")
         return tuple(warnings)
+
+    def _follow_partner(self) -> None:
+        lease = self._lease
+        if lease.covered:
+            self._reach.stop()
+        elif self._was_covered:
+            self._stale.on_doubt()
+            self._reach.start(self._protector.numbers, monotonic())
+        self._was_covered = lease.covered
+
+    def _count_disowned(self) -> None:
+        if self._lease.covered or self._reach.count:
+            for name in self._disowned.keys() & self._held - set(self._lease.partner_addresses):
+                self._losses[str(Loss.DISOWNED)] += self._disowned.pop(name)
+
+    def _before_flush(self, streams: list[Flushable]) -> None:
+        self._stale.before_flush()
+        self._protector.commit(streams)
+
+    def _without_writes_elsewhere(self) -> set[Ends]:
+        self._receiver.catch_up()
+        shadows = self._receiver.journal.shadows()
+        return {
+            *((client.server, client.peer) for client in self._clients.circuits),
+            *(circuit for circuit, shadow in shadows if not shadow.may_have_write_under_way),
+        }
 
     def _obstacle(self) -> str:
         return self._protector.obstacle() or self._enrolment.complaint
@@ -138,12 +185,16 @@ class Rescue:
         while True:
             self._protector.tick(monotonic())
             self._stale.tick(monotonic())
+            self.moves.tick(monotonic())
+            self._reach.tick(monotonic())
+            self._count_disowned()
             for address in list(self._taken):
                 if self._homes[address] in self._held or address not in _own_addresses():
                     self._bury(address)
             while self._late:
                 name, clients = self._late.popitem()
-                self._takeovers[name].reset_strays(clients)
+                if name not in self._lease.partner_addresses:
+                    self._takeovers[name].reset_strays(clients)
             self._clients.pump.finish_pass()
             part = _QUICK_TICK if self._protector.has_waiting_writes else _TICK
             await trio.sleep(part * self._service.silence)
@@ -163,7 +214,11 @@ class Rescue:
         for client in self._clients.on_address(address):
             if client.is_held_for(LEAVING) and not (client.tracker and client.tracker.gates):
                 continue  # it only waits for the IOC to take its last writes
-            client.hold("taken")
+            # The partner counts those that it has been told of, as it resumes or resets them.
+            is_mine = self._reach.has_heard(client) or not self._protector.is_known(client)
+            if is_mine and not client.is_held_for(_TAKEN):
+                self._losses[str(Loss.CONTESTED)] += 1
+            client.hold(_TAKEN)
             for route in client.routes.values():
                 route.discard()
             self._taken.setdefault(address, []).append(client)
@@ -176,7 +231,10 @@ class Rescue:
         """The partner may have had the address meanwhile, and gone on with these."""
         address = self._service.addresses[name]
         self._stale.discard(address)
+        self._stale.on_doubt()
         doubtful = [it for it in self._protector.numbers if it.server == address and it.tracker]
+        if count := sum(not client.is_held_for(_TAKEN) for client in doubtful):
+            self._disowned[name] += count
         self._taken.setdefault(address, []).extend(doubtful)
         peers = [client.peer for client in self._taken[address]]
         self._bury(address)
@@ -193,6 +251,9 @@ class Rescue:
         if client.server in self._homes:
             self._protector.on_client(client, is_open)
             self._enrolment.on_client(client, is_open)
+            self._reach.on_client(client, is_open)
+            if isinstance(client.aborted_for, Loss):
+                self._losses[str(client.aborted_for)] += 1
 
     def _on_news(self, op: Op, circuit: Circuit) -> None:
         name = self._homes.get(circuit.address)

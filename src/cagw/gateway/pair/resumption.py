@@ -14,6 +14,7 @@ from cagw.gateway.clients import Clients
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.opening import Opening
 from cagw.gateway.pair.circuit_state import ChannelState, CircuitState
+from cagw.gateway.pair.losses import Loss
 from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import Request
@@ -100,7 +101,7 @@ class Resumption:
     def on_source_lost(self) -> None:
         """No answer will come from the old node any more."""
         if self._barriers:
-            self.client.reset("its writes may have been lost with the partner")
+            self.client.reset(Loss.LEFT_BEHIND)
         while self._barriers:
             self._barriers.popitem()[1]()
         for waiting in list(self.open_requests.values()):

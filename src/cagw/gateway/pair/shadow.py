@@ -58,6 +58,10 @@ class Shadow:
         self._replies: deque[tuple[int, bool, bytes]] = deque()
         self._unplaced: list[tuple[bool, bytes]] = []
 
+    @property
+    def may_have_write_under_way(self) -> bool:
+        return self.is_unsettled or any(it == Command.WRITE_NOTIFY for it, _ in self._asked)
+
     def on_request(self, message: bytes) -> None:
         """It has not been checked. If it is bad, the circuit is about to be closed."""
         header, payload = _split(message)
