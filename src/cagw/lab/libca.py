@@ -7,7 +7,7 @@ from typing import Any
 
 from cagw.ca import dbr, wire
 
-_CONNECTION_UP = 6
+_PUT, _CONNECTION_UP = 1, 6
 _VALUE_BYTES = {dbr.DOUBLE: 8, dbr.CHAR: 1}
 
 OnValue = Callable[[bytes], None]
@@ -25,6 +25,23 @@ class Event(ctypes.Structure):
         ("count", ctypes.c_long),
         ("data", ctypes.c_void_p),
         ("status", ctypes.c_int),
+    )
+
+
+class _Complaint(ctypes.Structure):
+    """libca's `exception_handler_args`."""
+
+    _fields_ = (
+        ("user", ctypes.c_void_p),
+        ("channel", ctypes.c_void_p),
+        ("dtype", ctypes.c_long),
+        ("count", ctypes.c_long),
+        ("data", ctypes.c_void_p),
+        ("status", ctypes.c_long),
+        ("operation", ctypes.c_long),
+        ("context", ctypes.c_char_p),
+        ("file", ctypes.c_char_p),
+        ("line", ctypes.c_uint),
     )
 
 
@@ -61,6 +78,16 @@ class Libca:
         self._on_connection = ctypes.CFUNCTYPE(None, _Connection)(on_connection)
         self._on_event = ctypes.CFUNCTYPE(None, Event)(on_event)
         self._on_put = ctypes.CFUNCTYPE(None, Event)(on_put)
+
+    def hear_failed_writes(self, on_failed: Callable[[], None]) -> None:
+        """A put without a callback fails by way of the context's exception handler."""
+
+        def on_complaint(complaint: _Complaint) -> None:
+            if complaint.operation == _PUT:
+                on_failed()
+
+        self._on_complaint = ctypes.CFUNCTYPE(None, _Complaint)(on_complaint)
+        self._library.ca_add_exception_event(self._on_complaint, None)
 
     def open(self, name: str, priority: int = 0) -> Any:
         """Each priority has circuits of its own."""

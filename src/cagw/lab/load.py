@@ -114,6 +114,8 @@ class _Writer:
         self._images_sent = self._last_image = 0
         # How many channels had been lost when the slow put was sent. None if none is open.
         self._slow_since: int | None = None
+        if isinstance(ca, Libca):
+            ca.hear_failed_writes(partial(self._on_done, False))
         ca.monitor(self._image, dbr.CHAR, self._on_image)
         for name, field in (("arrived", "VAL"), ("repeated", "C"), ("skipped", "D")):
             ca.monitor(ca.open(f"load:puts{number}.{field}"), dbr.DOUBLE, _setter(tally, name))

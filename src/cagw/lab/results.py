@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from cagw.lab.record import Gap
 from cagw.lab.runner import Result
 
-_LOAD_COUNTS = ("broken", "sent", "completed", "failed", "images")
+_LOAD_COUNTS = ("broken", "sent", "completed", "failed", "skipped", "images")
 
 
 def _milliseconds(seconds: float) -> str:

@@ -19,7 +19,7 @@ from cagw.lab.world import World
 from cagw.policy.source import decode
 
 MAX_VARIANTS = 100
-BUILT_IN = ("standard", "moves", "crashes", "losses", "costs", "heartbeats", "soak")
+BUILT_IN = ("standard", "moves", "crashes", "cables", "losses", "costs", "heartbeats", "soak")
 
 _HOST = re.compile(r"host ([\w-]+) is on (.+)")
 _LINK = re.compile(r"([a-z][a-z0-9]{0,11}) as (\S+)")
