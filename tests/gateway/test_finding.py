@@ -9,6 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from cagw.ca import wire
+from cagw.gateway import registrations
+from cagw.gateway.missed_names import MissedNames
+from cagw.gateway.search_queue import SearchQueue
 from rig import client as ca
 from rig.name_service import NameService
 from rig.processes import wait_until
@@ -111,6 +114,15 @@ def test_an_ioc_that_boots_after_its_names_are_forgotten_causes_an_anomaly(site,
     wait_until(lambda: len(wiretap.datagrams) >= 14)
 
 
+def test_forgotten_names_do_not_hold_up_the_searches_for_a_rebooted_iocs_pvs():
+    missed = MissedNames(queue := SearchQueue(300, 5000))
+    for number in range(1, 1000):
+        missed.add(b"missed%d" % number, number, 0, 1000)
+    queue.resume(1000, b"lost", 0)
+    list(missed.search_again())
+    assert "lost" in [each.text for each in ca.unpack_all(*queue.take(1, 1, 1000))]
+
+
 def test_an_iocs_name_is_looked_up_again_when_its_circuit_is_lost(site, network):
     def ioc_at(address):
         dns.hosts["ioc7"] = address
@@ -169,3 +181,13 @@ def test_the_clients_of_the_repeater_get_beacons_after_its_restart(site, has_suc
         wait_until(lambda: ca.unpack_all(loyal.recv(100))[0].count == newcomer.port)
     with pytest.raises(BlockingIOError):
         stranger.recv(100, socket.MSG_DONTWAIT)
+
+
+@pytest.mark.parametrize("damaged", [b"127.0.\xff.1", b"127.0.\0.1", b"127.0..1", b"localhost"])
+def test_a_damaged_address_in_the_repeaters_file_is_left_out(site, damaged):
+    sock, path = site.keep(socket.socket(type=socket.SOCK_DGRAM)), site.folder / "clients"
+    sock.bind(("127.0.0.1", 0))
+    registrations.save(path, [sock.getsockname()])
+    sound = path.read_bytes()
+    path.write_bytes(sound.replace(b"127.0.0.1", damaged) + sound)
+    assert registrations.load(path) == {sock.getsockname()}

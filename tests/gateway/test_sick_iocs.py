@@ -2,6 +2,7 @@
 
 import itertools
 import socket
+import time
 
 import pytest
 
@@ -77,6 +78,39 @@ def test_a_hung_ioc_is_given_up_before_its_queue_stops_the_other_iocs_for_long(s
     assert client.read(ao).number == 3.25
     assert client.expect(ca.SERVER_DISCONN).p1 == big.cid
     gateway.process.wait_for("no answer to an echo")
+
+
+def test_no_write_is_made_after_an_earlier_one_was_lost_with_its_circuit(site, sick):
+    """The silent circuit for arrays is given up first. The other has only just been heard."""
+    gateway = site.gateway(sick, variables={"EPICS_CA_CONN_TMO": 4})
+    client, bystander = site.connect(gateway), site.connect(gateway)
+    table, go, small = client.open("big"), client.open("add"), bystander.open("small")
+    quiet_since = time.monotonic()
+    wait_until(lambda: bystander.read(small) and time.monotonic() > quiet_since + 3)
+    sick.process.freeze()
+    client.send(ca.WRITE, ca.DOUBLE, ELEMENTS, table.sid, 1, ca.doubles(7) * ELEMENTS)
+    client.write(go, 1)
+    assert client.expect(ca.SERVER_DISCONN).p1 in (table.cid, go.cid)
+    sick.process.thaw()
+    bystander.read(small)
+    assert bystander.get("total") == 0
+    assert client.expect(ca.SERVER_DISCONN).p1 in (table.cid, go.cid)
+    assert client.put(client.open("add"), 1) == ca.NORMAL
+
+
+def test_a_client_that_is_closed_with_unread_replies_has_its_last_write_made(site, sick):
+    gateway = site.gateway(sick, flags=["-max_open_mb", 10, "-max_held_mb", 1])
+    client, other = site.connect(gateway, receive_buffer=4096), site.connect(gateway)
+    big, add = client.open("big"), client.open("add")
+    client.answer(client.subscribe(big, count=ELEMENTS))
+    reads = ca.pack(ca.READ_NOTIFY, ca.DOUBLE, ELEMENTS, big.sid, 1) * 20
+    client.sock.sendall(reads + ca.pack(ca.WRITE, ca.DOUBLE, 1, add.sid, 2, ca.doubles(1)))
+    gateway.process.wait_for("its requests have to wait")
+    other.put(channel := other.open("big"), 1)
+    other.clear(channel)
+    gateway.process.wait_for("closing its circuit")
+    wait_until(lambda: other.get("total") == 1)
+    wait_until(lambda: other.get("gw:active") == 0)
 
 
 def test_an_ioc_behind_a_slow_link_is_not_given_up_while_it_takes_a_large_write(site, network):

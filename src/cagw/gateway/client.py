@@ -60,6 +60,8 @@ class ClientCircuit(MeteredStream):
         self.opening: dict[Opening, None] = {}
         self.holdings = Holdings(clients.pump.limits)
         self.routes: dict[Address, Route] = {}
+        # For each route that has been cut off, the last sid that had been given out by then.
+        self._cuts: dict[Route, int] = {}
         self._full_routes: set[Route] = set()
         self._has_ended_input = False
         self._read_sync: Header | None = None
@@ -114,6 +116,26 @@ class ClientCircuit(MeteredStream):
     def route_to(self, ioc: Address) -> Route:
         return self.routes.get(ioc) or self.routes.setdefault(ioc, Route(self.pump))
 
+    def cut_off(self, ioc: Address) -> None:
+        """One of that IOC's circuits, which this client has written to, is lost. Others are not.
+
+        No write may be made after an earlier one was lost, such as a start after its parameters.
+        So the client loses all its channels to the IOC, as it would with a circuit of its own.
+        """
+
+        def lose_channels() -> Chore:
+            for channel in list(self.channels.values()):
+                if channel.open and self.is_cut_off(channel):
+                    channel.on_lost()
+                yield
+
+        if (route := self.routes[ioc]).is_busy:
+            self._cuts[route] = self.last_sid
+            self.pump.gradually(lose_channels())
+
+    def is_cut_off(self, channel: Channel) -> bool:
+        return channel.sid <= self._cuts.get(channel.route, 0)
+
     @property
     def owes_too_much(self) -> bool:
         return (
@@ -127,9 +149,8 @@ class ClientCircuit(MeteredStream):
         self.check_debt()
 
     def on_congestion(self) -> None:
-        if self.unread and not self.congested:
-            for route in self.routes.values():
-                route.wake()
+        if not self.congested:
+            self._forget_unread()
         super().on_congestion()
 
     def check(self, seconds: float) -> None:
@@ -169,6 +190,7 @@ class ClientCircuit(MeteredStream):
 
     def drop_socket(self) -> None:
         super().drop_socket()
+        self._forget_unread()
         if self._has_ended_input:
             self._has_ended_input = False
             self.clients.answers.replies.on_closed(self.peer.host)
@@ -289,6 +311,13 @@ class ClientCircuit(MeteredStream):
         if size := self._size(channel, header):
             channel.route.submit(Subscribe(tap, header, size))
 
+    def _forget_unread(self) -> None:
+        """Its reads may be waiting for that, with writes behind them."""
+        if self.unread:
+            self.unread = 0
+            for route in self.routes.values():
+                route.wake()
+
     def _drop_tap(self, channel: Channel, number: int) -> Tap | None:
         if tap := channel.taps.pop(number, None):
             tap.cancel()
@@ -330,6 +359,7 @@ class ClientCircuit(MeteredStream):
         if (channel := self._channel(header)) and self._size(channel, header):
             if self.tracker:
                 self.tracker.before_write(channel)
+            channel.pv.connection().writers.add(self)
             if header.command == Command.WRITE:
                 channel.route.submit(Write(channel, header, 0, value))
             else:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Container
 from enum import StrEnum
 from time import monotonic
 from typing import TYPE_CHECKING, Protocol
+from weakref import WeakSet
 
 from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
@@ -19,6 +20,7 @@ from cagw.gateway.subscription import Feed
 from cagw.logs import quoted
 
 if TYPE_CHECKING:
+    from cagw.gateway.client import ClientCircuit
     from cagw.gateway.iocs import Iocs
 
 log = logging.getLogger(__name__)
@@ -71,6 +73,8 @@ class IocCircuit(Stream):
         self.subscriptions: dict[int, Feed] = {}
         self.meters = iocs.pump.meters
         self.requests: dict[int, Awaiting] = {}
+        # The clients that may lose a write with it.
+        self.writers: WeakSet[ClientCircuit] = WeakSet()
         self._iocs = iocs
         self._last_id = 0
         self._fences = Fences()
@@ -160,6 +164,7 @@ class IocCircuit(Stream):
             if self.channels or self.is_name_server:
                 self.probe(now)
             else:
+                self.writers.clear()
                 self.close("no longer needed")
 
     def forgive_silence(self, now: float) -> None:
@@ -241,6 +246,9 @@ class IocCircuit(Stream):
             log.warning("%s: cannot connect: %s", self, reason)
         elif self.channels or at_fault:
             log.warning("%s: circuit lost with %d channels: %s", self, len(self.channels), reason)
+        if self._iocs.has_circuit(self.address):
+            for client in list(self.writers):
+                client.cut_off(self.address)
         self.pump.gradually(self._let_go())
 
     def __str__(self) -> str:

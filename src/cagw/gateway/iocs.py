@@ -68,6 +68,9 @@ class Iocs:
             return circuit
         return self.circuit(circuit.address, lane, circuit.version)
 
+    def has_circuit(self, address: Address) -> bool:
+        return any((address, lane) in self._circuits for lane in Lane)
+
     def count_connected(self) -> int:
         return len({it.address for it in self._circuits.values() if it.has_spoken})
 

@@ -43,7 +43,7 @@ class MeteredStream(Stream):
     def send_owed(self, head: bytes, payload: Payload) -> None:
         """Unlike an event, it cannot be left out."""
         self.send_parts(head, payload)
-        if self.congested:
+        if self.congested and not self.closed:
             self.unread += len(head) + len(payload)
             self.check_debt()
 

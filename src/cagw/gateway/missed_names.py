@@ -48,7 +48,8 @@ class MissedNames:
         for name in list(reversed(self._by_name)):
             if entry := self._by_name.get(name):
                 self._searches.remove(entry[0])
-                self._searches.add(entry[0], name, None, _TRIES)
+                # As an asker of their own, or the PVs of a rebooted IOC would wait for them all.
+                self._searches.add(entry[0], name, self, _TRIES)
             yield
 
     def sweep(self, now: float) -> Iterator[None]:

@@ -9,6 +9,7 @@ import logging
 import os
 from collections.abc import Iterable
 from contextlib import suppress
+from ipaddress import IPv4Address
 from pathlib import Path
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,7 @@ def load(path: Path) -> set[Subscriber]:
         for line in file.read(_MAX_FILE_BYTES).splitlines():
             with suppress(ValueError):
                 host, port, _ = line.split()
-                found.setdefault((host, int(port)), set()).add(line)
+                found.setdefault((str(IPv4Address(host)), int(port)), set()).add(line)
         current = _lines(found)
         return {each for each, lines in found.items() if lines & current}
     return set()

@@ -74,14 +74,19 @@ class Request(ABC):
     def is_permitted(self) -> bool:
         """By our policy. The IOC applies its own, and words its own refusal."""
         channel, is_write = self.channel, self.needs == wire.WRITE_ACCESS
+        if is_write and channel.client.is_cut_off(channel):
+            return False
         permit = (
             channel.client.clients.guard.permit_to_write(channel) if is_write else channel.permit
         )
         return bool(permit.rights & self.needs)
 
     def refuse(self) -> None:
-        self.channel.reply(refusal(self.channel, self.header))
-        self.finish()
+        if self.channel.client.is_cut_off(self.channel):
+            self.channel.on_lost()
+        else:
+            self.channel.reply(refusal(self.channel, self.header))
+            self.finish()
 
     def prepare(self) -> None:  # noqa: B027
         """Get what `forward` will need, while earlier requests wait."""
@@ -146,6 +151,9 @@ class Read(Request):
     __slots__ = ("_refill",)
 
     def forward(self, circuit: IocCircuit) -> bool:
+        if not self.channel.open:
+            self.finish()
+            return True
         pv, cache = self.channel.pv, self.channel.client.clients.cache
         elements = pv.elements_to_ask(self.header.elements)
         self._refill: tuple[Cached, int] | None = None
@@ -227,6 +235,7 @@ class PutCallback(Request):
             return False
         self._announce_write(circuit, sid)
         self._ask(circuit, Command.WRITE_NOTIFY, sid, self.header.elements)
+        circuit.writers.add(self.channel.client)
         self.channel.pv.open_puts += 1
         self.channel.client.repay(len(self.value))
         self.value = b""
@@ -236,6 +245,9 @@ class PutCallback(Request):
         self._answered = True
         self.channel.pv.on_write()
         super().on_reply(header, payload)
+        # The lane for rivals may yet be given up over the put-callback of another client.
+        if self._circuit and not self.channel.route.is_busy:
+            self._circuit.writers.discard(self.channel.client)
 
     def finish(self) -> None:
         super().finish()
