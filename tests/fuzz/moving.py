@@ -45,7 +45,7 @@ class Traveller(Client):
         command, _, _, p1, p2, payload = message
         has_failed = command == ca.ERROR or (command in _ANSWERED and p1 != ca.NORMAL)
         if command == ca.ERROR:
-            command, _, _, _, p2, _ = wire.parse_error(payload)[0]
+            command, _, _, _, _, p2 = wire.parse_error(payload)[0]
         if has_failed and command != ca.WRITE:
             self.failures.append(message[:5])
         if command == ca.WRITE:

@@ -36,6 +36,7 @@ from cagw.rmt.node import Node
 from cagw.rmt.overview import alarms_of, status_of
 from cagw.rmt.partner_watch import PartnerWatch
 from cagw.rmt.tcp_state import Answer
+from fuzz.crowd import Square, mingle
 from fuzz.inputs import Choices, noise
 from fuzz.moving import travel
 from fuzz.traffic import converse, distorted
@@ -127,6 +128,12 @@ _LATE_ECHO = bytes.fromhex(
 def moves(data):
     choices = Choices(data)
     World(choices, nodes=2).run(lambda world: travel(choices, world))
+
+
+@target(noise(1000))
+def crowd(data):
+    choices = Choices(data)
+    Square(choices).run(lambda world: mingle(choices, world))
 
 
 def _check_search_parsers(datagram):

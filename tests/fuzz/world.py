@@ -38,6 +38,7 @@ PEER = Address(HOST, 9)
 TCP = TcpState(PEER, 1448, 7, 7, True, 0, Window(*[0] * 5), 0, 0)
 NEW_IOC, OLD_IOC = 1, 2
 VERSIONS = {NEW_IOC: 13, OLD_IOC: 11}
+LONG_NAME = b"long" * 130
 # The port of each PV's IOC, its type and its size.
 PVS = {
     b"x": (NEW_IOC, ca.DOUBLE, 1),
@@ -46,6 +47,7 @@ PVS = {
     b"guarded": (NEW_IOC, ca.ENUM, 1),
     b'x.{"dec":{"n":2}}': (NEW_IOC, ca.DOUBLE, 1),
     b"permit": (NEW_IOC, ca.DOUBLE, 1),
+    LONG_NAME: (NEW_IOC, ca.DOUBLE, 1),
 }
 NAMES = [*PVS, b"gw:report1Flag", b"gw:policy", b"gw:fd.DESC", b"secret", b"missing", b""]
 PVLISTS = [
@@ -247,6 +249,8 @@ class Ioc(Peer):
 class World(logging.Handler):
     """Clients connect to the first worker."""
 
+    ioc_kind = Ioc
+
     def __init__(self, choices, nodes=1):
         super().__init__()
         self.peers, self.iocs, self.errors, self._nodes = [], [], [], nodes
@@ -340,7 +344,7 @@ class World(logging.Handler):
         return self.now
 
     def _connect(self, address):
-        self.iocs.append(ioc := Ioc(self, address.port))
+        self.iocs.append(ioc := self.ioc_kind(self, address.port))
         self.peers.append(ioc)
         self._stack.callback(ioc.close)
         return ioc.far

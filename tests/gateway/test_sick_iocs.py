@@ -51,6 +51,23 @@ def test_one_user_behind_a_second_gateway_does_not_hold_up_another(site, ioc, si
     assert (other.read(image).number, other.get("ao")) == (1, 3.25)
 
 
+def test_a_write_does_not_overtake_the_reads_of_its_record_behind_a_second_gateway(site, ioc, sick):
+    outer = site.gateway(site.gateway(ioc, sick), flags=["-max_open_mb", 1])
+    client, other = site.connect(outer), site.connect(outer)
+    small, field = client.open("small"), client.open("small.VAL")
+    big, x = other.open("big"), other.open("x")
+    sick.process.freeze()
+    reads = [client.request(ca.READ_NOTIFY, small) for _ in range(400)]
+    client.write(field, 1)
+    # This waits until the inner gateway has stopped holding echoes back for the frozen IOC.
+    other.request(ca.READ_NOTIFY, big)
+    other.put(x, 1)
+    other.read(x)
+    sick.process.thaw()
+    assert {client.answer(number).number for number in reads} == {0}
+    assert client.read(small).number == 1
+
+
 @pytest.mark.parametrize("command", [ca.READ_NOTIFY, ca.WRITE, ca.ECHO])
 def test_a_flood_to_a_frozen_ioc_holds_up_nothing_else_and_is_not_lost(site, ioc, sick, command):
     client = site.connect(site.gateway(ioc, sick))
@@ -92,7 +109,6 @@ def test_no_write_is_made_after_an_earlier_one_was_lost_with_its_circuit(site, s
     client.write(go, 1)
     assert client.expect(ca.SERVER_DISCONN).p1 in (table.cid, go.cid)
     sick.process.thaw()
-    bystander.read(small)
     assert bystander.get("total") == 0
     assert client.expect(ca.SERVER_DISCONN).p1 in (table.cid, go.cid)
     assert client.put(client.open("add"), 1) == ca.NORMAL
@@ -200,6 +216,27 @@ def test_a_put_callback_that_a_portable_server_postpones_holds_up_only_its_clien
         wait_until(lambda number=number: other.get("pcas:motor") == number)
         assert other.put(other.open("pcas:release"), number) == ca.NORMAL
         assert client.answer(put).p1 == ca.NORMAL
+
+
+def test_a_rival_put_callback_that_has_completed_ties_its_client_to_no_other(site, pcas):
+    gateway = site.gateway(pcas)
+    first, done, stuck, operator = (site.connect(gateway) for _ in range(4))
+    release = operator.open("pcas:release")
+
+    def move(client, position):
+        put = client.start_put(client.open("pcas:motor"), position)
+        client.echo()
+        return put
+
+    move(first, 1)
+    put = move(done, 2)
+    for position in (1, 2):
+        wait_until(lambda position=position: operator.get("pcas:motor") == position)
+        operator.put(release, position)
+    assert done.answer(put).p1 == ca.NORMAL
+    move(first, 3)
+    move(stuck, 4)
+    assert done.put(done.open("pcas:x"), 6) == ca.NORMAL
 
 
 class OneCircuitServer(ScriptedServer):

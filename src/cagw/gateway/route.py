@@ -14,8 +14,9 @@ Nearly always a request is forwarded at once. It waits, and all behind it, in fo
 - It is a read, and the client already awaits `-max_open_mb` of replies from this IOC.
 
 A server that is itself a gateway has many IOCs behind it, and one of those can hang. Its sign is a
-read that is still open after a later fence has passed, which no IOC allows. That channel is then
-set aside: its reads wait by themselves, and count for nothing against the other channels.
+read that is still open after a later fence has passed, which no IOC allows. That record is then
+set aside: its reads wait by themselves, and count for nothing against the other records. A write
+to it, by whichever channel or field, still waits for them.
 
 The queue is bounded in two steps. Above `-max_open_mb` the gateway stops reading the client, so
 that TCP slows it down, but only while the IOC makes progress. Above `_OVERDRAFT` times as much it
@@ -32,7 +33,7 @@ from typing import TYPE_CHECKING
 
 from cagw.ca import wire
 from cagw.gateway.channel import REQUEST_BYTES, SERVER_BYTES, Channel
-from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.ioc import IocCircuit, Lane
 from cagw.gateway.limits import MB
 from cagw.gateway.pump import Pump
 
@@ -53,7 +54,7 @@ class _Barrier:
 
 @dataclass(slots=True)
 class _Aside:
-    """A channel whose reads the server has taken and not answered."""
+    """A record whose reads the server has taken and not answered."""
 
     unanswered: set[Request] = field(default_factory=set)
     waiting: list[Request] = field(default_factory=list)
@@ -91,7 +92,7 @@ class Route:
         # The reads that the IOC has yet to answer, and the size reckoned for their replies.
         self._reads: dict[Request, None] = {}
         self._awaited_bytes = 0
-        self._aside: dict[Channel, _Aside] = {}
+        self._aside: dict[bytes, _Aside] = {}
         # The circuit that the last request took, and others that may still hold earlier reads.
         self._last: IocCircuit | None = None
         self._others: tuple[IocCircuit, ...] = ()
@@ -115,7 +116,11 @@ class Route:
     @property
     def circuits(self) -> list[IocCircuit]:
         """Those that may still hold its requests."""
-        return [each for each in (self._last, *self._others) if each and not each.closed]
+        last = self._last
+        # This lane carries only writes, and a fence on it may wait for another client's motor.
+        if last and last.lane is Lane.RIVAL_PUTS and self._last_write <= self._taken:
+            last = None
+        return [each for each in (last, *self._others) if each and not each.closed]
 
     @property
     def waiting(self) -> list[Request]:
@@ -172,10 +177,10 @@ class Route:
             self._awaited_bytes -= read.reply_size
             self._moved_at = monotonic()
             self.wake()
-        elif aside := self._aside.get(channel := read.channel):
+        elif aside := self._aside.get(record := _record_of(read.channel)):
             aside.unanswered.discard(read)
             if not aside.unanswered:
-                self._pump.soon(lambda: self._take_back(channel))
+                self._pump.soon(lambda: self._take_back(record))
 
     def note_answer(self, place: int) -> None:
         """An answer shows that the IOC has the earlier requests, unless they went another way."""
@@ -264,7 +269,7 @@ class Route:
             return False
         channel, is_write = request.channel, request.needs == wire.WRITE_ACCESS
         client = channel.client
-        if aside := self._aside.get(channel):
+        if self._aside and (aside := self._aside.get(_record_of(channel))):
             if not is_write:
                 aside.waiting.append(request)
                 self._queued_bytes += request.size
@@ -314,16 +319,16 @@ class Route:
             for read in asked:
                 if read in self._reads:
                     self.end_wait(read)
-                    self._aside.setdefault(read.channel, _Aside()).unanswered.add(read)
-            self.wake()
+                    self._aside.setdefault(_record_of(read.channel), _Aside()).unanswered.add(read)
+            self._pump.soon(self.advance)  # the read that asked may not be in the queue yet
 
         if self._reads and not self._is_sounding:
             self._is_sounding, asked = True, list(self._reads)
             self._fence(on_passed)
 
-    def _take_back(self, channel: Channel) -> None:
-        if (aside := self._aside.get(channel)) and not aside.unanswered:
-            del self._aside[channel]
+    def _take_back(self, record: bytes) -> None:
+        if (aside := self._aside.get(record)) and not aside.unanswered:
+            del self._aside[record]
             self._note_start()
             self._queue.extendleft(reversed(aside.waiting))
             self.advance()
@@ -353,3 +358,7 @@ class Route:
     def _idle_seconds(self) -> float:
         """For how long it has been waiting without any progress."""
         return monotonic() - self._moved_at if self._queue or self._reads or self._fences else 0.0
+
+
+def _record_of(channel: Channel) -> bytes:
+    return channel.pv.name.partition(b".")[0]

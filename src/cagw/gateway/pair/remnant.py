@@ -50,8 +50,6 @@ class Remnant:
         self._may_tidy = False
         client.remnant = self
         client.drop_socket()
-        # The replies that it had not read have gone with it, and must hold up no request here.
-        client.unread = 0
         client.clients.circuits.discard(client)
         client.clients.on_change(client, False)
 
