@@ -287,3 +287,12 @@ def test_an_ioc_that_sends_garbage_again_and_again_is_left_alone_for_a_while(sit
         channel = client.open("odd")
     assert scene.has_noted("flappingIocs", "left alone for 1 s")
     assert scene.good.get("gw:overload:badIocMessages") == 5
+
+
+def test_the_bursts_of_acctst_meet_no_default_limit(client):
+    x, count = client.open("x"), 10_000
+    for command, payload in ((ca.READ_NOTIFY, b""), (ca.WRITE_NOTIFY, bytes(8))):
+        burst = [ca.pack(command, ca.DOUBLE, 1, x.sid, 10**6 + it, payload) for it in range(count)]
+        client.sock.sendall(b"".join(burst))
+        assert client.answer(10**6 + count - 1).p1 == 1
+    assert client.get("gw:overload:throttledClients") == 0

@@ -24,7 +24,7 @@ class Limits:
     max_duplicates: int = _limit(250_000, "a client's channels and subscriptions to one PV")
     max_moved_channels: int = _limit(50_000, "channels of a circuit that is copied to the partner")
     max_request_rate: int = _limit(2_000_000, "a client's requests a second")
-    max_open_mb: int = _limit(32, "a client's open requests to one IOC, and its unread replies")
+    max_open_mb: int = _limit(64, "a client's open requests to one IOC, and its unread replies")
     max_backlog_mb: int = _limit(4, "output that a peer has not taken")
     max_held_mb: int = _limit(256, "newest values kept for a slow client")
     max_memory_mb: int = _limit(4096, "memory, beyond which the largest users are closed")
