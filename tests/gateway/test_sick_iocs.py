@@ -82,8 +82,9 @@ def test_a_flood_to_a_frozen_ioc_holds_up_nothing_else_and_is_not_lost(site, ioc
     if command == ca.WRITE:
         assert client.get("total") == 12_000
     else:
+        assert {client.expect(command).p2 for _ in range(12_000)} == {7}
         client.get("total")
-        assert sum(each.command == command for each in client.inbox) == 12_000
+        assert command not in [each.command for each in client.inbox]
 
 
 def test_a_hung_ioc_is_given_up_before_its_queue_stops_the_other_iocs_for_long(site, ioc, sick):
@@ -95,6 +96,19 @@ def test_a_hung_ioc_is_given_up_before_its_queue_stops_the_other_iocs_for_long(s
     assert client.read(ao).number == 3.25
     assert client.expect(ca.SERVER_DISCONN).p1 == big.cid
     gateway.process.wait_for("no answer to an echo")
+
+
+def test_a_write_does_not_overtake_an_array_through_two_gateways_while_the_ioc_hangs(site, ioc):
+    sick = site.ioc(SICK + 'record(calc, "seen") { field(INPA, "big.NORD") field(CALC, "A") }')
+    client = site.connect(site.gateway(site.gateway(ioc, sick)))
+    table, go, ao = client.open("big"), client.open("seen.PROC"), client.open("ao")
+    sick.process.freeze()
+    client.send(ca.WRITE, ca.DOUBLE, ELEMENTS, table.sid, 1, ca.doubles(7) * ELEMENTS)
+    started = client.start_put(go, 1)
+    # This is answered only after the outer gateway has let both writes go.
+    assert client.read(ao).number == 3.25
+    sick.process.thaw()
+    assert (client.answer(started).p1, client.get("seen")) == (ca.NORMAL, ELEMENTS)
 
 
 def test_no_write_is_made_after_an_earlier_one_was_lost_with_its_circuit(site, sick):

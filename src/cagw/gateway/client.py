@@ -234,6 +234,8 @@ class ClientCircuit(MeteredStream):
             case Command.READ_NOTIFY | Command.READ:
                 checks.check_type(header)
                 if (channel := self._channel(header)) and (size := self._size(channel, header)):
+                    if self.clients.early_echoes.promises:
+                        self.clients.early_echoes.keep_order(channel)
                     channel.route.submit(Read(channel, header, size))
             case Command.WRITE | Command.WRITE_NOTIFY:
                 self._put(header, checks.checked_value(header, payload))
@@ -251,7 +253,7 @@ class ClientCircuit(MeteredStream):
                 self.has_searched = True
                 self.clients.answers.on_stream_search(self, header, wire.text_of(payload))
             case Command.ECHO:
-                Echo(self, wire.pack_header(*header) + payload, self.routes.values())
+                Echo(self, header, payload)
             case Command.EVENTS_OFF | Command.EVENTS_ON:
                 self.set_events_on(header.command == Command.EVENTS_ON)
             case Command.READ_SYNC:
@@ -359,6 +361,8 @@ class ClientCircuit(MeteredStream):
         if (channel := self._channel(header)) and self._size(channel, header):
             if self.tracker:
                 self.tracker.before_write(channel)
+            if self.clients.early_echoes.promises:
+                self.clients.early_echoes.keep_order(channel)
             channel.pv.connection().writers.add(self)
             if header.command == Command.WRITE:
                 channel.route.submit(Write(channel, header, 0, value))

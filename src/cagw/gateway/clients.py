@@ -15,6 +15,7 @@ from cagw.gateway.cache import ReadCache
 from cagw.gateway.channel import Channel
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.deadlines import Deadlines
+from cagw.gateway.echo import EarlyEchoes
 from cagw.gateway.guard import Guard
 from cagw.gateway.ioc import IocCircuit
 from cagw.gateway.limits import Overload
@@ -71,6 +72,7 @@ class Clients:
         self.put_deadlines = Deadlines(PUT_CALLBACK_PATIENCE)
         self.read_deadlines = Deadlines(settings.limits.read_timeout)
         self.echo_deadlines = Deadlines(LATE_SECONDS)
+        self.early_echoes = EarlyEchoes()
         self.opening_deadlines = Deadlines(STEP_SECONDS)
         self.bereft = Deadlines(_BEREFT_SECONDS)
         self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None

@@ -110,6 +110,11 @@ class Route:
         return bool(self._queue) or self._taken < self._submitted
 
     @property
+    def submitted(self) -> int:
+        """How many reads and writes it has been given."""
+        return self._submitted
+
+    @property
     def has_queue(self) -> bool:
         return bool(self._queue)
 
