@@ -1,3 +1,4 @@
+import re
 import subprocess
 from importlib.metadata import version
 
@@ -28,3 +29,9 @@ def test_each_command_has_a_version_examples_and_completion(site, needs, program
     for line, word in LINES[program].items():
         bash = ["bash", "-c", COMPLETE, "-", script, line]
         assert subprocess.check_output(bash, cwd=site.folder, text=True).split() == [word]
+
+
+@pytest.mark.parametrize(("command", "own"), [("check", "--strict"), ("explain", "--user")])
+def test_a_commands_help_shows_its_own_flags_before_the_gateways(site, command, own):
+    flags = re.findall(r"^  (-\S+)", site.run("cagw", command, "--help").stdout, re.MULTILINE)
+    assert flags.index(own) < flags.index("-sip") < 10

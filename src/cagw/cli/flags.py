@@ -65,8 +65,9 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
         epilog=epilog,
         add_help=False,
     )
-    add = parser.add_argument
-    add("-h", "-help", "--help", action="help", help="show this text")
+    # A command's own options stay outside the groups, and so come first in its help.
+    parser.add_argument("-h", "-help", "--help", action="help", help="show this text")
+    add = parser.add_argument_group("where the gateway serves and searches").add_argument
     port = checked(parse_port)
     add("-sip", metavar="HOSTS", help="addresses to serve on (default: all)")
     add("-sport", type=port, metavar="PORT", help="port to serve on (default: as -cport)")
@@ -78,10 +79,12 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
         type=_checked_text(parse_prefix),
         help="of the status PVs (default: the host name)",
     )
+    add = parser.add_argument_group("its files").add_argument
     for key, meaning in _FILES.items():
         add(f"-{key}", type=Path, metavar="PATH", help=meaning)
     server = _checked_text(lambda text: parse_address(text, 1))
     add("-caputlog", type=server, metavar="HOST:PORT", help="iocLogServer for those writes")
+    add = parser.add_argument_group("how it serves").add_argument
     for key, meaning in _SWITCHES.items():
         add(f"-{key}", action="store_true", default=None, help=meaning)
     mask = _checked_text(parse_mask_letters)
@@ -89,9 +92,11 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
     for key, meaning in _TIMEOUTS.items():
         text = f"{meaning} (default: {getattr(Timeouts(), key):g})"
         add(f"-{key}", type=checked(parse_seconds), metavar="SECONDS", help=text)
+    add = parser.add_argument_group("its limits").add_argument
     for key, meaning in MEANINGS.items():
         text = f"limit of {meaning} (default: {getattr(Limits(), key)})"
         add(f"-{key}", type=checked(parse_limit), metavar="N", help=text)
+    add = parser.add_argument_group("its process, and a partner without rmtd").add_argument
     add(
         "-partner_ip",
         type=_checked_text(_numeric),
