@@ -1,23 +1,32 @@
+import os
 import re
 import signal
 
 import psutil
 
-from rig.network import why_no_namespaces
 from rig.processes import command, has_ended
 
 
-def test_the_demo_shows_a_failover_and_a_killed_node_then_serves_the_users_client(site):
-    demo = site.start("demo", [command("cagw"), "demo", "--stay", "--patience", 6])
+def test_the_demo_shows_a_failover_and_a_power_cut_without_a_disconnect(site, namespaces):
+    demo = site.start("demo", [command("cagw"), "demo", "--patience", 6])
     for step in (
         "is now master",
-        "Disconnects so far: 0.",
-        "A new client has both",
-        "starts again",
-        "This runs in namespaces",
+        "so far: 0.",
+        "loses power",
+        "1 circuit. Disconnects: 0.",
+        "Done",
     ):
         demo.wait_for(step, patience=60)
-    for step in () if why_no_namespaces() else ("loses power", "1 circuit. Disconnects: 0."):
+    assert "disconnected" not in demo.log
+    assert demo.popen.wait(20) == 0
+
+
+def test_without_namespaces_the_demo_says_why_and_kills_a_node_then_serves_the_users_client(site):
+    (refusal := site.folder / "unshare").write_text("#!/bin/sh\nexit 1\n")
+    refusal.chmod(0o755)
+    variables = {"PATH": f"{site.folder}:{os.environ['PATH']}"}
+    demo = site.start("demo", [command("cagw"), "demo", "--stay", "--patience", 6], variables)
+    for step in ("is now master", "cannot show that here", "A new client has both", "starts again"):
         demo.wait_for(step, patience=60)
     demo.wait_for("The logs are in")
     assert re.search(r"demo:counter \d+ +via [ab]", demo.log)

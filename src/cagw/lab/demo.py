@@ -1,4 +1,4 @@
-"""Shows a pair at work: live values, a failover, a node that is killed, and a power loss."""
+"""Shows a pair at work: live values, a failover and a power cut."""
 
 import os
 import signal
@@ -71,6 +71,7 @@ class _Screen:
 class _Demo:
     def __init__(self, pair: LoopbackPair, patience: float) -> None:
         self._pair = pair
+        self._patience = patience
         self._limit = _WAIT_SECONDS * patience
 
     def run(self) -> None:
@@ -93,26 +94,34 @@ class _Demo:
             _show(screen)
             print(f"  Disconnects so far: {screen.disconnects}.")
 
-            _say(f"kill -9 of every process of the master, {master}.")
-            killed = time.monotonic()
-            pair.kill_node(master)
-            self._wait("the slave to take over", lambda: self._state(slave) is State.MASTER)
-            print(f"  {slave} is MASTER after {time.monotonic() - killed:.2f} s.")
-            with closing(_Screen()) as newcomer:
-                self._wait("a new client to connect", newcomer.is_live)
-            print(f"  A new client has both PVs after {time.monotonic() - killed:.2f} s.")
-            print(f"  The first lost what came through {master}, and searches again within 10 s.")
-            while not (screen.is_live() and screen.nodes() == {slave}):
-                self._check("the client to reconnect", killed)
-                print(f"  {screen.line()}", flush=True)
-                time.sleep(1)
-            _show(screen)
-
-            _say(f"{master} starts again. A node that recovers does not take mastership back.")
-            pair.start_node(master)
-            self._settled()
+            _say("With service addresses (virtual IPs), a client's circuit outlives its node.")
+            if obstacle := show_power_loss(self._patience):
+                print(f"  The demo cannot show that here, because {obstacle}.")
+                print("  What follows is a pair without them, whose clients have to reconnect.")
+                self._kill_master(screen, master, slave)
         finally:
             screen.close()
+
+    def _kill_master(self, screen: _Screen, master: str, slave: str) -> None:
+        pair = self._pair
+        _say(f"kill -9 of every process of the master, {master}.")
+        killed = time.monotonic()
+        pair.kill_node(master)
+        self._wait("the slave to take over", lambda: self._state(slave) is State.MASTER)
+        print(f"  {slave} is MASTER after {time.monotonic() - killed:.2f} s.")
+        with closing(_Screen()) as newcomer:
+            self._wait("a new client to connect", newcomer.is_live)
+        print(f"  A new client has both PVs after {time.monotonic() - killed:.2f} s.")
+        print(f"  The first client lost its circuit to {master}, and searches again within 10 s.")
+        while not (screen.is_live() and screen.nodes() == {slave}):
+            self._check("the client to reconnect", killed)
+            print(f"  {screen.line()}", flush=True)
+            time.sleep(1)
+        _show(screen)
+
+        _say(f"{master} starts again. A node that recovers does not take mastership back.")
+        pair.start_node(master)
+        self._settled()
 
     def stay(self) -> None:
         pair, tools = self._pair, Path(sys.executable).parent
@@ -184,8 +193,6 @@ def run_demo(stay: bool, patience: float = 1) -> None:
         demo = _Demo(pair, patience)
         try:
             demo.run()
-            _say("With service addresses a circuit outlives its node. This runs in namespaces.")
-            show_power_loss(patience)
             if stay:
                 demo.stay()
             _say("Done. With --stay, the pair stays up for your own clients.")

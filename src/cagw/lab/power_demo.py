@@ -23,12 +23,11 @@ _DISCONNECTED = "disconnected"
 _LINES, _LINE_SECONDS = 3, 0.5
 
 
-def show_power_loss(patience: float = 1) -> None:
-    """It needs user namespaces, and says so where there are none."""
+def show_power_loss(patience: float = 1) -> str:
+    """Returns why it cannot be shown on this host, or nothing after showing it."""
     for tool in ("ip", "unshare", "nsenter"):
         if not find_program(tool):
-            print(f"  Skipped: it needs the command {tool}.")
-            return
+            return f"it needs network namespaces, and the command {tool} is not installed"
     with closing(Namespaces(STANDARD)) as hosts:
         world, seen = World(hosts, patience), deque[tuple[float, str]]()
 
@@ -41,12 +40,13 @@ def show_power_loss(patience: float = 1) -> None:
         try:
             hosts.open(on_line)
         except (UserError, StepError):
-            print("  Skipped: this host does not let its users make network namespaces.")
-            return
+            return "this host does not let its users make network namespaces"
+        print("  Starting a second pair, on hosts made of network namespaces.", flush=True)
         try:
             _run(world, seen)
         except StepError as error:
             raise UserError(f"demo: {error}") from None
+    return ""
 
 
 def _run(world: World, seen: deque[tuple[float, str]]) -> None:
