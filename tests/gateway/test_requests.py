@@ -1,5 +1,5 @@
 import socket
-import time
+import sys
 
 import psutil
 import pytest
@@ -99,15 +99,31 @@ def test_a_second_put_callback_is_neither_overtaken_nor_lost(client, direct):
     wait_until(lambda: direct.get("slow.A") == 12)
 
 
-def test_an_echo_follows_the_requests_before_it_but_not_for_ever(ioc, client):
-    pv = client.open("x")
-    asked_at = time.monotonic()
+def test_an_echo_is_answered_after_the_requests_before_it(site, ioc):
+    # The gateway's patience with an IOC is lengthened, so that a slow machine cannot end the wait.
+    patient = "import cagw.gateway.route as it; it.LATE_SECONDS = 3600; import cagw.cli.cagw as it"
+    port = site.port()
+    flags = "-sip", "127.0.0.1", "-sport", port, "-cip", f"127.0.0.1:{ioc.port}", "-prefix", "gw"
+    site.start("cagw", [sys.executable, "-c", f"{patient}; it.main()", *flags]).wait_for(
+        "listening"
+    )
+    client = site.connect(("127.0.0.1", port))
+    pv, own = client.open("x"), client.open("gw:pvtotal")
+    ioc.process.freeze()
     client.request(ca.READ_NOTIFY, pv)
-    client.echo()
-    assert time.monotonic() - asked_at > 2 or client.inbox[-1].command == ca.READ_NOTIFY
+    client.send(ca.ECHO)
+    client.read(own)
+    assert ca.ECHO not in [each.command for each in client.inbox]
+    ioc.process.thaw()
+    assert [client.receive().command for _ in range(2)] == [ca.READ_NOTIFY, ca.ECHO]
+
+
+def test_an_echo_does_not_wait_for_a_frozen_ioc_for_ever(ioc, client):
+    pv = client.open("x")
     ioc.process.freeze()
     client.write(pv, 1)
-    assert client.echo().command == ca.ECHO
+    client.echo()
+    assert ca.SERVER_DISCONN not in [each.command for each in client.inbox]
 
 
 def test_the_put_callback_of_a_client_that_leaves_is_withdrawn(ioc, client):

@@ -14,7 +14,8 @@ def test_every_subject_is_measured_on_real_updates(site, needs):
     assert list(figures["fanout: delivered, %"]) == ["cagw", "direct", "pair", "peer"]
     assert list(figures["fanout: CPU per update, µs"]) == ["cagw", "pair", "peer"]
     assert min(figures["fanout: CPU per update, µs"].values()) > 0
-    assert max(figures["fanout: delivered, %"].values()) > 0
+    # At this size nobody is a slow client, so no subject has cause to leave an update out.
+    assert min(figures["fanout: delivered, %"].values()) > 90
 
 
 def test_every_other_workload_has_its_rows(site, needs):
