@@ -10,13 +10,14 @@ from typing import TypeVar
 
 import trio
 
+from cagw.gateway.channel import Channel
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.clients import Clients
 from cagw.gateway.pump import Chore
 from cagw.gateway.pv import CONNECTED, UNCONNECTED, Pv
 from cagw.gateway.reports import why_unanswered
 from cagw.gateway.sample import Sample
-from cagw.gateway.subscription import Subscription
+from cagw.gateway.subscription import Feed, Subscription
 from cagw.logs import as_word
 from cagw.rmt.activity import PROBE_HOST, Activity, BusyClient, BusyPv, Unanswered
 
@@ -58,7 +59,7 @@ async def observe(clients: Clients, seconds: float, rows: int) -> Activity:
 class _Survey:
     def __init__(self, clients: Clients, rows: int) -> None:
         meters = clients.pump.meters
-        self.sample = Sample()
+        self.sample = Sample[Feed, Channel]()
         self._clients = clients
         self._rows = rows
         self._started, self._seconds = monotonic(), 0.0
@@ -116,6 +117,7 @@ class _Survey:
                 load.updates += events * len(feed.taps)
                 load.bytes_out += self.sample.bytes[feed] * len(feed.taps)
                 for tap in feed.taps:
+                    assert isinstance(tap.client, ClientCircuit)
                     self._by_client[tap.client].updates += events
             yield
         for channel, requests in self.sample.requests.items():

@@ -8,10 +8,9 @@ from cagw.ca import dbr, wire
 from cagw.ca.wire import Eca, Header, Payload
 from cagw.gateway.deadlines import Deadlines
 from cagw.gateway.ioc import is_large
-from cagw.gateway.subscription import Interest, Taps
+from cagw.gateway.subscription import Interest, Outlet, Sinks
 
 if TYPE_CHECKING:
-    from cagw.gateway.client import ClientCircuit
     from cagw.gateway.pv import Pv
 
 IDLE_SECONDS = 60.0
@@ -39,8 +38,8 @@ class ReadCache:
 class Cached:
     """It is empty at first and after a write, until a read from the IOC fills it."""
 
-    taps: Taps = ()
-    clients: tuple[ClientCircuit, ...] = ()
+    taps: Sinks = ()
+    clients: tuple[Outlet, ...] = ()
     wire_ids = b""
 
     def __init__(self, pv: Pv, interest: Interest, deadlines: Deadlines) -> None:
@@ -60,7 +59,7 @@ class Cached:
     def fill(self, header: Header, payload: Payload) -> None:
         self.value = (header, payload) if header.p1 == Eca.NORMAL else None
 
-    def list_clients(self) -> tuple[ClientCircuit, ...]:
+    def list_clients(self) -> tuple[Outlet, ...]:
         return ()
 
     def on_event(self, header: Header, payload: Payload) -> None:

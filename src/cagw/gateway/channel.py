@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from cagw.ca import wire
-from cagw.ca.wire import Command, Header
+from cagw.ca.wire import Command, Header, Payload
+from cagw.gateway.subscription import Interest, Subscription
 
 if TYPE_CHECKING:
     from cagw.gateway.client import ClientCircuit
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from cagw.gateway.pv import Pv
     from cagw.gateway.requests import Request
     from cagw.gateway.route import Route
-    from cagw.gateway.subscription import Tap
     from cagw.policy.pvlist import Rule
 
 # What an open request is reckoned to cost besides its value: in the gateway's memory, and as a
@@ -81,7 +81,7 @@ class Channel:
             for tap in list(self.taps.values()):
                 self.client.start_tap(self, tap.number, tap.interest)
 
-    def reply(self, head: bytes, payload: wire.Payload = b"") -> None:
+    def reply(self, head: bytes, payload: Payload = b"") -> None:
         if self.open:
             self.client.reply(head, payload)
 
@@ -118,6 +118,38 @@ class Channel:
         for request in list(self.requests):
             request.finish()
         self.pv.detach(self)
+
+
+class Tap:
+    """One of a channel's subscriptions. It taps a subscription at the IOC, which clients share."""
+
+    __slots__ = ("cancelled", "channel", "client", "interest", "number", "subscription")
+
+    def __init__(self, channel: Channel, number: int, interest: Interest) -> None:
+        self.channel = channel
+        self.client = channel.client
+        self.number = number
+        self.interest = interest
+        self.subscription: Subscription | None = None
+        self.cancelled = False
+
+    def post(self, event: Header, payload: Payload) -> None:
+        head = wire.pack_header(
+            Command.EVENT_ADD, event.size, event.dtype, event.elements, event.p1, self.number
+        )
+        self.client.post_event(self, head, payload)
+
+    def post_error(self, status: int, text: bytes) -> None:
+        dtype, elements, _ = self.interest
+        request = Header(Command.EVENT_ADD, 16, dtype, elements, self.channel.sid, self.number)
+        self.client.post_event(self, wire.error(request, self.channel.cid, status, text), b"")
+
+    def cancel(self) -> None:
+        self.cancelled = True
+        self.client.drop_event(self)
+        if self.subscription is not None:
+            self.subscription.remove(self)
+            self.subscription = None
 
 
 def _new_token(pv: Pv) -> int:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from cagw.ca import checks, dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
-from cagw.gateway.channel import SERVER_BYTES, Channel
+from cagw.gateway.channel import SERVER_BYTES, Channel, Tap
 from cagw.gateway.echo import Echo
 from cagw.gateway.guard import Permit
 from cagw.gateway.holdings import Holdings
@@ -21,7 +21,7 @@ from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
 from cagw.gateway.requests import PutCallback, Read, Subscribe, Write, subscribe_at_once
 from cagw.gateway.route import Route
-from cagw.gateway.subscription import Interest, Tap, shared_interest
+from cagw.gateway.subscription import Interest, shared_interest
 from cagw.logs import quoted
 from cagw.policy.pvlist import Rule
 

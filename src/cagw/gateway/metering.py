@@ -9,7 +9,7 @@ from cagw.ca.wire import Payload
 from cagw.gateway.limits import MB, Overload
 from cagw.gateway.pump import Pump
 from cagw.gateway.stream import Stream
-from cagw.gateway.subscription import Tap
+from cagw.gateway.subscription import Sink
 
 # Small events still let through to a congested client, which may only be busy with one array.
 _GRACE_BYTES = 2**20
@@ -25,7 +25,7 @@ class MeteredStream(Stream):
         self.events_on = True
         # While events do not flow, the newest of each subscription is held.
         self.flowing = True
-        self._held: dict[Tap, tuple[bytes, Payload]] = {}
+        self._held: dict[Sink, tuple[bytes, Payload]] = {}
         self._held_bytes = 0
         self._has_skipped = False
         # The memory of its open requests.
@@ -47,7 +47,7 @@ class MeteredStream(Stream):
             self.unread += len(head) + len(payload)
             self.check_debt()
 
-    def post_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
+    def post_event(self, tap: Sink, head: bytes, payload: Payload) -> None:
         if self.flowing:
             self.send_parts(head, payload)
         elif (
@@ -60,7 +60,7 @@ class MeteredStream(Stream):
         elif not self.closed:
             self._hold_event(tap, head, payload)
 
-    def drop_event(self, tap: Tap) -> None:
+    def drop_event(self, tap: Sink) -> None:
         if event := self._held.pop(tap, None):
             self._held_bytes -= len(event[1])
 
@@ -146,7 +146,7 @@ class MeteredStream(Stream):
             self._resume_soon()
         self._update_flow()
 
-    def _hold_event(self, tap: Tap, head: bytes, payload: Payload) -> None:
+    def _hold_event(self, tap: Sink, head: bytes, payload: Payload) -> None:
         meters, before = self.pump.meters, self._held_bytes
         if older := self._held.get(tap):
             meters.superseded += 1

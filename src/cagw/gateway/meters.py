@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 from cagw.gateway.limits import Overload
 from cagw.gateway.sample import Sample
@@ -23,7 +24,7 @@ class Meters:
     searches: int = 0
     passes: int = 0
     overloads: Counter[Overload] = field(default_factory=Counter)
-    samples: list[Sample] = field(default_factory=list)
+    samples: list[Sample[Any, Any]] = field(default_factory=list)
 
     def overload(self, kind: Overload, text: str, *arguments: object) -> None:
         """Count it, and log it as a line of the caller's kind."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from enum import StrEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from cagw.ca import wire
 from cagw.ca.wire import Header
@@ -13,7 +13,6 @@ from cagw.gateway.ioc import IocCircuit, Lane, is_large
 
 if TYPE_CHECKING:
     from cagw.gateway.cache import Cached
-    from cagw.gateway.channel import Channel
     from cagw.gateway.pv_table import PvTable
     from cagw.gateway.subscription import Interest, Subscription
 
@@ -36,6 +35,17 @@ class PvState(StrEnum):
 
 CONNECTED = (PvState.ACTIVE, PvState.INACTIVE)
 UNCONNECTED = (PvState.CONNECTING, PvState.DEAD, PvState.DISCONNECTED)
+
+
+class PvUser(Protocol):
+    """A client's channel, as its PV sees it. `Channel` implements it."""
+
+    # Unique among the users of one PV. A plain write carries it, and so does the IOC's error.
+    token: int
+
+    def send_rights(self) -> None: ...
+    def on_write_error(self, request: Header, status: int, text: bytes) -> None: ...
+    def on_lost(self) -> None: ...
 
 
 class Pv:
@@ -70,7 +80,7 @@ class Pv:
         self.dtype = self.elements = self.rights = 0
         # How many put-callbacks the IOC has yet to complete.
         self.open_puts = 0
-        self.channels: dict[int, Channel] = {}
+        self.channels: dict[int, PvUser] = {}
         self.subscriptions: dict[Interest, Subscription] = {}
         # These two are replaced, never changed, so that while they are empty they take no memory.
         self.cached = _NOTHING_CACHED
@@ -139,12 +149,12 @@ class Pv:
             self.circuit.clear_channel(self.cid, self.sid)
         self.circuit = self.sid = None
 
-    def attach(self, channel: Channel) -> None:
+    def attach(self, channel: PvUser) -> None:
         self.channels[channel.token] = channel
         if self.state is PvState.INACTIVE:
             self.table.move(self, PvState.ACTIVE)
 
-    def detach(self, channel: Channel) -> None:
+    def detach(self, channel: PvUser) -> None:
         if self.channels.pop(channel.token, None) and not self.channels:
             self.trim_spares(0)
             self.table.move(self, PvState.INACTIVE)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from cagw.ca import wire
+from cagw.gateway.channel import Channel
 from cagw.gateway.clients import Clients
 from cagw.gateway.policy_keeper import PolicyKeeper
 from cagw.gateway.pv import PvState
@@ -29,6 +30,7 @@ def on_clients(clients: Clients) -> Iterator[str]:
             if pv.channels:
                 yield as_word(pv.name)
             for channel in list(pv.channels.values()):
+                assert isinstance(channel, Channel)
                 client = channel.client
                 who = f"{as_word(client.user)}@{as_word(client.host)}"
                 alias = f" as {as_word(channel.name)}" if channel.name != pv.name else ""

@@ -6,11 +6,11 @@ from functools import partial
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
 from cagw.gateway.cache import Cached
-from cagw.gateway.channel import REQUEST_BYTES, SERVER_BYTES, Channel
+from cagw.gateway.channel import REQUEST_BYTES, SERVER_BYTES, Channel, Tap
 from cagw.gateway.ioc import IocCircuit, Lane
 from cagw.gateway.limits import Overload
 from cagw.gateway.pv import Spare
-from cagw.gateway.subscription import Subscription, Tap
+from cagw.gateway.subscription import Subscription
 from cagw.logs import quoted
 
 # So that one large array does not use up all that a client may have open.

@@ -7,12 +7,11 @@ from functools import lru_cache
 from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from cagw.ca import dbr, wire
-from cagw.ca.wire import Command, Eca, Header, Payload
+from cagw.ca import dbr
+from cagw.ca.wire import Eca, Header, Payload
+from cagw.gateway.pump import Flushable
 
 if TYPE_CHECKING:
-    from cagw.gateway.channel import Channel
-    from cagw.gateway.client import ClientCircuit
     from cagw.gateway.pv import Pv, Spare
 
 # How long after a read the IOC may still send events that it had queued before it.
@@ -20,20 +19,43 @@ _SETTLING_SECONDS = 1.0
 
 
 # Most subscriptions have one, for which a table would be a waste.
-Taps = tuple["Tap", ...] | dict["Tap", None]
+Sinks = tuple["Sink", ...] | dict["Sink", None]
+
+
+class Outlet(Flushable, Protocol):
+    """A client's circuit, as the relay writes to it."""
+
+    # While this is true, the relay appends events to `pending` itself.
+    flowing: bool
+    pending: list[Payload]
+
+    def post_event(self, tap: Sink, head: bytes, payload: Payload) -> None: ...
+
+
+class Sink(Protocol):
+    """A client's subscription, as the subscription at the IOC sees it. `Tap` implements it."""
+
+    # The id that the client gave it, which is all that the relay changes in an event.
+    number: int
+    subscription: Subscription | None
+
+    @property
+    def client(self) -> Outlet: ...
+    def post(self, event: Header, payload: Payload) -> None: ...
+    def post_error(self, status: int, text: bytes) -> None: ...
 
 
 class Feed(Protocol):
     """What a subscription at an IOC delivers to."""
 
     interest: Interest
-    taps: Taps
+    taps: Sinks
     # Each tap's client and id, packed: visiting the taps themselves would miss the processor's
     # cache every time. There are no clients when they are to be listed again.
-    clients: tuple[ClientCircuit, ...]
+    clients: tuple[Outlet, ...]
     wire_ids: bytes
 
-    def list_clients(self) -> tuple[ClientCircuit, ...]:
+    def list_clients(self) -> tuple[Outlet, ...]:
         """Empty if the event in hand has to go through `on_event`."""
 
     def on_event(self, header: Header, payload: Payload) -> None: ...
@@ -50,36 +72,6 @@ class Interest(NamedTuple):
 shared_interest = lru_cache(maxsize=256)(Interest)
 
 
-class Tap:
-    __slots__ = ("cancelled", "channel", "client", "interest", "number", "subscription")
-
-    def __init__(self, channel: Channel, number: int, interest: Interest) -> None:
-        self.channel = channel
-        self.client = channel.client
-        self.number = number
-        self.interest = interest
-        self.subscription: Subscription | None = None
-        self.cancelled = False
-
-    def post(self, event: Header, payload: Payload) -> None:
-        head = wire.pack_header(
-            Command.EVENT_ADD, event.size, event.dtype, event.elements, event.p1, self.number
-        )
-        self.client.post_event(self, head, payload)
-
-    def post_error(self, status: int, text: bytes) -> None:
-        dtype, elements, _ = self.interest
-        request = Header(Command.EVENT_ADD, 16, dtype, elements, self.channel.sid, self.number)
-        self.client.post_event(self, wire.error(request, self.channel.cid, status, text), b"")
-
-    def cancel(self) -> None:
-        self.cancelled = True
-        self.client.drop_event(self)
-        if self.subscription is not None:
-            self.subscription.remove(self)
-            self.subscription = None
-
-
 @dataclass(frozen=True, slots=True)
 class _FirstValue:
     stamp: bytes
@@ -89,7 +81,7 @@ class _FirstValue:
 
 
 # Stands for an empty table in each subscription that nobody has joined. It stays empty.
-_NOBODY: dict[Tap, _FirstValue | None] = {}
+_NOBODY: dict[Sink, _FirstValue | None] = {}
 
 
 class Subscription:
@@ -110,11 +102,11 @@ class Subscription:
         "wire_ids",
     )
 
-    def __init__(self, pv: Pv, interest: Interest, first: Tap, spare: Spare | None) -> None:
+    def __init__(self, pv: Pv, interest: Interest, first: Sink, spare: Spare | None) -> None:
         self.pv = pv
         self.interest = interest
-        self.taps: Taps = (first,)
-        self.clients: tuple[ClientCircuit, ...] = ()
+        self.taps: Sinks = (first,)
+        self.clients: tuple[Outlet, ...] = ()
         self.wire_ids = b""
         self._spare = spare
         self._primed = False
@@ -127,26 +119,26 @@ class Subscription:
         if not (spare and pv.has_memory):
             pv.subscriptions[interest] = self
 
-    def share_first_event(self, tap: Tap) -> bool:
+    def share_first_event(self, tap: Sink) -> bool:
         """False if that has come. A read could overtake it, and the values would go backwards."""
         if not self._primed:
             tap.subscription = self
             self._add(tap)
         return not self._primed
 
-    def expect(self, tap: Tap) -> None:
+    def expect(self, tap: Sink) -> None:
         """Hold a place for a tap whose read is on its way."""
         tap.subscription = self
         self._joining = self._joining or {}
         self._joining[tap] = None
 
-    def admit(self, tap: Tap, value: Payload) -> None:
+    def admit(self, tap: Sink, value: Payload) -> None:
         self._joining[tap] = _FirstValue(
             self._stamp(value), None if self._primed else value, monotonic() + _SETTLING_SECONDS
         )
         self.clients = ()
 
-    def remove(self, tap: Tap) -> None:
+    def remove(self, tap: Sink) -> None:
         if tap in self._joining:
             del self._joining[tap]
         elif isinstance(self.taps, dict):
@@ -161,7 +153,7 @@ class Subscription:
         if self._spare:
             self._spare.clear()
 
-    def list_clients(self) -> tuple[ClientCircuit, ...]:
+    def list_clients(self) -> tuple[Outlet, ...]:
         if self.taps and not any(self._joining.values()):
             self._primed = True
             self.clients = tuple([tap.client for tap in self.taps])
@@ -181,7 +173,7 @@ class Subscription:
         for tap in self.taps:
             tap.post_error(status, text)
 
-    def _add(self, tap: Tap) -> None:
+    def _add(self, tap: Sink) -> None:
         if not isinstance(self.taps, dict):
             self.taps = dict.fromkeys(self.taps)
         self.taps[tap] = None

@@ -6,13 +6,10 @@ import trio
 
 from cagw.rmt.machine import SERVING, Drain, State, refuse_drain
 from cagw.rmt.messages import Outcome
-from cagw.rmt.move import MOVE_SECONDS, Stage
+from cagw.rmt.move import Stage
 from cagw.rmt.overview import holders_of
-from cagw.rmt.placement import RETURN_SECONDS
+from cagw.rmt.placement import DRAIN_SECONDS
 from cagw.rmt.supervisor import Supervisor
-
-# The longest that either takes.
-DRAIN_SECONDS = MOVE_SECONDS + RETURN_SECONDS
 
 
 async def drain(supervisor: Supervisor, force: bool) -> Outcome:

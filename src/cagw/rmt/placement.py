@@ -20,9 +20,11 @@ from dataclasses import replace
 
 from cagw.rmt.heartbeat import Standing
 from cagw.rmt.machine import SERVING, Drain, Health, Own, Partner, State, is_as_good_as_silent
-from cagw.rmt.move import STAGE_SECONDS, Move, Progress, Stage
+from cagw.rmt.move import MOVE_SECONDS, STAGE_SECONDS, Move, Progress, Stage
 
 RETURN_SECONDS = 5.0
+# The longest that a drain or an undrain takes.
+DRAIN_SECONDS = MOVE_SECONDS + RETURN_SECONDS
 RETRY_SECONDS = 5.0
 # A node that loses both networks this soon after it lost its partner is the one that was cut off.
 _SAME_EVENT_SECONDS = 5.0

@@ -6,7 +6,6 @@ from cagw.config import Host
 from cagw.errors import UserError
 from cagw.rmt import local
 from cagw.rmt.activity import Activity
-from cagw.rmt.draining import DRAIN_SECONDS
 from cagw.rmt.messages import (
     RELOAD_SECONDS,
     ActivityReply,
@@ -20,6 +19,7 @@ from cagw.rmt.messages import (
     Status,
     StatusReply,
 )
+from cagw.rmt.placement import DRAIN_SECONDS
 
 _ANSWER_SECONDS = 5.0
 _SOCKETS = {"rmtd": local.SOCKET_NAME, "cagw": local.WORKER_SOCKET}
