@@ -92,7 +92,8 @@ def client(data):
         def add(tracker, op, message):
             copy.apply(frames.frame([], [frames.record(op, 1, message)]), 0)
 
-        tracker = peer.circuit.tracker = Tracker(SimpleNamespace(add=add), peer.circuit, 1)
+        tracker = Tracker(SimpleNamespace(add=add), peer.circuit, 1)
+        peer.circuit.observers += (tracker,)
         tracker.is_journalled, tracker.before_write = True, lambda channel: None
 
     def outline(channels):

@@ -16,6 +16,7 @@ from cagw.gateway.guard import Permit
 from cagw.gateway.holdings import Holdings
 from cagw.gateway.limits import Overload
 from cagw.gateway.metering import MeteredStream
+from cagw.gateway.observer import Observer
 from cagw.gateway.opening import Opening
 from cagw.gateway.pump import Chore
 from cagw.gateway.pv import Pv
@@ -27,8 +28,6 @@ from cagw.policy.pvlist import Rule
 
 if TYPE_CHECKING:
     from cagw.gateway.clients import Clients
-    from cagw.gateway.pair.remnant import Remnant
-    from cagw.gateway.pair.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -68,10 +67,7 @@ class ClientCircuit(MeteredStream):
         self.open_echoes = 0
         # So much of its first input is open requests that the gateway has asked again for it.
         self.repeated_input = 0
-        # Set while the partner may be able to resume it.
-        self.tracker: Tracker | None = None
-        # Set once it has moved to the partner.
-        self.remnant: Remnant | None = None
+        self.observers: tuple[Observer, ...] = ()
 
     def __str__(self) -> str:
         if self.trusted:
@@ -80,12 +76,18 @@ class ClientCircuit(MeteredStream):
         return f"client {self.peer}{identity}"
 
     def reply(self, head: bytes, payload: Payload = b"") -> None:
-        if self.remnant:
-            self.remnant.on_reply(head + payload)
-            return
-        if self.tracker:
-            self.tracker.on_reply(head, payload)
-        self.send_owed(head, payload)
+        for observer in self.observers:
+            observer.on_reply(head, payload)
+        if not self.closed:
+            self.send_owed(head, payload)
+
+    def drop_observer(self, observer: Observer) -> None:
+        self.observers = tuple(each for each in self.observers if each is not observer)
+
+    @property
+    def is_handed_over(self) -> bool:
+        """Its client is served elsewhere, while the requests that it left here run their course."""
+        return any(observer.takes_replies for observer in self.observers)
 
     @property
     def may_be_copied(self) -> bool:
@@ -105,10 +107,9 @@ class ClientCircuit(MeteredStream):
         """Unlike a close, it drops the requests that still wait."""
         for route in self.routes.values():
             route.discard()
-        if self.remnant:
-            self.remnant.on_reset()
-        else:
-            self.abort(reason)
+        for observer in self.observers:
+            observer.on_reset()
+        self.abort(reason)
 
     def waiting_sync(self) -> bytes:
         return wire.pack_header(*self._read_sync._replace(size=0)) if self._read_sync else b""
@@ -226,8 +227,8 @@ class ClientCircuit(MeteredStream):
         return header.p1 in self.channels
 
     def on_message(self, header: Header, payload: Payload) -> None:
-        if self.tracker:
-            self.tracker.on_request(header, payload)
+        for observer in self.observers:
+            observer.on_request(header, payload)
         if not self.trusted:
             self.count_request()
         match header.command:
@@ -359,8 +360,8 @@ class ClientCircuit(MeteredStream):
 
     def _put(self, header: Header, value: Payload) -> None:
         if (channel := self._channel(header)) and self._size(channel, header):
-            if self.tracker:
-                self.tracker.before_write(channel)
+            for observer in self.observers:
+                observer.before_write(channel)
             if self.clients.early_echoes.promises:
                 self.clients.early_echoes.keep_order(channel)
             channel.pv.connection().writers.add(self)
@@ -423,8 +424,8 @@ class ClientCircuit(MeteredStream):
             self.host = name
 
     def _resume_if_clear(self) -> None:
-        if self.remnant:
-            self.remnant.tidy()
+        for observer in self.observers:
+            observer.on_progress()
         if self._holds:
             return
         if self._read_sync is not None:

@@ -97,8 +97,9 @@ class Opening:
     def _send_back(self) -> None:
         client = self.client
         if self._withdraw():
-            if client.tracker:  # in the journal, only this message ends a request for a channel
-                client.tracker.on_reply(wire.message(Command.CREATE_CH_FAIL, 0, 0, self.cid), b"")
+            # To an observer, as in the pair's journal, only a refusal ends a request unanswered.
+            for observer in client.observers:
+                observer.on_reply(wire.message(Command.CREATE_CH_FAIL, 0, 0, self.cid), b"")
             client.reply(wire.message(Command.SERVER_DISCONN, 0, 0, self.cid))
             client.clients.note_loss(client)
 

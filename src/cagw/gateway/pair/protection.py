@@ -16,7 +16,7 @@ from cagw.gateway.pair.journal import Circuit, Op
 from cagw.gateway.pair.journal_link import PADDING
 from cagw.gateway.pair.partner_port import PATIENCE
 from cagw.gateway.pair.shadow import Snapshot
-from cagw.gateway.pair.tracker import Tracker
+from cagw.gateway.pair.tracker import Tracker, has_waiting_writes, tracker_of
 from cagw.gateway.pump import Flushable, Pump
 from cagw.rmt.lease import Lease
 from cagw.rmt.move import Stage
@@ -113,7 +113,9 @@ class Protector:
     def protect(self, client: ClientCircuit, tcp: TcpState) -> None:
         """`tcp` has the sequence numbers of the next bytes to write and to read."""
         number = self.numbers[client]
-        tracker = client.tracker = client.tracker or Tracker(self, client, number)
+        if (tracker := tracker_of(client)) is None:
+            tracker = Tracker(self, client, number)
+            client.observers += (tracker,)
         origin = replace(
             tcp,
             send_from=(tcp.send_from - client.written) % 2**32,
@@ -148,7 +150,7 @@ class Protector:
         if not (self.may_act(client.server) and tracker.is_clear()):
             return False
         tracker.open_gates()
-        client.tracker = None
+        client.drop_observer(tracker)
         self._exposed.pop(tracker, None)
         return True
 
@@ -186,7 +188,7 @@ class Protector:
         if link and self._is_overdue(now):
             link.read()  # it may be this process that was slow
         if link and self._is_overdue(now):
-            self.expose(lambda client: bool(client.tracker and client.tracker.gates))
+            self.expose(has_waiting_writes)
             if now > self._asked[0].sent_at + PATIENCE * silence:
                 link.close()
         elif link and now >= self._asked_at + silence / 3:
@@ -236,7 +238,7 @@ class Protector:
     def _mute(self, streams: list[Flushable]) -> None:
         """The partner may be going on with these."""
         for client in streams:
-            if not isinstance(client, ClientCircuit) or client.closed or client.tracker is None:
+            if not isinstance(client, ClientCircuit) or client.closed or not tracker_of(client):
                 continue
             if client not in self._muted and not self.may_act(client.server):
                 self._muted.add(client)
@@ -271,7 +273,11 @@ class Protector:
         for tracker in list(self._gated):
             client = tracker.client
             if not self.may_act(client.server):
-                if client.closed and not client.remnant and client.server not in self._granted:
+                if (
+                    client.closed
+                    and not client.is_handed_over
+                    and client.server not in self._granted
+                ):
                     client.reset("its address has gone")
                     tracker.open_gates()
             elif tracker.is_journalled:
@@ -279,7 +285,7 @@ class Protector:
             elif client.closed:
                 # Its kernel has had time to see its writes acknowledged.
                 if (
-                    not client.remnant
+                    not client.is_handed_over
                     and monotonic() > tracker.exposed_at + self._service.silence / 2
                 ):
                     tracker.open_gates()
@@ -292,5 +298,5 @@ class Protector:
 
 def _part(client: ClientCircuit) -> None:
     """A circuit that has ended must not be left in a cycle with its tracker."""
-    if client.closed and client.tracker and not client.tracker.gates:
-        client.tracker = None
+    if client.closed and (tracker := tracker_of(client)) and not tracker.gates:
+        client.drop_observer(tracker)

@@ -10,13 +10,15 @@ from collections.abc import Callable
 from functools import partial
 
 from cagw.ca.addresses import Address
-from cagw.ca.wire import Command, Eca
+from cagw.ca.wire import Command, Eca, Payload
 from cagw.gateway.client import ClientCircuit
 from cagw.gateway.ioc import IocCircuit
+from cagw.gateway.observer import Observer
 from cagw.gateway.pair.circuit_state import CircuitState
 from cagw.gateway.pair.losses import Loss
 from cagw.gateway.pair.move_link import Cleared, Note, Reply, Reset, Withdrawn
 from cagw.gateway.pair.stale_writes import StaleWrites
+from cagw.gateway.pair.tracker import tracker_of
 from cagw.gateway.requests import Subscribe
 
 # The new node has its own view of rights.
@@ -30,7 +32,9 @@ _FORWARDED = {
 _LOST_WRITE = b"the write may not have reached the IOC: its gateway node was cut off"
 
 
-class Remnant:
+class Remnant(Observer):
+    takes_replies = True
+
     def __init__(
         self,
         client: ClientCircuit,
@@ -48,7 +52,7 @@ class Remnant:
         self._busy = {index: client.routes[it[0]] for index, it in enumerate(state.busy_routes)}
         # Letting go of its subscriptions can wait until the client has data again.
         self._may_tidy = False
-        client.remnant = self
+        client.observers += (self,)
         client.drop_socket()
         client.clients.circuits.discard(client)
         client.clients.on_change(client, False)
@@ -62,9 +66,9 @@ class Remnant:
     def awaited_circuits(self) -> set[IocCircuit]:
         return {circuit for route in self._busy.values() for circuit in route.circuits}
 
-    def on_reply(self, message: bytes) -> None:
-        if message[:2] in _FORWARDED:
-            self._post(Reply(circuit=self._number, message=message))
+    def on_reply(self, head: bytes, payload: Payload) -> None:
+        if head[:2] in _FORWARDED:
+            self._post(Reply(circuit=self._number, message=head + payload))
 
     def strand(self, ioc: Address) -> None:
         """Fail whatever waits for that IOC, whose circuits are about to be reset."""
@@ -89,8 +93,8 @@ class Remnant:
 
     def on_adopted(self) -> None:
         """The partner no longer looks at its journal for this circuit."""
-        if self._client.tracker:
-            self._client.tracker.open_gates()
+        if tracker := tracker_of(self._client):
+            tracker.open_gates()
 
     def on_reset(self) -> None:
         self._post(Reset(circuit=self._number))
@@ -102,9 +106,9 @@ class Remnant:
 
     def start_tidying(self) -> None:
         self._may_tidy = True
-        self.tidy()
+        self.on_progress()
 
-    def tidy(self) -> None:
+    def on_progress(self) -> None:
         if not self._may_tidy:
             return
         client, busy = self._client, set(self._busy.values())
@@ -113,7 +117,7 @@ class Remnant:
                 channel.close()
         if not (busy or client.is_owed_answers):
             self._on_finished(self._number)
-            client.remnant = None
+            client.drop_observer(self)
 
     def abandon(self) -> None:
         """The client is reset if any request still waits, so none may go to the IOC after all."""
@@ -121,9 +125,9 @@ class Remnant:
         self._client.reset(Loss.MOVE_FAILED)
         self.on_adopted()
         self._client.pump.gradually(self._client.close_channels())
-        self._client.remnant = None
+        self._client.drop_observer(self)
 
     def _on_cleared(self, index: int) -> None:
         del self._busy[index]
         self._post(Cleared(circuit=self._number, route=index))
-        self.tidy()
+        self.on_progress()

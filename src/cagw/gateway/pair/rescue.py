@@ -23,6 +23,7 @@ from cagw.gateway.pair.protection import Protector
 from cagw.gateway.pair.reach import Reach
 from cagw.gateway.pair.stale_writes import Ends, StaleWrites
 from cagw.gateway.pair.takeover import Takeover
+from cagw.gateway.pair.tracker import has_waiting_writes, tracker_of
 from cagw.gateway.pair.warmth import Warmth
 from cagw.gateway.pump import Flushable
 from cagw.interfaces import interfaces
@@ -212,7 +213,7 @@ class Rescue:
         """While the address is still on this host, a reset could end what the partner resumes."""
         self._stale.discard(address)
         for client in self._clients.on_address(address):
-            if client.is_held_for(LEAVING) and not (client.tracker and client.tracker.gates):
+            if client.is_held_for(LEAVING) and not has_waiting_writes(client):
                 continue  # it only waits for the IOC to take its last writes
             # The partner counts those that it has been told of, as it resumes or resets them.
             is_mine = self._reach.has_heard(client) or not self._protector.is_known(client)
@@ -232,7 +233,7 @@ class Rescue:
         address = self._service.addresses[name]
         self._stale.discard(address)
         self._stale.on_doubt()
-        doubtful = [it for it in self._protector.numbers if it.server == address and it.tracker]
+        doubtful = [it for it in self._protector.numbers if it.server == address and tracker_of(it)]
         if count := sum(not client.is_held_for(_TAKEN) for client in doubtful):
             self._disowned[name] += count
         self._taken.setdefault(address, []).extend(doubtful)

@@ -126,7 +126,7 @@ class StaleWrites:
 
     def discard(self, address: str) -> None:
         for route, (client, _) in self._waiting.items():
-            if client.server == address and not client.remnant:
+            if client.server == address and not client.is_handed_over:
                 route.discard()
 
     def on_doubt(self) -> None:
@@ -172,7 +172,7 @@ class StaleWrites:
                 self._purge_due.set()
 
     def _must_wait(self, client: ClientCircuit, ioc: Address, now: float) -> bool:
-        if ioc in self._stuck or (client.server in self.leaving and not client.remnant):
+        if ioc in self._stuck or (client.server in self.leaving and not client.is_handed_over):
             return True
         for until, exempt in self._takeovers:
             if now < until and (client.server, client.peer) not in exempt:
@@ -184,7 +184,8 @@ class StaleWrites:
     def _is_stale(self, client: ClientCircuit, taken_at: float, now: float) -> bool:
         """The later writes of a circuit that has been moved wait for those of its remnant."""
         return now > taken_at + self._silence and (
-            taken_at <= self._unsure_before or not (client.remnant or self._may_act(client.server))
+            taken_at <= self._unsure_before
+            or not (client.is_handed_over or self._may_act(client.server))
         )
 
     def _review(self, watch: WriteWatch, now: float) -> None:

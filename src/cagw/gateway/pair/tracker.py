@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from cagw.ca import wire
 from cagw.ca.wire import Command, Header, Payload
+from cagw.gateway.observer import Observer
 from cagw.gateway.pair import journal
 from cagw.gateway.pair.journal import Op
 
@@ -28,7 +29,7 @@ _READ_REPLIES = (Command.READ.to_bytes(2), Command.READ_NOTIFY.to_bytes(2))
 _SEARCH_REPLIES = (Command.SEARCH.to_bytes(2), Command.NOT_FOUND.to_bytes(2))
 
 
-class Tracker:
+class Tracker(Observer):
     def __init__(self, protector: Protector, client: ClientCircuit, number: int) -> None:
         self.client = client
         self.number = number
@@ -133,3 +134,16 @@ class Tracker:
         self._settling -= 1
         if self.is_journalled and not (self._settling or self._to_settle):
             self._protector.add(self, Op.SETTLED)
+
+
+def tracker_of(client: ClientCircuit) -> Tracker | None:
+    """A circuit has one for as long as the partner may be able to resume it."""
+    for observer in client.observers:
+        if isinstance(observer, Tracker):
+            return observer
+    return None
+
+
+def has_waiting_writes(client: ClientCircuit) -> bool:
+    tracker = tracker_of(client)
+    return tracker is not None and bool(tracker.gates)
