@@ -304,7 +304,7 @@ class World(logging.Handler):
         has_worked = False
         for pump in (worker.clients.pump for worker in self.workers):
             has_worked |= pump._make_pass(0)
-            pump.finish_pass()
+            pump._finish_pass()
         assert not self.errors, self.errors[0]
         return has_worked
 
@@ -357,7 +357,7 @@ class World(logging.Handler):
         for number, port in found:
             reply = ca.pack(ca.SEARCH, port, 0, 2**32 - 1, number, VERSIONS[port].to_bytes(2))
             worker._searcher._on_datagram(reply, (HOST, port))
-        worker.clients.pump.finish_pass()
+        worker.clients.pump._finish_pass()
         return bool(found)
 
     def _check_recovery(self):

@@ -1,6 +1,8 @@
 import socket
+from types import SimpleNamespace
 
 import trio
+import trio.testing
 
 from cagw.gateway.limits import Limits
 from cagw.gateway.pump import Pump
@@ -48,3 +50,19 @@ async def test_a_pump_that_gives_way_waits_for_no_input_by_itself(nursery, monke
         for datagram in (b"1", b"2", b"3"):
             far.send(datagram)
             assert await hearing.receive() == datagram
+
+
+async def test_what_a_task_leaves_undone_is_finished_before_any_other_task_runs(nursery):
+    async def queue_work():
+        assert log.count("queued") == log.count("soon") == log.count("flushed")
+        log.append("queued")
+        pump.soon(lambda: log.append("soon"))
+        pump.dirty.append(SimpleNamespace(flush=lambda: log.append("flushed")))
+
+    pump, log = Pump(Limits()), []
+    nursery.start_soon(pump.run)
+    await trio.testing.wait_all_tasks_blocked()
+    async with trio.open_nursery() as tasks:
+        for _ in range(5):
+            tasks.start_soon(queue_work)
+    assert log == ["queued", "soon", "flushed"] * 5

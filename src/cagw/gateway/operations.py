@@ -82,7 +82,6 @@ class Operations:
             self._running.remove(action)
             for on_done in callbacks:
                 on_done()
-            self._clients.pump.finish_pass()
             if action in (Action.QUIT, Action.QUIT_SERVER):
                 self._quit = action
                 await trio.sleep(_FAREWELL_SECONDS)

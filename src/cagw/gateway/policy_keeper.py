@@ -61,7 +61,6 @@ class PolicyKeeper:
         self._introduce(policy)
         self._guard.enforce(policy, on_enforced)
         self._following.cancel()
-        self._pump.finish_pass()
         await enforced.wait()
         self._on_reload()
 
@@ -79,7 +78,6 @@ class PolicyKeeper:
             self._note_hosts(policy)
             if policy.resolved != before:
                 self._guard.enforce(policy, lambda dropped: None)
-                self._pump.finish_pass()
             if len(self.withholding) < withheld:
                 self._on_reload()  # so that clients search again for what was withheld
 

@@ -6,6 +6,10 @@ is known.
 
 A pass that runs out of time leaves the rest to the next, so that no peer, and no work that grows
 with the number of PVs, keeps the others or `rmtd` waiting.
+
+Other tasks, such as a reload or a move, also queue output. Whatever such a task does up to its next
+await counts as a pass, which the pump finishes before any other task runs. So no task ever sees a
+pass that is half done, and none has to finish one.
 """
 
 import logging
@@ -48,7 +52,9 @@ class Flushable(Protocol):
     def flush(self) -> None: ...
 
 
-class Pump:
+class Pump(trio.abc.Instrument):
+    """Between any two steps of trio's tasks, `dirty` and the steps given to `soon` are empty."""
+
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.meters = Meters()
@@ -136,30 +142,19 @@ class Pump:
 
         done = trio.Event()
         self.gradually(announced())
-        self.finish_pass()
         await done.wait()
 
     def give_way(self) -> None:
         """For a while, other tasks' sockets do not wait for it to linger."""
         self._contended_at = monotonic() + _GIVE_WAY_SECONDS
 
-    def finish_pass(self) -> None:
-        """Tasks that queue output outside `run` call this afterwards."""
-        self.meters.passes += 1
-        if self.deadline == math.inf:
-            self.deadline = self._new_deadline()
-        while self._soon or self.dirty:
-            while self._soon:
-                _contain(self._soon.popleft())
-            streams = self.dirty.copy()
-            self.dirty.clear()
-            if self.before_flush and streams:
-                self.before_flush(streams)
-            for stream in streams:
-                stream.flush()
-        self.deadline, self._prompt_steps = math.inf, _PROMPT_STEPS
+    def after_task_step(self, task: trio.lowlevel.Task) -> None:
+        """trio calls this whenever any task has run up to its next await."""
+        if self._soon or self.dirty or self._prompt_steps < _PROMPT_STEPS:
+            _contain(self._finish_pass)
 
     async def run(self) -> NoReturn:
+        trio.lowlevel.add_instrument(self)
         while True:
             if self._has_work():
                 await trio.lowlevel.checkpoint()
@@ -169,6 +164,8 @@ class Pump:
             self._take_turn()
 
     def close(self) -> None:
+        self._soon.clear()
+        self.dirty.clear()
         for sock, _ in list(self._watched.values()):
             self.discard(sock)
         self._epoll.close()
@@ -231,8 +228,23 @@ class Pump:
         if self._chores:
             _contain(self._do_chores)
         _contain(self.after_input)
-        self.finish_pass()
+        self._finish_pass()
         return True
+
+    def _finish_pass(self) -> None:
+        self.meters.passes += 1
+        if self.deadline == math.inf:
+            self.deadline = self._new_deadline()
+        while self._soon or self.dirty:
+            while self._soon:
+                _contain(self._soon.popleft())
+            streams = self.dirty.copy()
+            self.dirty.clear()
+            if self.before_flush and streams:
+                self.before_flush(streams)
+            for stream in streams:
+                stream.flush()
+        self.deadline, self._prompt_steps = math.inf, _PROMPT_STEPS
 
     def _serve(self, turns: dict[int, int]) -> None:
         self.deadline = deadline = self._new_deadline()

@@ -87,7 +87,6 @@ class Searcher:
             # An older server would drop the circuit. The searches restart when it has said.
             if circuit.version >= wire.TCP_SEARCH_VERSION and not circuit.congested:
                 circuit.send(requests)
-        self._pump.finish_pass()
 
     def _on_datagram(self, datagram: bytes, sender: tuple[str, int]) -> None:
         try:

@@ -87,14 +87,12 @@ class Arrival:
                 elif isinstance(note, Reply | Cleared | Reset):
                     for landing in filter(None, self._circuits[note.circuit :][:1]):
                         landing.when_restored(partial(_apply, landing.resumption, note))
-                self._clients.pump.finish_pass()
         finally:
             while self._tails:
                 self._tails.popitem()[1].client.reset(Loss.LEFT_BEHIND)
             for landing in filter(None, self._circuits):
                 landing.when_restored(landing.resumption.on_source_lost)
             self._circuits.clear()
-            self._clients.pump.finish_pass()
 
     async def _adopt(self, crossing: Crossing, background: trio.Nursery) -> None:
         log.info("%s is coming: received %d circuits", self._server.host, len(crossing.circuits))

@@ -121,7 +121,6 @@ class Departure:
                 self._remnants.clear()
                 if not self._is_adopted:
                     self._count(Loss.MOVE_FAILED, self._sent)
-                self._clients.pump.finish_pass()
             if failure and not self._is_adopted:
                 await self._fall_back(failure)
 
@@ -155,7 +154,6 @@ class Departure:
             nursery.start_soon(self._finish, conversation)
         elif isinstance(note, Withdrawn) and note.circuit in self._remnants:
             self._remnants[note.circuit].withdraw(note)
-            self._clients.pump.finish_pass()
 
     async def _dial(self) -> trio.SocketStream:
         service = self._service
@@ -214,7 +212,6 @@ class Departure:
                 raise
             finally:
                 self._on_captured(batch)
-                self._clients.pump.finish_pass()
         conversation.post(Sent())
         self._is_sent = True
 
@@ -283,7 +280,6 @@ class Departure:
         await trio.sleep(_TIDY_AFTER_SECONDS)
         for remnant in list(self._remnants.values()):
             remnant.start_tidying()
-            self._clients.pump.finish_pass()
             await trio.lowlevel.checkpoint()
         await until(lambda: not (self._remnants or self._tails), math.inf, _TIDY_AFTER_SECONDS / 2)
         conversation.post(Finished())

@@ -66,7 +66,6 @@ class Enrolment:
                     self.complaint = ""
                     # A new driver has none of the sockets.
                     self._protector.expose()
-                    self._pump.finish_pass()
                     await self._converse(self._connection)
             except (OSError, LinkError):
                 self.complaint, self._connection = "rmt-driver does not answer", None
@@ -112,7 +111,6 @@ class Enrolment:
                 if answer is None and _is_in_repair(client):
                     client.reset(Loss.IN_REPAIR)
                 client.release(_INSPECTING)
-            self._pump.finish_pass()
         if answer is None:
             await connection.receive_parcel()
         for client, number in zip(batch, numbers, strict=True):

@@ -64,7 +64,6 @@ class JournalSender:
                 if path:
                     nursery.start_soon(self._await_private, frames)
                 self._writer.on_link(frames)
-                self._pump.finish_pass()
                 await frames.ended.wait()
             finally:
                 frames.close()
@@ -121,7 +120,6 @@ class JournalReceiver:
                 with trio.move_on_after(self._patience / PATIENCE):
                     await frames.ended.wait()
                 frames.read()
-                self._pump.finish_pass()
                 if self.heard_at > heard_at:
                     self.journal.prune(self.heard_at)
         finally:

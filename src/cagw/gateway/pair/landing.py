@@ -50,13 +50,11 @@ class Landing:
         backlog, self._backlog = self._backlog or [], None
         for step in backlog:
             step()
-        client.pump.finish_pass()
         await self.released.wait()
         # If this process was stalled, the client may have been reset and have written again since.
         if self.has_input and not await _hears_from(client):
             client.reset(Loss.MUTE)
         client.release(RESTORING)
-        client.pump.finish_pass()
 
 
 async def _hears_from(client: ClientCircuit) -> bool:
@@ -96,6 +94,4 @@ async def land(batch: list[Landing], driver: DriverLink) -> int:
                 landing.client.release(SILENT)
         for landing in batch:
             landing.released.set()
-        if batch:
-            batch[0].client.pump.finish_pass()
     return sum(map(bool, errors))

@@ -133,7 +133,6 @@ class Rescue:
             self._takeovers[name].start(self._nursery)
         if not lease.partner_fit:
             self._partner_unfit_at = monotonic()
-        self._clients.pump.finish_pass()
         return bool(gained)
 
     def warnings(self) -> tuple[str, ...]:
@@ -196,7 +195,6 @@ class Rescue:
                 name, clients = self._late.popitem()
                 if name not in self._lease.partner_addresses:
                     self._takeovers[name].reset_strays(clients)
-            self._clients.pump.finish_pass()
             part = _QUICK_TICK if self._protector.has_waiting_writes else _TICK
             await trio.sleep(part * self._service.silence)
 

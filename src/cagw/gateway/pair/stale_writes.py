@@ -163,7 +163,6 @@ class StaleWrites:
                 steps, self._after_purge = self._after_purge or [], None
                 for step in steps:
                     self._pump.soon(step)
-                self._pump.finish_pass()
 
     def _note_losses(self) -> None:
         for circuit in [each for each in self._watches if each.closed]:

@@ -133,7 +133,6 @@ class Takeover:
         self.resets[str(Reason.STUCK)] += len(circuits)
         for client in circuits:
             client.reset(Reason.STUCK)
-        self._clients.pump.finish_pass()
         self.reset_strays([client.peer for client in circuits])
 
     async def _run(self, cases: dict[Address, _Case], background: trio.Nursery) -> None:
@@ -239,7 +238,6 @@ class Takeover:
             self.resets[str(Reason.INPUT)] += 1
             log.warning("%s: resetting its circuit, because %s", client, Reason.INPUT)
             client.reset(Reason.INPUT)
-            self._clients.pump.finish_pass()
 
 
 def _question(client: Address, shadow: Shadow, ledger: Ledger, now: float) -> Question:
