@@ -12,7 +12,7 @@ from pathlib import Path
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 _ROOT = Path(__file__).parent
-_CHOICE = runpy.run_path(str(_ROOT / "src/cagw/gateway/compiled.py"))
+_CHOICE = runpy.run_path(str(_ROOT / "src/cagw/gateway/upstream/compiled.py"))
 _NAME = _CHOICE["compiled_name"]()
 # Only a Python that fits the suffix imports it, so the wheel still serves every other.
 _LIBRARY = _CHOICE["SOURCES"][0].with_name(_NAME + sysconfig.get_config_var("EXT_SUFFIX"))

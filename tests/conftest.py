@@ -5,7 +5,7 @@ import shutil
 import pytest
 from hypothesis import settings
 
-from cagw.gateway.compiled import hot
+from cagw.gateway.upstream.compiled import hot
 from rig.network import Network, why_no_namespaces
 from rig.records import DATABASE
 from rig.site import Site

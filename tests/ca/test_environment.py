@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from cagw.ca.addresses import read_address
 from cagw.ca.environment import Environment
 from cagw.errors import UserError
-from cagw.gateway.options import Options
-from cagw.gateway.settings import settle
-from cagw.host_names import is_numeric
+from cagw.gateway.setup.options import Options
+from cagw.gateway.setup.settings import settle
+from cagw.system.host_names import is_numeric
 from rig.c_libraries import com
 
 NAME = "CAGW_TEST_VARIABLE"

@@ -7,7 +7,7 @@ import pytest
 from cagw.config.loading import parse
 from cagw.errors import UserError
 from cagw.policy.pvlist import parse_pvlist
-from cagw.rmt.key_spellings import other_spellings
+from cagw.rmt.daemon.key_spellings import other_spellings
 from rig.pair import PATIENT, Pair
 
 EXAMPLE = (Path(__file__).parents[2] / "config/pair.toml").read_text()

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from cagw.ca import dbr
-from cagw.gateway.limits import Limits, Overload
+from cagw.gateway.setup.limits import Limits, Overload
 from fuzz.moving import Traveller
 from fuzz.world import LONG_NAME, NAMES, PVS, Ioc, World
 from rig import client as ca

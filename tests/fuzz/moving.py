@@ -10,13 +10,13 @@ from unittest import mock
 
 from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
-from cagw.gateway.pair import arrival
-from cagw.gateway.pair.circuit_state import state_of
-from cagw.gateway.pair.move_link import _NOTE, Crossing, Withdrawn
-from cagw.gateway.pair.recall import recall
-from cagw.gateway.pair.remnant import Remnant
-from cagw.gateway.pair.resumption import RESTORING, SILENT, Resumption
-from cagw.gateway.pair.stale_writes import StaleWrites
+from cagw.gateway.pair.circuits.circuit_state import state_of
+from cagw.gateway.pair.circuits.resumption import RESTORING, SILENT, Resumption
+from cagw.gateway.pair.circuits.stale_writes import StaleWrites
+from cagw.gateway.pair.move import arrival
+from cagw.gateway.pair.move.move_link import _NOTE, Crossing, Withdrawn
+from cagw.gateway.pair.move.recall import recall
+from cagw.gateway.pair.move.unfinished_requests import Remnant
 from fuzz.world import HOST, NAMES, PVS, TCP, TIGHT, Client
 from rig import client as ca
 
@@ -117,7 +117,7 @@ class Move:
         stale = StaleWrites(old.pump, (), 1, lambda address: True)
         self._remnant = Remnant(old, state, 0, self._notes.append, self._on_finished, stale)
         self._remnant.confirm_routes(False)
-        with mock.patch("cagw.gateway.clients._SOCKET_OPTIONS", ()):
+        with mock.patch("cagw.gateway.downstream.clients._SOCKET_OPTIONS", ()):
             self._new = Resumption(clients, sock, Address(HOST, 5064), crossing, self._withdraw)
         client.circuit = self._new.client
         client.circuit.release(SILENT)

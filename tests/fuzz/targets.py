@@ -14,14 +14,14 @@ from unittest import mock
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
-from cagw.gateway import compiled, hot
-from cagw.gateway.listeners import Listener
-from cagw.gateway.pair import journal as frames
-from cagw.gateway.pair.circuit_state import ChannelState, CircuitState, state_of
-from cagw.gateway.pair.journal import Circuit, Journal, Op
-from cagw.gateway.pair.shadow import Snapshot
-from cagw.gateway.pair.tracker import Tracker
-from cagw.gateway.pair.verdict import Resume, decide
+from cagw.gateway.net.listeners import Listener
+from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState, state_of
+from cagw.gateway.pair.crash import journal as frames
+from cagw.gateway.pair.crash.journal import Circuit, Journal, Op
+from cagw.gateway.pair.crash.replica import Snapshot
+from cagw.gateway.pair.crash.tracker import Tracker
+from cagw.gateway.pair.crash.verdict import Resume, decide
+from cagw.gateway.upstream import compiled, hot
 from cagw.policy import lint
 from cagw.policy.access_file import parse_access_file
 from cagw.policy.calc import VARIABLES, parse_calc
@@ -29,13 +29,13 @@ from cagw.policy.engine import Identity, Policy
 from cagw.policy.explanation import explanation
 from cagw.policy.pvlist import parse_pvlist
 from cagw.policy.source import PolicyError, decode
-from cagw.rmt import heartbeat as beats
-from cagw.rmt.exchange import Checkup, Timing
-from cagw.rmt.machine import Health, State
-from cagw.rmt.node import Node
-from cagw.rmt.overview import alarms_of, status_of
-from cagw.rmt.partner_watch import PartnerWatch
-from cagw.rmt.tcp_state import Answer
+from cagw.rmt.core import heartbeat as beats
+from cagw.rmt.core.exchange import Checkup, Timing
+from cagw.rmt.core.machine import Health, State
+from cagw.rmt.core.node import Node
+from cagw.rmt.core.partner_watch import PartnerWatch
+from cagw.rmt.daemon.overview import alarms_of, status_of
+from cagw.rmt.ipc.tcp_state import Answer
 from fuzz.crowd import Square, mingle
 from fuzz.inputs import Choices, noise
 from fuzz.moving import travel

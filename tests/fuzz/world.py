@@ -14,23 +14,23 @@ from unittest import mock
 
 import trio
 
-from cagw import logs
 from cagw.ca import dbr
 from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
-from cagw.gateway.client import ClientCircuit
-from cagw.gateway.limits import Limits
-from cagw.gateway.options import Options
-from cagw.gateway.pump import Pump
-from cagw.gateway.pv import PvState
-from cagw.gateway.resolver import AddressList
-from cagw.gateway.settings import settle
+from cagw.gateway.downstream.client import ClientCircuit
+from cagw.gateway.loop.pump import Pump
+from cagw.gateway.net.resolver import AddressList
+from cagw.gateway.setup.limits import Limits
+from cagw.gateway.setup.options import Options
+from cagw.gateway.setup.settings import settle
+from cagw.gateway.upstream.pv import PvState
 from cagw.gateway.worker import Worker
-from cagw.lab.loopback import confined_environment
+from cagw.lab.hosts.loopback import confined_environment
 from cagw.policy.access_file import parse_access_file
 from cagw.policy.engine import Policy
 from cagw.policy.pvlist import parse_pvlist
-from cagw.rmt.tcp_state import TcpState, Window
+from cagw.rmt.ipc.tcp_state import TcpState, Window
+from cagw.system import logs
 from rig import client as ca
 
 HOST = "127.0.0.1"
@@ -286,7 +286,7 @@ class World(logging.Handler):
             logger = logging.getLogger("cagw")
             for owner, name, value in [
                 *((module, "monotonic", self._monotonic) for module in CLOCKED),
-                (sys.modules["cagw.gateway.iocs"], "_start_connecting", self._connect),
+                (sys.modules["cagw.gateway.upstream.iocs"], "_start_connecting", self._connect),
                 (logger, "handlers", [self]),
                 (logger, "propagate", False),
             ]:

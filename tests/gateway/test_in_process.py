@@ -9,11 +9,11 @@ import pytest
 import trio
 
 from cagw.ca.environment import Environment
-from cagw.gateway.deadlines import Deadlines
-from cagw.gateway.options import Options
-from cagw.gateway.pair.circuit_state import state_of
-from cagw.gateway.pv import PvState
-from cagw.gateway.settings import settle
+from cagw.gateway.loop.deadlines import Deadlines
+from cagw.gateway.pair.circuits.circuit_state import state_of
+from cagw.gateway.setup.options import Options
+from cagw.gateway.setup.settings import settle
+from cagw.gateway.upstream.pv import PvState
 from cagw.gateway.worker import serve
 from cagw.policy.access_file import parse_access_file
 from cagw.policy.engine import Policy

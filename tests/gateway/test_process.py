@@ -15,9 +15,9 @@ import pytest
 
 from cagw.cli.flags import make_parser
 from cagw.config.schema import Gateway
-from cagw.gateway.limits import Limits
-from cagw.gateway.options import Options
 from cagw.gateway.server_mode import RestartBudget
+from cagw.gateway.setup.limits import Limits
+from cagw.gateway.setup.options import Options
 from rig.processes import has_ended, wait_until
 
 

@@ -2,7 +2,7 @@
 
 from caproto.threading.client import Context
 
-from cagw.lab.caproto_client import mend_caproto
+from cagw.lab.clients.caproto_client import mend_caproto
 
 __all__ = ["Context"]
 

@@ -7,7 +7,7 @@ import threading
 
 from epicscorelibs.path import get_lib
 
-from cagw.lab.libca import Event
+from cagw.lab.clients.libca import Event
 
 ctypes.CDLL(get_lib("Com"), mode=ctypes.RTLD_GLOBAL)
 ca = ctypes.CDLL(get_lib("ca"))

@@ -9,7 +9,7 @@ from rig.processes import command
 _NO_SUCH_NAME, _SERVER_FAILURE = 3, 2
 # The gateway's own periods, changed. Its code is otherwise as installed.
 _WITH_PERIOD = (
-    "import cagw.gateway.resolver as it; it.REFRESH_SECONDS = it.RETRY_SECONDS = {}; "
+    "import cagw.gateway.net.resolver as it; it.REFRESH_SECONDS = it.RETRY_SECONDS = {}; "
     "from cagw.cli.cagw import main; main()"
 )
 

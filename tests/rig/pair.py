@@ -6,7 +6,7 @@ import trio
 
 from cagw import config
 from cagw.errors import UserError
-from cagw.rmt import queries
+from cagw.rmt.ipc import queries
 from rig.processes import command, wait_until
 
 DAEMONS = ("cagw", "rmtd", "rmt-driver")

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from cagw.lab.loopback import confined_environment, free_ports
+from cagw.lab.hosts.loopback import confined_environment, free_ports
 from rig.client import Circuit, Searcher
 from rig.processes import PATIENCE, Process, command
 
@@ -35,7 +35,7 @@ class Ioc:
             "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.1",
             **self._variables,
         }
-        arguments = [sys.executable, "-m", "cagw.lab.real_ioc", *self._files]
+        arguments = [sys.executable, "-m", "cagw.lab.hosts.real_ioc", *self._files]
         self.process = self._site.start("ioc", arguments, variables, self._netns)
         self.process.wait_for("IOC Running")
 

@@ -5,7 +5,7 @@ import socket
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
-from cagw.host_names import dotted_address, is_name, is_numeric
+from cagw.system.host_names import dotted_address, is_name, is_numeric
 
 _NUMBER = re.compile(r"\+?0*(\d{1,10})", re.ASCII)
 _FOUR_NUMBERS = re.compile(r"\+?\d+(\.\+?\d+){3}", re.ASCII)

@@ -12,7 +12,7 @@ from cagw.cli.parser import Parser, within
 from cagw.errors import UserError
 from cagw.lab.bench.results import ALL_WORKLOADS, BUILT_IN, as_table, measure
 from cagw.lab.bench.workloads import WORKLOADS, Size
-from cagw.resources import raise_descriptor_limit
+from cagw.system.resources import raise_descriptor_limit
 
 _EPILOG = """\
 examples:

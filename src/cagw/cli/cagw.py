@@ -11,7 +11,7 @@ from cagw.cli.console import reporting
 from cagw.cli.parser import Parser
 from cagw.cli.program import add_program_options
 from cagw.gateway.process import run_gateway
-from cagw.gateway.settings import settle
+from cagw.gateway.setup.settings import settle
 
 # Each is a module here with `make_parser` and `main`, which is imported only when it is needed.
 _COMMANDS = {

@@ -15,9 +15,9 @@ from cagw.ca.environment import Environment
 from cagw.cli import flags
 from cagw.cli.parser import Parser
 from cagw.errors import NotANodeError, UserError
-from cagw.gateway.ports import rehearsal
+from cagw.gateway.net.ports import rehearsal
 from cagw.gateway.process import rehearse
-from cagw.gateway.settings import settle
+from cagw.gateway.setup.settings import settle
 from cagw.policy import lint
 from cagw.policy.engine import NO_ACCESS_FILE, Policy
 

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from cagw import logs, systemd
 from cagw.errors import UserError
+from cagw.system import logs, systemd
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from cagw import logs, systemd
+from cagw.system import logs, systemd
 
 log = logging.getLogger(__name__)
 

@@ -1,7 +1,7 @@
 """`cagw demo`."""
 
 from cagw.cli.parser import Parser, within
-from cagw.lab.demo import run_demo
+from cagw.lab.demo.tour import run_demo
 
 
 def make_parser() -> Parser:

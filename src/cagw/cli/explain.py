@@ -9,10 +9,10 @@ import trio
 from cagw.cli import flags
 from cagw.cli.parser import Parser
 from cagw.errors import UserError
-from cagw.gateway.resolver import resolve_or_refuse
-from cagw.host_names import is_numeric
+from cagw.gateway.net.resolver import resolve_or_refuse
 from cagw.policy.engine import Identity
 from cagw.policy.explanation import explanation
+from cagw.system.host_names import is_numeric
 
 
 def make_parser() -> Parser:

@@ -14,13 +14,13 @@ from cagw.ca.environment import Environment, parse_seconds
 from cagw.ca.wire import parse_mask_letters, parse_prefix
 from cagw.cli.parser import Parser, within
 from cagw.errors import UserError
-from cagw.gateway.limits import MEANINGS, Limits, parse_limit
-from cagw.gateway.options import PATH_OPTIONS, Options, choose_home, from_pair, from_table
-from cagw.gateway.policy_files import load_policy
-from cagw.gateway.settings import Timeouts, policy_settings
-from cagw.host_names import is_numeric, parse_own_address
+from cagw.gateway.admin.policy_files import load_policy
+from cagw.gateway.setup.limits import MEANINGS, Limits, parse_limit
+from cagw.gateway.setup.options import PATH_OPTIONS, Options, choose_home, from_pair, from_table
+from cagw.gateway.setup.settings import Timeouts, policy_settings
 from cagw.policy.engine import Policy
-from cagw.signal_names import parse_signal
+from cagw.system.host_names import is_numeric, parse_own_address
+from cagw.system.signal_names import parse_signal
 
 T = TypeVar("T")
 

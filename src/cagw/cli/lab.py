@@ -10,16 +10,23 @@ from pathlib import Path
 
 from cagw.cli.console import show_progress
 from cagw.cli.parser import Parser, within
-from cagw.driver.execute import find_program
+from cagw.driver.builtin.execute import find_program
 from cagw.errors import UserError
-from cagw.lab import checker
-from cagw.lab.hosts import STANDARD, Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
-from cagw.lab.results import FORMATS
-from cagw.lab.runner import Result, run_once
-from cagw.lab.scenario import BUILT_IN, Scenario, Step, built_in, parse_scenarios, read_step
-from cagw.lab.timeline import as_svg
-from cagw.lab.vocabulary import SENTENCES
-from cagw.rmt import machine
+from cagw.lab.hosts.hosts import STANDARD, Hosts, Layout, Namespaces, SshHosts, read_ssh_hosts
+from cagw.lab.scenarios.results import FORMATS
+from cagw.lab.scenarios.runner import Result, run_once
+from cagw.lab.scenarios.scenario import (
+    BUILT_IN,
+    Scenario,
+    Step,
+    built_in,
+    parse_scenarios,
+    read_step,
+)
+from cagw.lab.scenarios.timeline import as_svg
+from cagw.lab.simulation import checker
+from cagw.lab.steps.vocabulary import SENTENCES
+from cagw.rmt.core import machine
 
 _TOOLS = {"ip": "iproute2", "nft": "nftables", "unshare": "util-linux", "nsenter": "util-linux"}
 _EPILOG = """\

@@ -17,9 +17,9 @@ from cagw.cli.parser import Parser, load_host, within
 from cagw.cli.program import add_program_options
 from cagw.config import DEFAULT_PATH, Host, variables
 from cagw.errors import UserError
-from cagw.rmt import queries
-from cagw.rmt.activity import MAX_ROWS, MAX_SECONDS
-from cagw.rmt.overview import summary, verdict
+from cagw.rmt.daemon.overview import summary, verdict
+from cagw.rmt.ipc import queries
+from cagw.rmt.ipc.activity import MAX_ROWS, MAX_SECONDS
 
 _COMMANDS = {
     "status": "show both nodes, the paths, the drivers and the alarms",

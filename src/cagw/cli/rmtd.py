@@ -6,7 +6,7 @@ from cagw.cli.console import reporting
 from cagw.cli.daemon import run_daemon
 from cagw.cli.parser import Parser, load_host
 from cagw.cli.program import add_program_options
-from cagw.rmt.daemon import supervise
+from cagw.rmt.daemon.main import supervise
 
 
 def main() -> None:

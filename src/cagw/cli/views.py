@@ -4,9 +4,9 @@ import sys
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-from cagw.rmt.activity import Activity
-from cagw.rmt.circuit_counts import CircuitCounts
-from cagw.rmt.messages import Event, Status
+from cagw.rmt.core.circuit_counts import CircuitCounts
+from cagw.rmt.ipc.activity import Activity
+from cagw.rmt.ipc.messages import Event, Status
 
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 _WIDEST_CELL = 60

@@ -16,9 +16,9 @@ from pydantic import ValidationError
 from cagw.ca.environment import Environment
 from cagw.config.mistakes import describe
 from cagw.config.schema import HOSTED_TABLES, Config, Node, Single
-from cagw.digests import digest
 from cagw.errors import NotANodeError, UserError
 from cagw.policy.source import refuse_lookalikes
+from cagw.system.digests import digest
 
 log = logging.getLogger(__name__)
 

@@ -18,9 +18,9 @@ from pydantic import (
 from cagw.ca.addresses import parse_address
 from cagw.ca.environment import SERVER_PORT
 from cagw.ca.wire import parse_mask_letters, parse_prefix
-from cagw.host_names import is_numeric, parse_own_address
-from cagw.resources import LARGEST
-from cagw.signal_names import parse_signal
+from cagw.system.host_names import is_numeric, parse_own_address
+from cagw.system.resources import LARGEST
+from cagw.system.signal_names import parse_signal
 
 HOSTED_TABLES = ("commands", "signals", "hardware", "drivers")
 

@@ -8,9 +8,9 @@ from cagw.config import Host
 from cagw.doctor import neighbours
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
-from cagw.gateway.options import from_table
-from cagw.gateway.settings import metrics_address
-from cagw.interfaces import has_carrier, interface_of, interfaces
+from cagw.gateway.setup.options import from_table
+from cagw.gateway.setup.settings import metrics_address
+from cagw.system.interfaces import has_carrier, interface_of, interfaces
 
 
 def is_here(address: str) -> bool:

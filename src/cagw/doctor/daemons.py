@@ -10,9 +10,9 @@ import trio
 from cagw.config import Host
 from cagw.doctor.finding import Finding, failed, from_error, ok, warning
 from cagw.errors import UserError
-from cagw.rmt import local, queries, run_dir
-from cagw.rmt.activity import Activity
-from cagw.rmt.messages import Status
+from cagw.rmt.ipc import local, queries, run_dir
+from cagw.rmt.ipc.activity import Activity
+from cagw.rmt.ipc.messages import Status
 
 _FIRST_CHECKS_SECONDS = 3.0
 

@@ -15,9 +15,9 @@ from cagw.config.starter import ACCOUNT
 from cagw.doctor.finding import Finding, failed, from_error, ok, warning
 from cagw.driver.catalogue import make_driver
 from cagw.errors import UserError
-from cagw.gateway.options import choose_home, from_table
-from cagw.gateway.policy_files import digests_of, load_policy
-from cagw.gateway.settings import settle
+from cagw.gateway.admin.policy_files import digests_of, load_policy
+from cagw.gateway.setup.options import choose_home, from_table
+from cagw.gateway.setup.settings import settle
 from cagw.policy import lint
 
 # The units make these, and let the worker write nowhere else.

@@ -17,10 +17,10 @@ from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, from_error, ok, warning
 from cagw.doctor.neighbours import has_route
 from cagw.errors import UserError
-from cagw.gateway.resolver import resolve_or_refuse
-from cagw.gateway.settings import port_of_iocs
-from cagw.interfaces import interfaces
-from cagw.rmt.knocking import knock
+from cagw.gateway.net.resolver import resolve_or_refuse
+from cagw.gateway.setup.settings import port_of_iocs
+from cagw.rmt.health.tcp_probe import knock
+from cagw.system.interfaces import interfaces
 
 _KEY = "gateway.ioc_addresses"
 _TRIES, _TRY_SECONDS = 4, 0.4

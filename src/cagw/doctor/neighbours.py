@@ -6,7 +6,7 @@ from pathlib import Path
 
 import trio
 
-from cagw.driver.probes import hear_holders
+from cagw.driver.tcp.probes import hear_holders
 
 _ARP_SECONDS = 0.3
 _DISCARD_PORT = 9

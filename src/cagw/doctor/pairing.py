@@ -8,10 +8,10 @@ from cagw.config.loading import LIVE_TABLES
 from cagw.doctor.addresses import is_here
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
-from cagw.rmt.heartbeat import Path
-from cagw.rmt.knocking import knock
-from cagw.rmt.messages import Status
-from cagw.rmt.overview import states_of
+from cagw.rmt.core.heartbeat import Path
+from cagw.rmt.daemon.overview import states_of
+from cagw.rmt.health.tcp_probe import knock
+from cagw.rmt.ipc.messages import Status
 
 # By the first word of a driver's name. The firewall has a check of its own.
 _REMEDIES = {

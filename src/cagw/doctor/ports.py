@@ -14,7 +14,7 @@ from cagw.config import Host
 from cagw.doctor.addresses import of_metrics
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
-from cagw.rmt.knocking import knock
+from cagw.rmt.health.tcp_probe import knock
 
 _EVERY_ADDRESS = ("0.0.0.0", "::")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
-from cagw.driver.execute import find_program
+from cagw.driver.builtin.execute import find_program
 
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 # It is there once the kernel has loaded the legacy tables, which their first use does.

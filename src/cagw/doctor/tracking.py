@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.doctor.finding import Finding, ok
-from cagw.driver import conntrack
+from cagw.driver.tcp import conntrack
 
 
 def check(host: Host) -> Iterator[Finding]:

@@ -8,11 +8,11 @@ from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.config.schema import Commands, Hardware, Plugin, Signals, Table
-from cagw.driver.commands import CommandDriver
-from cagw.driver.firewall import FirewallDriver
-from cagw.driver.hardware import HardwareDriver
+from cagw.driver.builtin.commands import CommandDriver
+from cagw.driver.builtin.firewall import FirewallDriver
+from cagw.driver.builtin.hardware import HardwareDriver
+from cagw.driver.builtin.signals import SignalDriver
 from cagw.driver.interface import Context, Driver
-from cagw.driver.signals import SignalDriver
 from cagw.errors import UserError
 
 ENTRY_POINTS = "cagw.drivers"

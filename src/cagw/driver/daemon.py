@@ -13,17 +13,17 @@ from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.config.schema import Table
 from cagw.driver.catalogue import firewall_of, make_driver
-from cagw.driver.crew import Crew
+from cagw.driver.group import Crew
 from cagw.driver.slot import Slot
-from cagw.heap import keep_trimming
-from cagw.resources import raise_descriptor_limit
-from cagw.rmt import local, run_dir
-from cagw.rmt.follower import Follower
-from cagw.rmt.lease import Lease
-from cagw.rmt.messages import Condition, Hello
+from cagw.rmt.ipc import local, run_dir
+from cagw.rmt.ipc.follower import Follower
+from cagw.rmt.ipc.lease import Lease
+from cagw.rmt.ipc.messages import Condition, Hello
+from cagw.system.heap import keep_trimming
+from cagw.system.resources import raise_descriptor_limit
 
 if TYPE_CHECKING:
-    from cagw.driver.addresses import AddressKeeper
+    from cagw.driver.builtin.addresses import AddressKeeper
 
 _FIREWALL = "firewall"
 
@@ -68,8 +68,8 @@ class _Drivers:
 
     def keep_addresses(self, listener: socket.socket) -> None:
         # Imported here so that a pair without service addresses does not wait for pyroute2.
-        from cagw.driver.addresses import AddressKeeper
-        from cagw.driver.circuits import CircuitService
+        from cagw.driver.builtin.addresses import AddressKeeper
+        from cagw.driver.tcp.circuits import CircuitService
 
         raise_descriptor_limit()
         host = self._host

@@ -6,7 +6,7 @@ import struct
 from typing import NamedTuple
 
 from cagw.ca.addresses import Address
-from cagw.rmt.tcp_state import TcpState, distance
+from cagw.rmt.ipc.tcp_state import TcpState, distance
 
 ARP = 0x0806
 _IPV4, _ETHERNET, _REQUEST = 0x0800, 1, 1

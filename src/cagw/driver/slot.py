@@ -9,7 +9,7 @@ from typing import NoReturn
 import trio
 
 from cagw.driver.interface import Alarm, Driver, Fault
-from cagw.rmt.messages import Condition
+from cagw.rmt.ipc.messages import Condition
 
 log = logging.getLogger(__name__)
 

@@ -16,19 +16,19 @@ from pathlib import Path
 
 import trio
 
-from cagw import logs, systemd
 from cagw.errors import UserError
-from cagw.gateway.collector import collect_garbage
-from cagw.gateway.operations import Action
-from cagw.gateway.options import Options
-from cagw.gateway.policy_files import pin_present
+from cagw.gateway.admin.operations import Action
+from cagw.gateway.admin.policy_files import pin_present
+from cagw.gateway.loop.collector import collect_garbage
 from cagw.gateway.server_mode import keep_running
-from cagw.gateway.settings import Settings
+from cagw.gateway.setup.options import Options
+from cagw.gateway.setup.settings import Settings
 from cagw.gateway.worker import Worker, assembled, serve
-from cagw.heap import keep_trimming
-from cagw.line_writer import try_writing
 from cagw.policy.engine import Policy
-from cagw.resources import raise_descriptor_limit
+from cagw.system import logs, systemd
+from cagw.system.heap import keep_trimming
+from cagw.system.line_writer import try_writing
+from cagw.system.resources import raise_descriptor_limit
 
 log = logging.getLogger(__name__)
 
@@ -151,7 +151,11 @@ def _change_user(user: str | None, group: str | None, settings: Settings) -> Non
     for module in (
         *_LAZY_MODULES,
         *(["cagw.gateway.pair.membership"] if settings.supervision else []),
-        *(["cagw.gateway.metrics", "cagw.gateway.metrics_server"] if settings.metrics else []),
+        *(
+            ["cagw.gateway.admin.metrics", "cagw.gateway.admin.metrics_server"]
+            if settings.metrics
+            else []
+        ),
     ):
         importlib.import_module(module)
     source = ", ".join(settings.sources[key] for key, it in (("uid", user), ("gid", group)) if it)

@@ -9,37 +9,37 @@ from typing import TYPE_CHECKING, NoReturn
 
 import trio
 
-from cagw import systemd
 from cagw.ca.addresses import Address
 from cagw.ca.beacons import BeaconHistory
 from cagw.errors import UserError
-from cagw.gateway.answers import Role, Unsupervised
-from cagw.gateway.beacon_sender import BeaconSender
-from cagw.gateway.clients import Clients
-from cagw.gateway.compiled import RELAY
-from cagw.gateway.datagrams import Broadcaster
-from cagw.gateway.iocs import Iocs
-from cagw.gateway.listeners import ANY, Listener, open_listeners
-from cagw.gateway.memory_guard import MemoryGuard
-from cagw.gateway.meters import Rates
-from cagw.gateway.operations import Action, Operations
-from cagw.gateway.options import Supervision
-from cagw.gateway.policy_files import load_policy
-from cagw.gateway.policy_keeper import PolicyKeeper
-from cagw.gateway.pump import Chore, Pump
-from cagw.gateway.pv_table import PvTable
-from cagw.gateway.repeater import Repeater
-from cagw.gateway.resolver import AddressList
-from cagw.gateway.search_queue import SearchQueue
-from cagw.gateway.searcher import Searcher
-from cagw.gateway.settings import Settings
-from cagw.gateway.status_pvs import status_pvs
-from cagw.gateway.status_server import StatusPv, StatusServer, by_name
-from cagw.gateway.stopwatch import Stopwatch
-from cagw.host_names import is_numeric
-from cagw.interfaces import broadcast_addresses, interfaces
+from cagw.gateway.admin.memory_guard import MemoryGuard
+from cagw.gateway.admin.operations import Action, Operations
+from cagw.gateway.admin.policy_files import load_policy
+from cagw.gateway.admin.policy_keeper import PolicyKeeper
+from cagw.gateway.admin.status_pvs import status_pvs
+from cagw.gateway.admin.status_server import StatusPv, StatusServer, by_name
+from cagw.gateway.downstream.answers import Role, Unsupervised
+from cagw.gateway.downstream.beacon_sender import BeaconSender
+from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.loop.meters import Rates
+from cagw.gateway.loop.pump import Chore, Pump
+from cagw.gateway.loop.stopwatch import Stopwatch
+from cagw.gateway.net.datagrams import Broadcaster
+from cagw.gateway.net.listeners import ANY, Listener, open_listeners
+from cagw.gateway.net.resolver import AddressList
+from cagw.gateway.setup.options import Supervision
+from cagw.gateway.setup.settings import Settings
+from cagw.gateway.upstream.compiled import RELAY
+from cagw.gateway.upstream.iocs import Iocs
+from cagw.gateway.upstream.pv_table import PvTable
+from cagw.gateway.upstream.repeater import Repeater
+from cagw.gateway.upstream.search_queue import SearchQueue
+from cagw.gateway.upstream.searcher import Searcher
 from cagw.policy.engine import Policy
-from cagw.rmt.lease import Lease
+from cagw.rmt.ipc.lease import Lease
+from cagw.system import systemd
+from cagw.system.host_names import is_numeric
+from cagw.system.interfaces import broadcast_addresses, interfaces
 
 if TYPE_CHECKING:
     from cagw.gateway.pair.membership import Membership
@@ -230,7 +230,7 @@ class Worker:
         self, address: Address, stopwatch: Stopwatch
     ) -> Callable[[], Awaitable[None]]:
         # Imported here because most of a web server comes with it.
-        from cagw.gateway import metrics, metrics_server
+        from cagw.gateway.admin import metrics, metrics_server
 
         member = self._membership
         status = (lambda: member.follower.status) if member else None

@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from cagw.host_names import Failure
 from cagw.policy.access_file import Access, AccessFile, AccessRule, Members, SecurityGroup
 from cagw.policy.calc import VARIABLES
 from cagw.policy.hosts import HostSet, Resolved
 from cagw.policy.patterns import parse_pattern
 from cagw.policy.pvlist import Pvlist, Rule
 from cagw.policy.source import Finding
+from cagw.system.host_names import Failure
 
 ALLOW_ALL = Rule(0, ".* ALLOW", parse_pattern(".*", pcre=False), allows=True)
 WRITE_ALL = AccessRule(0, 1, Access.WRITE, trap=False)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from ipaddress import IPv4Address, IPv4Network
 
-from cagw.host_names import dotted_address, is_name
+from cagw.system.host_names import dotted_address, is_name
 
 # A name that does not exist has no addresses. None is for one of which DNS has yet to say anything.
 Resolved = Mapping[str, Collection[str] | None]

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import trio
 
-from cagw.gateway.busiest import observe
-from cagw.gateway.clients import Clients
-from cagw.rmt import local
-from cagw.rmt.local import Connection, LinkError
-from cagw.rmt.messages import ActivityReply, Inquiry, Outcome
+from cagw.gateway.admin.busiest import observe
+from cagw.gateway.downstream.clients import Clients
+from cagw.rmt.ipc import local
+from cagw.rmt.ipc.local import Connection, LinkError
+from cagw.rmt.ipc.messages import ActivityReply, Inquiry, Outcome
 
 log = logging.getLogger(__name__)
 

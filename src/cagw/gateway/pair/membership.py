@@ -8,17 +8,17 @@ import trio
 
 from cagw.ca.dbr import Scalar
 from cagw.errors import UserError
-from cagw.gateway.clients import Clients
-from cagw.gateway.options import Supervision
+from cagw.gateway.admin.policy_keeper import PolicyKeeper
+from cagw.gateway.admin.status_server import StatusPv
+from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.pair.inquiries import serve_inquiries
-from cagw.gateway.pair.rescue import Rescue
+from cagw.gateway.pair.service_circuits import Rescue
 from cagw.gateway.pair.status_pvs import circuit_pvs, driver_pvs, pair_pvs
-from cagw.gateway.policy_keeper import PolicyKeeper
-from cagw.gateway.status_server import StatusPv
-from cagw.rmt.circuit_counts import CircuitCounts
-from cagw.rmt.follower import Follower
-from cagw.rmt.lease import Lease
-from cagw.rmt.messages import Condition, Hello
+from cagw.gateway.setup.options import Supervision
+from cagw.rmt.core.circuit_counts import CircuitCounts
+from cagw.rmt.ipc.follower import Follower
+from cagw.rmt.ipc.lease import Lease
+from cagw.rmt.ipc.messages import Condition, Hello
 
 log = logging.getLogger(__name__)
 

@@ -6,12 +6,12 @@ from functools import partial
 
 from cagw.ca import dbr
 from cagw.ca.dbr import Scalar
-from cagw.gateway.status_server import StatusPv
-from cagw.rmt.circuit_counts import CircuitCounts
-from cagw.rmt.follower import Follower
-from cagw.rmt.heartbeat import Path
-from cagw.rmt.machine import State
-from cagw.rmt.messages import Status
+from cagw.gateway.admin.status_server import StatusPv
+from cagw.rmt.core.circuit_counts import CircuitCounts
+from cagw.rmt.core.heartbeat import Path
+from cagw.rmt.core.machine import State
+from cagw.rmt.ipc.follower import Follower
+from cagw.rmt.ipc.messages import Status
 
 _UNKNOWN = "UNKNOWN"
 _NO_TEXT = Scalar(_UNKNOWN, severity=dbr.INVALID_ALARM)

@@ -16,8 +16,8 @@ from ipaddress import IPv4Address
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
-from cagw.gateway.datagrams import udp_socket
-from cagw.lab.loopback import die_with_parent
+from cagw.gateway.net.datagrams import udp_socket
+from cagw.lab.hosts.loopback import die_with_parent
 
 _FIRST_ADDRESS = IPv4Address("127.1.0.1")
 _AT_ONCE = 25

@@ -19,8 +19,8 @@ import psutil
 
 from cagw.errors import UserError
 from cagw.lab.bench import plant
-from cagw.lab.loopback import ADDRESSES, DAEMONS, LoopbackPair, die_with_parent
-from cagw.resources import cpu_seconds
+from cagw.lab.hosts.loopback import ADDRESSES, DAEMONS, LoopbackPair, die_with_parent
+from cagw.system.resources import cpu_seconds
 
 DIRECT, PAIR = "direct", "pair"
 OURS = shlex.join([sys.executable, "-m", DAEMONS["cagw"]])
@@ -80,7 +80,7 @@ class Rig(contextlib.ExitStack):
 
     def start_ioc(self, record: str, count: int) -> None:
         (self.folder / "bench.db").write_text("\n".join(map(record.format, range(count))))
-        self._start([sys.executable, "-m", "cagw.lab.real_ioc", "bench.db"], "the IOC")
+        self._start([sys.executable, "-m", "cagw.lab.hosts.real_ioc", "bench.db"], "the IOC")
         self._await_port(self.servers[0], "the IOC")
 
     def start_plant(self, record: str, iocs: int, records: int) -> Process:

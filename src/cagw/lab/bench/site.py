@@ -8,7 +8,7 @@ import psutil
 from cagw.errors import UserError
 from cagw.lab.bench.rig import DIRECT, OURS, PAIR, Rig, kill
 from cagw.lab.bench.workloads import COUNTER, Figures, Size, busiest
-from cagw.lab.load import MAX_CIRCUITS
+from cagw.lab.clients.load import MAX_CIRCUITS
 
 _RECORDS_PER_IOC, _PVS_PER_CLIENT = 600, 150
 _SCAN_SECONDS = 10

@@ -1,0 +1,132 @@
+"""Holds the service addresses that `rmtd` grants, as leases that the kernel ends by itself."""
+
+import contextlib
+import errno
+import logging
+import math
+import os
+import socket
+from collections.abc import Callable, Collection, Mapping
+from time import monotonic
+from typing import NoReturn
+
+import trio
+from pyroute2 import IPRoute, NetlinkError
+
+from cagw.driver import packets
+from cagw.rmt.ipc.messages import Condition
+from cagw.system.interfaces import interface_of
+
+log = logging.getLogger(__name__)
+
+_UNCHECKED = "they have not been checked yet"
+_RENEW_SECONDS = 0.25
+# For longer than a frozen partner's kernel goes on answering for the address.
+_ANNOUNCING_SECONDS = 5.0
+
+
+class AddressKeeper:
+    def __init__(self, public: str, addresses: Mapping[str, str], lease: float) -> None:
+        self.on_change: Callable[[], None] = lambda: None
+        self.held: tuple[str, ...] = ()
+        self.device = ""
+        self._warnings: tuple[str, ...] = ()
+        self._public = public
+        self._addresses = addresses
+        # The kernel counts whole seconds.
+        self._lifetime = math.ceil(lease + 2 * _RENEW_SECONDS)
+        self._wanted: Collection[str] = ()
+        self._epoch = 0
+        self._link: socket.socket | None = None
+        self._announce_until = -math.inf
+        self._fault = _UNCHECKED
+        self._news = trio.Event()
+        self._changed = trio.Event()
+        self._turn = trio.Lock()
+
+    def want(self, names: Collection[str], epoch: int) -> None:
+        if (names, epoch) != (self._wanted, self._epoch):
+            self._wanted, self._epoch = names, epoch
+            self._announce_until = monotonic() + _ANNOUNCING_SECONDS
+            self._news.set()
+
+    def knows(self, address: str) -> bool:
+        return address in self._addresses.values()
+
+    def holds(self, address: str) -> bool:
+        return any(self._addresses[name] == address for name in self.held)
+
+    def announce(self, address: str) -> None:
+        """Out of turn, when clients are about to answer: the first announcement may be lost."""
+        if self._link and self.holds(address):
+            with contextlib.suppress(OSError):
+                packets.announce(self._link, self.device, address)
+
+    def warn(self, warnings: tuple[str, ...]) -> None:
+        if warnings != self._warnings:
+            self._warnings = warnings
+            self.on_change()
+
+    async def await_address(self, address: str, is_held: bool = True) -> None:
+        while self.holds(address) != is_held:
+            await self._changed.wait()
+
+    def condition(self) -> Condition:
+        if self._fault:
+            return Condition(down=True, faults=(self._fault,), unchecked=self._fault is _UNCHECKED)
+        return Condition(warnings=self._warnings)
+
+    async def run(self) -> NoReturn:
+        while True:
+            self._news = trio.Event()
+            await self.apply()
+            with trio.move_on_after(_RENEW_SECONDS):
+                await self._news.wait()
+
+    async def apply(self) -> None:
+        async with self._turn:
+            wanted, fault = tuple(name for name in self._addresses if name in self._wanted), ""
+            try:
+                await trio.to_thread.run_sync(self._set, wanted)
+            except (OSError, NetlinkError) as error:
+                wanted, fault = (), f"cannot set the service addresses: {_explained(error)}"
+            if (wanted, fault) != (self.held, self._fault):
+                self.held, self._fault = wanted, fault
+                listed = " ".join(self._addresses[name] for name in wanted) or "none"
+                log.log(logging.ERROR if fault else logging.INFO, fault or f"addresses: {listed}")
+                self._changed.set()
+                self._changed = trio.Event()
+                self.on_change()
+
+    def _set(self, wanted: Collection[str]) -> None:
+        if (interface := interface_of(self._public)) is None:
+            raise OSError(errno.EADDRNOTAVAIL, f"no interface has {self._public}")
+        self.device = interface.device
+        index, lifetime = socket.if_nametoindex(interface.device), self._lifetime
+        # Opened even with nothing to send, so that a missing privilege shows before it matters.
+        # It is kept, because closing it takes 10 ms, for which a move would pause.
+        if self._link is None:
+            self._link = packets.arp_socket()
+        with IPRoute() as kernel:
+            for name in sorted(self._addresses, key=lambda it: (it in wanted) == (it in self.held)):
+                address = self._addresses[name]
+                # As a /32 it adds no route, and is never the source of the host's other traffic.
+                which = {"index": index, "address": address, "prefixlen": 32}
+                if name in wanted:
+                    kernel.addr("replace", **which, valid_lft=lifetime, preferred_lft=lifetime)
+                    if monotonic() < self._announce_until:
+                        packets.announce(self._link, interface.device, address)
+                elif name in self.held or self._fault:
+                    try:
+                        kernel.addr("del", **which)
+                    except NetlinkError as error:
+                        if error.code != errno.EADDRNOTAVAIL:
+                            raise
+
+
+def _explained(error: OSError | NetlinkError) -> str:
+    if isinstance(error, NetlinkError):
+        error = OSError(error.code, os.strerror(error.code))
+    if error.errno == errno.EPERM:
+        return "give rmt-driver CAP_NET_ADMIN and CAP_NET_RAW"
+    return str(error.strerror)

@@ -1,0 +1,209 @@
+"""Asks the clients of a lost node where they are in their streams, and shuts that node out.
+
+A client answers a segment that it does not expect with its own position. A second segment, at that
+position, gives it a timestamp from the future, so that it refuses whatever the old node may still
+send. Its answer to a third shows whether it took that, and is final.
+
+Input that the old node's kernel acknowledged will never be sent again, so it matters whether there
+is any beyond the journal. No segment says so, but Linux shows it in two ways:
+
+- Older releases take no timestamp from a segment that acknowledges less than the old node did.
+- Every release lets an ACK with a slightly old timestamp pass if it acknowledges exactly as much,
+  and answers it otherwise. It answers only one empty segment in half a second, so this test is
+  made in the first round, which sends no other that needs an answer. It is made twice, to tell
+  Linux from a TCP that answers every old timestamp.
+
+Any of these packets may be lost, so the worker asks in rounds. The timestamp is the same in each,
+and an answer counts in whichever round it comes.
+"""
+
+import contextlib
+import socket
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import trio
+
+from cagw.ca.addresses import Address
+from cagw.driver import packets
+from cagw.driver.packets import Segment
+from cagw.rmt.ipc.tcp_state import Answer, Question, distance, window_for
+
+_SO_RCVBUFFORCE = 33
+_BUFFER_BYTES = 8 * 2**20
+_HEADER_BYTES = 128
+_BURST = 25
+_LONG_AGO = 2**30
+_CLOCK_MARGIN = 10_000
+_STAMPINGS = 3
+# Linux takes a timestamp that is one tick old as current.
+_SLIGHTLY_OLD = 2
+_MAX_ARP_PACKETS = 256
+_RIVAL_SECONDS = 0.02
+# A rival must not be overlooked because one question or one answer was lost.
+_ARP_QUESTIONS = 3
+
+
+@dataclass(slots=True)
+class _Inquiry:
+    question: Question
+    # None if the circuit has no timestamps.
+    stamp: int | None
+    answer: Answer | None = None
+    stampings: int = 0
+    # How many of the ACKs with an old timestamp it has answered, or None if it was sent none.
+    objections: int | None = None
+    is_final: bool = False
+
+
+class Prober:
+    def __init__(self, server: Address, raw: socket.socket, is_first_round: bool) -> None:
+        self._server = server
+        self._is_first_round = is_first_round
+        self._raw = raw
+        self._inquiries: dict[tuple[str, int], _Inquiry] = {}
+        self._open = 0
+
+    def reset(self, client: tuple[str, int], expected: int) -> None:
+        self._send(client, expected, 0, 0, flags=packets.RST)
+
+    async def ask(self, questions: Sequence[Question], seconds: float) -> list[Answer | None]:
+        self._inquiries = {each.client: _Inquiry(each, _after(each.clock)) for each in questions}
+        self._open = len(self._inquiries)
+        with _sniffer(self._server.host) as sniffer:
+            for count, inquiry in enumerate(self._inquiries.values(), 1):
+                self._open_inquiry(inquiry)
+                if count % _BURST == 0:
+                    self._read(sniffer)
+                    await trio.lowlevel.checkpoint()
+            with trio.move_on_after(seconds):
+                while self._open:
+                    await trio.lowlevel.wait_readable(sniffer)
+                    self._read(sniffer)
+            self._read(sniffer)
+        found = [self._inquiries[each.client] for each in questions]
+        return [inquiry.answer if inquiry.is_final else None for inquiry in found]
+
+    def _open_inquiry(self, inquiry: _Inquiry) -> None:
+        question = inquiry.question
+        if question.sent_to is None:
+            for stray in packets.strays(self._server, Address(*question.client)):
+                with contextlib.suppress(OSError):
+                    self._raw.sendto(stray, (question.client[0], 0))
+            return
+        clocks = None if inquiry.stamp is None else (inquiry.stamp, 0)
+        where = question.consumed_to, max(0xFFFF >> question.receive_scale, 1)
+        # A stateful firewall lets the first through. Linux limits its answers only to the first.
+        if not (self._is_first_round and clocks):
+            self._send(question.client, question.sent_to - 1, *where, clocks=clocks)
+        self._send(question.client, question.sent_to - _LONG_AGO, *where, clocks=clocks, byte=True)
+
+    def _read(self, sniffer: socket.socket) -> None:
+        with contextlib.suppress(BlockingIOError):
+            for _ in range(10 * _BURST):
+                found = packets.parse_segment(sniffer.recv(_HEADER_BYTES))
+                if found and found.port == self._server.port:
+                    inquiry = self._inquiries.get(found.client)
+                    if inquiry and not inquiry.is_final:
+                        inquiry.is_final = self._hear(inquiry, found)
+                        self._open -= inquiry.is_final
+
+    def _hear(self, inquiry: _Inquiry, found: Segment) -> bool:
+        """True if that is its last word."""
+        if found.flags & (packets.RST | packets.SYN):
+            inquiry.answer = Answer(0, 0, 0, is_gone=True)
+            return True
+        if found.has_data or found.flags & packets.FIN or not found.flags & packets.ACK:
+            return False
+        earlier, question = inquiry.answer, inquiry.question
+        answer = inquiry.answer = Answer(found.ack, found.sequence, found.window, found.has_hole)
+        if earlier and distance(answer.sent_to, earlier.sent_to) > 0:
+            answer = inquiry.answer = replace(answer, sent_to=earlier.sent_to)
+        if question.clock is None or inquiry.stamp is None or found.clocks is None:
+            return True
+        theirs, echoed = found.clocks
+        if echoed == inquiry.stamp:
+            if inquiry.objections is not None and not found.has_sack:
+                inquiry.objections += 1
+                return False
+            inquiry.answer = replace(answer, clock=echoed, has_lost_input=inquiry.objections == 1)
+            return True
+        if inquiry.stampings == _STAMPINGS:
+            return True
+        if distance(question.clock, echoed) > 0:  # the old node's clock was further on than thought
+            inquiry.stamp = (echoed + _CLOCK_MARGIN) % 2**32
+        inquiry.stampings += 1
+        where = question.consumed_to, window_for(question, answer) >> question.receive_scale
+        clocks = inquiry.stamp, theirs
+        self._send(question.client, answer.expects, *where, clocks=clocks)
+        # The answer to a repeated byte has a SACK block, which tells it from an objection.
+        if self._is_first_round and found.has_sack and answer.sent_to != question.consumed_to:
+            inquiry.objections, old = 0, ((inquiry.stamp - _SLIGHTLY_OLD) % 2**32, theirs)
+            for _ in range(2):
+                self._send(question.client, answer.expects, *where, clocks=old)
+        self._send(question.client, answer.expects - 2, *where, clocks=clocks, byte=True)
+        return False
+
+    def _send(
+        self,
+        client: tuple[str, int],
+        sequence: int,
+        ack: int,
+        window: int,
+        flags: int = packets.ACK,
+        clocks: tuple[int, int] | None = None,
+        byte: bool = False,
+    ) -> None:
+        ends = self._server, Address(*client)
+        packet = packets.segment(
+            *ends, sequence, ack, window, flags=flags, clocks=clocks, with_byte=byte
+        )
+        with contextlib.suppress(OSError):
+            self._raw.sendto(packet, (client[0], 0))
+
+
+def _after(clock: int | None) -> int | None:
+    return None if clock is None else (clock + _CLOCK_MARGIN) % 2**32
+
+
+async def has_rival(device: str, address: str) -> bool:
+    """True if another host answers ARP for the address, or if that cannot be asked."""
+    with trio.move_on_after(_RIVAL_SECONDS), trio.CancelScope() as asking:
+        await hear_holders(device, address, lambda hardware: asking.cancel())
+        return True
+    return asking.cancel_called
+
+
+async def hear_holders(device: str, address: str, on_holder: Callable[[bytes], None]) -> None:
+    """Asks by ARP, and listens until it is cancelled. It returns if the device has no ARP."""
+    sock = packets.arp_socket(packets.ARP)
+    try:
+        sock.bind((device, packets.ARP))
+        if not all(packets.ask_who_has(sock, address) for _ in range(_ARP_QUESTIONS)):
+            return
+        own, wanted = sock.getsockname()[4], socket.inet_aton(address)
+        while True:
+            try:
+                await trio.lowlevel.wait_readable(sock)
+            finally:  # after a stall, the time can be up with the answer unread
+                with contextlib.suppress(BlockingIOError):
+                    for _ in range(_MAX_ARP_PACKETS):
+                        packet = sock.recv(_HEADER_BYTES)
+                        if packet[14:18] == wanted and packet[8:14] != own:
+                            on_holder(packet[8:14])
+    finally:  # which takes 10 ms
+        trio.lowlevel.start_thread_soon(sock.close, lambda outcome: None)
+
+
+def _sniffer(address: str) -> socket.socket:
+    sock = socket.socket(type=socket.SOCK_RAW | socket.SOCK_NONBLOCK, proto=socket.IPPROTO_TCP)
+    try:
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
+        except PermissionError:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+        sock.bind((address, 0))
+    except OSError:
+        sock.close()
+        raise
+    return sock

@@ -1,0 +1,191 @@
+"""Meters a client's stream, so that one which is slow or greedy costs a bounded amount."""
+
+import math
+import socket
+from functools import partial
+
+from cagw.ca import wire
+from cagw.ca.wire import Payload
+from cagw.gateway.loop.pump import Pump
+from cagw.gateway.net.stream import Stream
+from cagw.gateway.setup.limits import MB, Overload
+from cagw.gateway.upstream.subscription import Sink
+
+# Small events still let through to a congested client, which may only be busy with one array.
+_GRACE_BYTES = 2**20
+# A client that has been quiet may send so many seconds' worth of requests at once.
+_BURST_SECONDS = 5
+
+
+class MeteredStream(Stream):
+    __slots__ = ("flowing",)
+
+    def __init__(self, pump: Pump, sock: socket.socket) -> None:
+        super().__init__(pump, sock)
+        self.events_on = True
+        # While events do not flow, the newest of each subscription is held.
+        self.flowing = True
+        self._held: dict[Sink, tuple[bytes, Payload]] = {}
+        self._held_bytes = 0
+        self._has_skipped = False
+        # The memory of its open requests.
+        self._borrowed = 0
+        # The replies that it has not taken. Above the limit its requests wait.
+        self.unread = 0
+        self.max_open_bytes = pump.limits.max_open_mb * MB
+        self._credit: float = _BURST_SECONDS * pump.limits.max_request_rate
+        self._is_throttled = self._is_resuming = False
+        self._grace = _GRACE_BYTES
+        self._holds: dict[str, bool] = {}
+        # How much input there was at the last check, and for how long it has been cut short.
+        self._checked_input, self._waited = 0, 0.0
+
+    def send_owed(self, head: bytes, payload: Payload) -> None:
+        """Unlike an event, it cannot be left out."""
+        self.send_parts(head, payload)
+        if self.congested and not self.closed:
+            self.unread += len(head) + len(payload)
+            self.check_debt()
+
+    def post_event(self, tap: Sink, head: bytes, payload: Payload) -> None:
+        if self.flowing:
+            self.send_parts(head, payload)
+        elif (
+            self.events_on
+            and len(payload) <= min(wire.SMALL_PAYLOAD, self._grace)
+            and tap not in self._held
+        ):
+            self._grace -= len(head) + len(payload)
+            self.send_parts(head, payload)
+        elif not self.closed:
+            self._hold_event(tap, head, payload)
+
+    def drop_event(self, tap: Sink) -> None:
+        if event := self._held.pop(tap, None):
+            self._held_bytes -= len(event[1])
+
+    def count_request(self) -> None:
+        self._credit -= 1
+        if self._credit <= 0:
+            self._throttle("-max_request_rate")
+
+    def borrow(self, size: int) -> None:
+        self._borrowed += size
+
+    def repay(self, size: int) -> None:
+        self._borrowed -= size
+        if self.stalled:
+            self._resume_soon()
+
+    @property
+    def owes_too_much(self) -> bool:
+        return self.unread > self.max_open_bytes
+
+    def check_debt(self) -> None:
+        if self.owes_too_much:
+            self._throttle("-max_open_mb")
+
+    @property
+    def buffered(self) -> int:
+        return super().buffered + self._held_bytes + self._borrowed
+
+    @property
+    def is_owed_answers(self) -> bool:
+        return self._borrowed > 0
+
+    def is_held_for(self, reason: str) -> bool:
+        return reason in self._holds
+
+    def hold(self, reason: str, output: bool = True) -> None:
+        """Take no requests, and perhaps send nothing, until `release` is given the same reason."""
+        self._holds[reason] = output
+        self.stall()
+        self.set_frozen(any(self._holds.values()))
+
+    def release(self, reason: str) -> None:
+        if self._holds.pop(reason, None) is not None:
+            self.set_frozen(any(self._holds.values()))
+            self._resume_soon()
+
+    def set_events_on(self, events_on: bool) -> None:
+        self.events_on = events_on
+        self._update_flow()
+
+    def check(self, seconds: float) -> None:
+        """Call it now and then, with the time since the last call."""
+        limits = self.pump.limits
+        self._is_throttled &= self.stalled
+        self._credit = limits.max_request_rate * min(
+            self._credit / limits.max_request_rate + seconds, _BURST_SECONDS
+        )
+        if self._is_throttled:
+            self._resume_soon()
+        if self.received != self._checked_input or not self.awaits_rest:
+            self._checked_input, self._waited = self.received, 0.0
+            return
+        self._waited += seconds
+        if self._waited >= limits.message_timeout:
+            self.pump.meters.overload(
+                Overload.halfMessages,
+                "%s: half a message has waited %d s (-message_timeout); closing its circuit",
+                self,
+                limits.message_timeout,
+            )
+            self.abort("it stopped within a message")
+
+    def on_hang_up(self) -> None:
+        if self._credit > 0:
+            super().on_hang_up()
+        else:  # the writes that it left behind are still to be made
+            self._credit = math.inf
+            self._resume_if_clear()
+
+    def on_congestion(self) -> None:
+        if not self.congested:
+            self.unread, self._grace = 0, _GRACE_BYTES
+            self._resume_soon()
+        self._update_flow()
+
+    def _hold_event(self, tap: Sink, head: bytes, payload: Payload) -> None:
+        meters, before = self.pump.meters, self._held_bytes
+        if older := self._held.get(tap):
+            meters.superseded += 1
+            self._held_bytes -= len(older[1])
+            if self.congested and not self._has_skipped:
+                self._has_skipped = True
+                text = "%s does not keep up (-max_backlog_mb); it gets only the newest values"
+                meters.overload(Overload.slowClients, text, self)
+        self._held[tap] = head, payload
+        self._held_bytes += len(payload)
+        if before <= (most := self.pump.limits.max_held_mb) * MB < self._held_bytes:
+            text = "%s: over %d MB of values wait for it (-max_held_mb); closing its circuit"
+            meters.overload(Overload.greedyClients, text, self, most)
+            self.pump.soon(partial(self.abort, "it does not take its updates"))
+
+    def _update_flow(self) -> None:
+        self.flowing = self.events_on and not self.congested
+        if self.flowing and self._held:
+            for head, payload in self._held.values():
+                self.send_parts(head, payload)
+            self._held.clear()
+            self._held_bytes, self._has_skipped = 0, False
+
+    def _throttle(self, flag: str) -> None:
+        if not (self._is_throttled or self.closed):
+            self._is_throttled = True
+            text = "%s: its requests have to wait (%s)"
+            self.pump.meters.overload(Overload.throttledClients, text, self, flag)
+        self.stall()
+
+    def _resume_soon(self) -> None:
+        def resume() -> None:
+            self._is_resuming = False
+            self._resume_if_clear()
+
+        if not self._is_resuming:
+            self._is_resuming = True
+            self.pump.soon(resume)
+
+    def _resume_if_clear(self) -> None:
+        if not self._holds and self._credit > 0 and not self.owes_too_much:
+            self.resume()

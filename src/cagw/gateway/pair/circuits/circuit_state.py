@@ -1,0 +1,79 @@
+"""A client's circuit as plain data: all that another process needs, besides the socket."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
+
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Command, Header
+from cagw.gateway.downstream.channel import Channel
+from cagw.gateway.downstream.client import ClientCircuit
+from cagw.gateway.upstream.subscription import Interest
+
+_ANSWERED = (Command.READ, Command.READ_NOTIFY, Command.WRITE_NOTIFY)
+_MAX_ECHOES = 1000
+
+
+@dataclass(slots=True)
+class ChannelState:
+    name: bytes
+    cid: int
+    rights: int
+    dtype: int
+    elements: int
+    subscriptions: dict[int, Interest]
+    # Those that await an answer.
+    requests: list[Header]
+
+
+@dataclass(frozen=True, slots=True)
+class CircuitState:
+    peer: Address
+    version: int
+    priority: int
+    user: bytes
+    host: bytes
+    events_on: bool
+    has_searched: bool
+    last_sid: int
+    channels: dict[int, ChannelState]
+    opening: list[tuple[int, bytes]]
+    # The IOCs that may not have all of its requests yet, each with the sid of a channel to it.
+    busy_routes: list[tuple[Address, int | None]]
+    unparsed_input: bytes
+    unsent_output: bytes
+    open_echoes: Annotated[int, Field(ge=0, le=_MAX_ECHOES)] = 0
+
+
+def state_of(client: ClientCircuit) -> CircuitState:
+    """Without what is in its buffers."""
+    sids = {channel.route: sid for sid, channel in client.channels.items()}
+    return CircuitState(
+        peer=client.peer,
+        version=client.version,
+        priority=client.priority,
+        user=client.user,
+        host=client.host,
+        events_on=client.events_on,
+        has_searched=client.has_searched,
+        last_sid=client.last_sid,
+        channels={sid: state_of_channel(channel) for sid, channel in client.channels.items()},
+        opening=[(opening.cid, opening.name) for opening in client.opening],
+        busy_routes=[(ioc, sids.get(it)) for ioc, it in client.routes.items() if it.is_busy],
+        unparsed_input=client.waiting_sync(),
+        unsent_output=b"",
+        open_echoes=min(client.open_echoes, _MAX_ECHOES),
+    )
+
+
+def state_of_channel(channel: Channel) -> ChannelState:
+    return ChannelState(
+        channel.name,
+        channel.cid,
+        channel.rights,
+        channel.pv.dtype,
+        channel.pv.elements,
+        {number: tap.interest for number, tap in channel.taps.items()},
+        [each.header for each in channel.requests if each.header.command in _ANSWERED],
+    )

@@ -1,0 +1,210 @@
+"""Makes a circuit from its state, and takes in the answers to the requests that it left behind."""
+
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import trio
+
+from cagw.ca import wire
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Command, Eca, Header
+from cagw.gateway.downstream.channel import REQUEST_BYTES, Channel
+from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.downstream.opening import Opening
+from cagw.gateway.downstream.requests import Request
+from cagw.gateway.loop.pump import Chore
+from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState
+from cagw.gateway.pair.circuits.losses import Loss
+from cagw.gateway.upstream.ioc import IocCircuit
+from cagw.gateway.upstream.pv import Pv
+from cagw.policy.pvlist import Rule
+
+# For a PV that is not connected here. The client's requests wait meanwhile.
+_PV_PATIENCE = 2.0
+SILENT, RESTORING = "silent", "restoring"
+
+
+class Resumption:
+    """The circuit is held for SILENT and RESTORING, until its owner releases it."""
+
+    def __init__(
+        self,
+        clients: Clients,
+        sock: socket.socket,
+        server: Address,
+        state: CircuitState,
+        on_withdrawn: Callable[[int, int], None],
+    ) -> None:
+        self.client = client = clients.adopt(sock, state.peer, server)
+        self.on_withdrawn = on_withdrawn
+        self.open_requests: dict[tuple[int, int], list[_Elsewhere]] = {}
+        self._state = state
+        self._barriers: dict[int, Callable[[], None]] = {}
+        self._by_cid: dict[int, Channel] = {}
+        self._awaited = len(state.channels)
+        self._all_known = trio.Event()
+        client.hold(SILENT)
+        client.hold(RESTORING, output=False)
+        client.preload(state.unparsed_input, state.unsent_output)
+        client.version, client.priority = state.version, state.priority
+        client.user, client.host = state.user, state.host
+        client.has_searched, client.last_sid = state.has_searched, state.last_sid
+        client.set_events_on(state.events_on)
+        # They are owed like any request, so their answers follow it if it moves again.
+        self._echoes = client.open_echoes = state.open_echoes
+        client.borrow(REQUEST_BYTES * self._echoes)
+        client.pump.gradually(self._reopen())
+
+    async def restore(self) -> None:
+        """Each subscription gets its current value."""
+        client, state = self.client, self._state
+        if self._awaited:
+            await self._all_known.wait()
+        if client.closed:
+            return
+        for index, (ioc, known) in enumerate(state.busy_routes):
+            found = client.channels.get(known or 0)
+            self._barriers[index] = (found.route if found else client.route_to(ioc)).bar()
+        for cid, name in state.opening:
+            Opening(client, cid, name).start()
+        if state.channels:
+            client.clients.note_loss(client)
+
+    def on_channel(self, channel: Channel | None) -> None:
+        if channel:
+            self._by_cid[channel.cid] = channel
+        self._awaited -= 1
+        if not self._awaited:
+            self._all_known.set()
+
+    def on_reply(self, message: bytes) -> None:
+        parsed = wire.parse_header(message)
+        if parsed is None:
+            return
+        header, start = parsed
+        asked = wire.parse_error(message[start:])[0] if header.command == Command.ERROR else header
+        if asked.command == Command.ECHO:
+            self._on_echo(message)
+        elif waiting := self.open_requests.get((asked.command, asked.p2)):
+            waiting[0].on_answer(message)
+        elif (channel := self._by_cid.get(header.p1)) and channel.open:
+            if asked.command == Command.SERVER_DISCONN:
+                channel.on_lost()
+            elif asked.command == Command.WRITE:
+                channel.reply(message)
+
+    def on_cleared(self, route: int) -> None:
+        if lift := self._barriers.pop(route, None):
+            lift()
+
+    def on_source_lost(self) -> None:
+        """No answer will come from the old node any more."""
+        if self._barriers:
+            self.client.reset(Loss.LEFT_BEHIND)
+        while self._barriers:
+            self._barriers.popitem()[1]()
+        for waiting in list(self.open_requests.values()):
+            for request in list(waiting):
+                request.fail(Eca.DISCONN)
+        while self._echoes:
+            self._on_echo(wire.message(Command.ECHO))
+
+    def _on_echo(self, message: bytes) -> None:
+        self.client.reply(message)
+        if self._echoes:
+            self._echoes -= 1
+            self.client.open_echoes -= 1
+            self.client.repay(REQUEST_BYTES)
+
+    def _reopen(self) -> Chore:
+        for sid, channel in self._state.channels.items():
+            _Returning(self, sid, channel).start()
+            yield
+
+
+@dataclass(slots=True, eq=False)
+class _Returning:
+    """A channel, until its PV is connected here."""
+
+    resumption: Resumption
+    sid: int
+    state: ChannelState
+
+    def start(self) -> None:
+        client = self.resumption.client
+        clients, answers = client.clients, client.clients.answers
+        rule = clients.guard.admit(client, self.state.name)
+        name = rule.real_name(self.state.name) if rule else b""
+        if not name or (name in answers.partner_names and name not in answers.own_names):
+            self.on_timeout()
+        elif rule and (pv := clients.table.connected(name)):
+            self._attach(rule, pv)
+        else:
+            clients.table.want(name, self, _PV_PATIENCE)
+
+    def on_connected(self, pv: Pv) -> None:
+        client = self.resumption.client
+        if rule := client.clients.guard.admit_to(client, self.state.name, pv):
+            self._attach(rule, pv)
+        else:
+            self.on_timeout()
+
+    def _attach(self, rule: Rule, pv: Pv) -> None:
+        client, state = self.resumption.client, self.state
+        if client.closed or (state.dtype, state.elements) != (pv.dtype, pv.elements):
+            self.on_timeout()
+            return
+        channel = client.attach(state.cid, self.sid, state.name, rule, pv)
+        pv.on_write()  # the client may have seen a later value than this node has cached
+        if channel.rights != state.rights:
+            channel.send_rights()
+        for number, interest in state.subscriptions.items():
+            client.start_tap(channel, number, interest)
+        for header in state.requests:
+            _Elsewhere(self.resumption, channel, header)
+        self.resumption.on_channel(channel)
+
+    def on_timeout(self) -> None:
+        self.resumption.client.reply(wire.message(Command.SERVER_DISCONN, 0, 0, self.state.cid))
+        for header in self.state.requests:
+            self.resumption.on_withdrawn(self.sid, header.p2)
+        self.resumption.on_channel(None)
+
+
+class _Elsewhere(Request):
+    """A request that the old node took."""
+
+    __slots__ = ("_is_answered", "_resumption")
+
+    def __init__(self, resumption: Resumption, channel: Channel, header: Header) -> None:
+        super().__init__(channel, header)
+        self._resumption = resumption
+        self._is_answered = False
+        resumption.open_requests.setdefault((header.command, header.p2), []).append(self)
+        if header.command == Command.WRITE_NOTIFY:
+            channel.put_callback = self
+
+    def forward(self, circuit: IocCircuit) -> bool:
+        raise AssertionError("it has been forwarded")
+
+    def on_answer(self, message: bytes) -> None:
+        self._is_answered = True
+        if self.header.command == Command.WRITE_NOTIFY:
+            self.channel.pv.on_write()
+        elif not self.is_permitted():
+            self.refuse()
+            return
+        self.channel.reply(message)
+        self.finish()
+
+    def finish(self) -> None:
+        super().finish()
+        channel, key = self.channel, (self.header.command, self.header.p2)
+        self._resumption.open_requests[key].remove(self)
+        if not self._is_answered:
+            self._resumption.on_withdrawn(channel.sid, self.header.p2)
+        channel.client.clients.put_deadlines.cancel(self)
+        if channel.put_callback is self:
+            channel.put_callback = None
+            channel.route.wake()

@@ -1,0 +1,201 @@
+"""Keeps a write that this node took from reaching the IOC after the client's later ones.
+
+Theory of operation:
+
+- A write can wait in a route, in a circuit's output, in the kernel's socket, and below the socket,
+  in the queue of packets that wait for an answer to ARP. A mended cable lets all of them out.
+- The old node lets a write go unacknowledged for longer than a silence only while it is sure that
+  the client has not gone elsewhere. Otherwise it resets its circuit to the IOC, and has the driver
+  empty the queue, which outlives the socket. If the worker cannot run, its kernel does the first.
+- The new node cannot see that happen, so it waits for as long as that can take before it forwards
+  the writes of a client that may have had one under way.
+"""
+
+import logging
+import math
+from collections.abc import Awaitable, Callable, Collection, Container
+from time import monotonic
+from typing import NoReturn
+
+import trio
+
+from cagw.ca.addresses import Address
+from cagw.ca.wire import Header
+from cagw.gateway.downstream.channel import Channel
+from cagw.gateway.downstream.client import ClientCircuit
+from cagw.gateway.downstream.requests import Request
+from cagw.gateway.downstream.route import Route
+from cagw.gateway.loop.pump import Pump
+from cagw.gateway.pair.circuits.write_watch import Sent, WriteWatch
+from cagw.gateway.pair.links.driver_link import DriverError
+from cagw.gateway.upstream.ioc import IocCircuit
+
+log = logging.getLogger(__name__)
+
+# Linux looks at a socket's timeout only after its first retransmission, which takes this long.
+_RETRANSMISSION_SECONDS = 0.2
+# For how long Linux keeps a packet while ARP gets no answer, by default.
+_ARP_SECONDS = 3.0
+
+# The address that a client connected to, and its own.
+Ends = tuple[str, Address]
+
+
+class StaleWrites:
+    def __init__(
+        self, pump: Pump, addresses: Container[str], silence: float, may_act: Callable[[str], bool]
+    ) -> None:
+        # The addresses that are about to move because this node is cut off. Their writes wait, and
+        # go with their circuits.
+        self.leaving: Container[str] = ()
+        self._pump = pump
+        self._addresses = addresses
+        self._silence = silence
+        # The partner counts from the last heartbeat, which may be older than the last tick.
+        self._stall = silence / 2
+        self._may_act = may_act
+        self._ticked_at = monotonic()
+        self._doubt_until = -math.inf
+        self._waiting: dict[Route, tuple[ClientCircuit, Address]] = {}
+        # The IOCs whose hosts acknowledge nothing. A write would join those whose fate is unknown.
+        self._stuck: set[Address] = set()
+        self._allowed_at = 0.0
+        # For each recent takeover: until when writes wait, and the circuits whose writes need not.
+        self._takeovers: list[tuple[float, Collection[Ends]]] = []
+        # The writes of this pass, each with when it was let through.
+        self._writing: dict[IocCircuit, list[tuple[float, Channel, Header]]] = {}
+        self._watches: dict[IocCircuit, WriteWatch] = {}
+        # The clients of writes that were taken before this may have gone to the partner.
+        self._unsure_before = -math.inf
+        # None unless a circuit has been lost with writes, and the driver has yet to drop them.
+        self._after_purge: list[Callable[[], None]] | None = None
+        self._purge_due = trio.Event()
+
+    def may_write(self, channel: Channel) -> bool:
+        if not (channel.client.server in self._addresses or self._takeovers):
+            return True
+        self._allowed_at, ioc = monotonic(), channel.pv.connection().address
+        if self._must_wait(channel.client, ioc, self._allowed_at):
+            self._waiting[channel.route] = channel.client, ioc
+            return False
+        return True
+
+    def on_write(self, request: Request, circuit: IocCircuit) -> None:
+        """The write that was last allowed has been put into that circuit's output."""
+        if request.channel.client.server in self._addresses and circuit.address.port:
+            write = self._allowed_at, request.channel, request.header
+            self._writing.setdefault(circuit, []).append(write)
+
+    def before_flush(self) -> None:
+        """This runs in every pass that has output."""
+        if not self._writing:
+            return
+        writing, self._writing, now = self._writing, {}, monotonic()
+        for circuit, writes in writing.items():
+            if (watch := self._watches.get(circuit)) is None:
+                watch = self._watches[circuit] = WriteWatch(circuit, self._stall)
+            end = circuit.produced()
+            for write in writes:
+                watch.add(Sent(end, *write))
+            if now > writes[0][0] + self._silence:  # it has been stalled within this pass
+                self._review(watch, now)
+
+    def tick(self, now: float) -> None:
+        if now > self._ticked_at + self._stall:
+            self._doubt_until = now + 2 * self._silence
+        self._ticked_at = now
+        self._takeovers = [each for each in self._takeovers if each[0] > now]
+        for watch in self._watches.values():
+            self._review(watch, now)
+        self._note_losses()
+        self._stuck = {it.circuit.address for it in self._watches.values() if it.is_stuck}
+        for route, (client, ioc) in list(self._waiting.items()):
+            if not self._must_wait(client, ioc, now):
+                del self._waiting[route]
+                route.wake()
+
+    def unacknowledged(self, client: ClientCircuit, ioc: Address) -> list[Sent]:
+        """The client's writes on any circuit to that IOC, which the caller is to answer for."""
+        self.before_flush()
+        found: list[Sent] = []
+        for circuit, watch in self._watches.items():
+            if circuit.address == ioc and client in watch.writes:
+                watch.forget_acknowledged()
+                found += watch.writes.get(client, ())
+        return found
+
+    def discard(self, address: str) -> None:
+        for route, (client, _) in self._waiting.items():
+            if client.server == address and not client.is_handed_over:
+                route.discard()
+
+    def on_doubt(self) -> None:
+        """The partner may have taken an address, or may be about to."""
+        self._unsure_before = monotonic()
+
+    def on_takeover(self, exempt: Collection[Ends]) -> None:
+        """`exempt` are the circuits that cannot have a write under way at the partner.
+
+        Any other may be that of a client which was reset and has connected again.
+        """
+        self._takeovers.append((monotonic() + self._silence + _RETRANSMISSION_SECONDS, exempt))
+
+    def after_purge(self, step: Callable[[], None]) -> None:
+        """Call back once nothing is left in this host of the writes on circuits that were lost."""
+        self.before_flush()
+        self._note_losses()
+        if self._after_purge is None:
+            self._pump.soon(step)
+        else:
+            self._after_purge.append(step)
+
+    async def run(self, purge: Callable[[], Awaitable[None]]) -> NoReturn:
+        while True:
+            await self._purge_due.wait()
+            self._purge_due = trio.Event()
+            with trio.move_on_after(_ARP_SECONDS):
+                try:
+                    await purge()
+                except DriverError as error:
+                    log.warning("cannot drop the packets that wait for ARP: %s", error)
+                    await trio.sleep_forever()
+            if not self._purge_due.is_set():
+                steps, self._after_purge = self._after_purge or [], None
+                for step in steps:
+                    self._pump.soon(step)
+
+    def _note_losses(self) -> None:
+        for circuit in [each for each in self._watches if each.closed]:
+            if self._watches.pop(circuit).writes:
+                self._after_purge = self._after_purge or []
+                self._purge_due.set()
+
+    def _must_wait(self, client: ClientCircuit, ioc: Address, now: float) -> bool:
+        if ioc in self._stuck or (client.server in self.leaving and not client.is_handed_over):
+            return True
+        for until, exempt in self._takeovers:
+            if now < until and (client.server, client.peer) not in exempt:
+                return True
+        # After a stall, the IOC's replies wake the routes before `rmtd` can say what was lost.
+        has_stalled = now > self._ticked_at + self._stall or now < self._doubt_until
+        return has_stalled and client.server in self._addresses and not self._may_act(client.server)
+
+    def _is_stale(self, client: ClientCircuit, taken_at: float, now: float) -> bool:
+        """The later writes of a circuit that has been moved wait for those of its remnant."""
+        return now > taken_at + self._silence and (
+            taken_at <= self._unsure_before
+            or not (client.is_handed_over or self._may_act(client.server))
+        )
+
+    def _review(self, watch: WriteWatch, now: float) -> None:
+        if watch.circuit.closed:
+            return
+        watch.renew(now)
+        if any(self._is_stale(client, sent[0].at, now) for client, sent in watch.writes.items()):
+            drop(watch.circuit, "it has not acknowledged the writes of clients that may have moved")
+
+
+def drop(circuit: IocCircuit, reason: str) -> None:
+    """Reset it, without sending what it still has."""
+    circuit.set_frozen(True)
+    circuit.abort(reason)

@@ -1,0 +1,155 @@
+"""The new node's part in a move: it connects upstream, then takes the circuits over."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from cagw.ca.addresses import Address
+from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.loop.pump import Chore
+from cagw.gateway.pair.circuits.activation import Landing, land
+from cagw.gateway.pair.circuits.losses import Loss
+from cagw.gateway.pair.circuits.resumption import Resumption
+from cagw.gateway.pair.links.driver_link import DriverLink
+from cagw.gateway.pair.links.polling import until
+from cagw.gateway.pair.move.move_link import (
+    Adopted,
+    Cleared,
+    Conversation,
+    Crossing,
+    Finished,
+    Offer,
+    Piece,
+    Ready,
+    Reply,
+    Reset,
+    Sent,
+    Withdrawn,
+)
+from cagw.gateway.pair.move.tails import AwaitedTail
+from cagw.gateway.upstream.pv import Pv
+from cagw.gateway.upstream.pv_table import PvTable
+from cagw.system.resources import spare_descriptors
+
+log = logging.getLogger(__name__)
+
+# It waits for PVs for as long as more of them connect, up to the first of these.
+_CONNECTING_SECONDS, _STALLED_SECONDS = 20.0, 2.0
+_RESERVE = 8
+_POLL_SECONDS = 0.01
+
+
+class Arrival:
+    def __init__(
+        self, clients: Clients, driver: DriverLink, port: int, conversation: Conversation
+    ) -> None:
+        self._clients = clients
+        self._driver = driver
+        self._server = Address(driver.address, port)
+        self._conversation = conversation
+        # By their numbers. None for one that could not be rebuilt.
+        self._circuits: list[Landing | None] = []
+        self._tails: dict[int, AwaitedTail] = {}
+
+    async def run(self, offer: Offer, background: trio.Nursery) -> None:
+        """What it starts in the background goes on even if the old node is lost."""
+        conversation, address = self._conversation, self._server.host
+        no_repair = await self._driver.why_no_repair()
+        missing = [] if no_repair else await _connect(self._clients.table, offer.names)
+        log.info("%s is coming: connected upstream", address)
+        example = missing[0] if missing else b""
+        has_room = spare_descriptors() > offer.circuits + _RESERVE
+        self._clients.pump.give_way()
+        conversation.post(
+            Ready(
+                no_repair=no_repair,
+                has_room=has_room,
+                missing=len(missing),
+                example=example,
+                takes_tails=True,
+            )
+        )
+        try:
+            while not isinstance(note := await conversation.receive(), Finished):
+                self._clients.pump.give_way()
+                if isinstance(note, Crossing):
+                    await self._adopt(note, background)
+                elif isinstance(note, Sent):
+                    count = sum(map(bool, self._circuits))
+                    log.info("%s is coming: rebuilt %d circuits", address, count)
+                    conversation.post(Adopted(count=count))
+                elif isinstance(note, Piece):
+                    if note.circuit in self._tails and self._tails[note.circuit].add(note.data):
+                        del self._tails[note.circuit]
+                elif isinstance(note, Reply | Cleared | Reset):
+                    for landing in filter(None, self._circuits[note.circuit :][:1]):
+                        landing.when_restored(partial(_apply, landing.resumption, note))
+        finally:
+            while self._tails:
+                self._tails.popitem()[1].client.reset(Loss.LEFT_BEHIND)
+            for landing in filter(None, self._circuits):
+                landing.when_restored(landing.resumption.on_source_lost)
+            self._circuits.clear()
+
+    async def _adopt(self, crossing: Crossing, background: trio.Nursery) -> None:
+        log.info("%s is coming: received %d circuits", self._server.host, len(crossing.circuits))
+        sockets = await self._driver.rebuild([tcp for tcp, _ in crossing.circuits])
+        batch = []
+        for sock, (tcp, state) in zip(sockets, crossing.circuits, strict=True):
+            if isinstance(sock, str):
+                log.warning("client %s: cannot take its circuit over: %s", state.peer, sock)
+                self._circuits.append(None)
+                continue
+            number = len(self._circuits)
+            withdraw = partial(self._withdraw, number)
+            resumption = Resumption(self._clients, sock, self._server, state, withdraw)
+            has_input = bool(state.unparsed_input)
+            if size := crossing.tails.get(number):
+                self._tails[number] = AwaitedTail(resumption.client, size)
+                has_input = size.unparsed_input > 0
+            batch.append(Landing(resumption, tcp, has_input))
+            self._circuits.append(batch[-1])
+        background.start_soon(land, batch, self._driver)
+
+    def _withdraw(self, circuit: int, sid: int, ioid: int) -> None:
+        self._conversation.post(Withdrawn(circuit=circuit, sid=sid, ioid=ioid))
+
+
+def _apply(resumption: Resumption, note: Reply | Cleared | Reset) -> None:
+    if isinstance(note, Reply):
+        resumption.on_reply(note.message)
+    elif isinstance(note, Cleared):
+        resumption.on_cleared(note.route)
+    else:
+        resumption.client.reset(Loss.LEFT_BEHIND)
+
+
+async def _connect(table: PvTable, names: Sequence[bytes]) -> list[bytes]:
+    """Returns those that it could not."""
+
+    def want_all() -> Chore:
+        for name in names:
+            table.want(name, _Warming(missing), _CONNECTING_SECONDS)
+            yield
+
+    missing = dict.fromkeys(names)
+    await table.iocs.pump.complete(want_all())
+    with trio.move_on_after(_CONNECTING_SECONDS):
+        while count := len(missing):
+            if not await until(lambda: len(missing) < count, _STALLED_SECONDS, _POLL_SECONDS):
+                break
+    return list(missing)
+
+
+@dataclass(slots=True, eq=False)
+class _Warming:
+    missing: dict[bytes, None]
+
+    def on_connected(self, pv: Pv) -> None:
+        self.missing.pop(pv.name, None)
+
+    def on_timeout(self) -> None:
+        """It stays missing."""

@@ -1,0 +1,266 @@
+"""Sees to the circuits on the service addresses, as those come and go."""
+
+from collections import Counter
+from pathlib import Path
+from time import monotonic
+from typing import NoReturn
+
+import trio
+
+from cagw.ca.addresses import Address
+from cagw.gateway.downstream.client import LEAVING, ClientCircuit
+from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.loop.pump import Flushable
+from cagw.gateway.pair.circuits.losses import Loss
+from cagw.gateway.pair.circuits.stale_writes import Ends, StaleWrites
+from cagw.gateway.pair.crash.enrolment import Enrolment
+from cagw.gateway.pair.crash.heard_clients import Reach
+from cagw.gateway.pair.crash.journal import Circuit, Op
+from cagw.gateway.pair.crash.journal_link import JOURNAL, JournalReceiver, JournalSender
+from cagw.gateway.pair.crash.prefetch import Warmth
+from cagw.gateway.pair.crash.protection import Protector
+from cagw.gateway.pair.crash.takeover import Takeover
+from cagw.gateway.pair.crash.tracker import has_waiting_writes, tracker_of
+from cagw.gateway.pair.links.driver_link import DriverLink
+from cagw.gateway.pair.links.partner_port import PartnerPort
+from cagw.gateway.pair.move.move_link import MOVE
+from cagw.gateway.pair.move.moves import Moves
+from cagw.gateway.setup.options import Service
+from cagw.rmt.core.circuit_counts import CircuitCounts
+from cagw.rmt.core.move import Stage
+from cagw.rmt.ipc.lease import Lease
+from cagw.system.interfaces import interfaces
+
+# In silences: how long a trouble lasts before it is an alarm, and how often things are looked at.
+_ALARM_AFTER = 5
+_TICK, _QUICK_TICK = 1 / 6, 1 / 30
+_TAKEN = "taken"
+
+
+class Rescue:
+    def __init__(self, service: Service, run_dir: Path, lease: Lease, clients: Clients) -> None:
+        pump, silence = clients.pump, service.silence
+        drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}
+        self._service = service
+        self._lease = lease
+        self._clients = clients
+        self._homes = {address: name for name, address in service.addresses.items()}
+        self._protector = Protector(service, lease, pump)
+        self._stale = StaleWrites(pump, self._homes, silence, self._protector.may_act)
+        self._losses = Counter[str]()
+        self._reach = Reach(silence)
+        self.moves = Moves(service, clients, drivers, self._stale, self._losses, self._on_captured)
+        self._purge = next(iter(drivers.values())).purge
+        self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
+        self._receiver = receiver = JournalReceiver(service, pump, self._on_news)
+        self._warmth = Warmth(clients, receiver.journal)
+        self._takeovers = {it: Takeover(clients, drivers[it], receiver, silence) for it in drivers}
+        self._port = PartnerPort(service, {JOURNAL: receiver.hear, MOVE: self.moves.on_call})
+        self._held: set[str] = set()
+        self._lost: set[str] = set()
+        # Those that the partner has had since this node last did.
+        self._away: set[str] = set()
+        self._was_covered = False
+        self._tenures: dict[str, float] = {}
+        # By address: circuits that the partner has taken, which must close without a word.
+        self._taken: dict[str, list[ClientCircuit]] = {}
+        # By home node: clients that the partner told of only after their address had come here.
+        self._late: dict[str, list[Address]] = {}
+        # By home node: how many circuits it has dropped because the partner may have them. They
+        # count as reset unless the partner turns out to have the address, and so their clients.
+        self._disowned = Counter[str]()
+        self._partner_unfit_at = self._untroubled_at = monotonic()
+        self._nursery: trio.Nursery | None = None
+        clients.on_change = self._on_client
+        clients.may_write, clients.on_write = self._stale.may_write, self._stale.on_write
+        pump.before_flush = self._before_flush
+
+    def partner_circuits(self) -> int:
+        return len(self._receiver.journal)
+
+    def counts(self) -> CircuitCounts:
+        total, protected = len(self._protector.numbers), self._protector.count_protected()
+        why = self._obstacle() or "they are new or too large, or lack selective acknowledgement"
+        takeovers = self._takeovers.values()
+        return CircuitCounts(
+            total,
+            protected,
+            why if protected < total else "",
+            sum(each.resumed for each in takeovers),
+            dict(sum((each.resets for each in takeovers), self._losses)),
+            self._reach.count,
+        )
+
+    async def run(self) -> None:
+        sender = JournalSender(self._service, self._clients.pump, self._protector)
+        async with trio.open_nursery() as self._nursery:
+            for task in (self.moves.run, sender.run, self._port.run, self._tick):
+                self._nursery.start_soon(task)
+            self._nursery.start_soon(self._stale.run, self._purge)
+            if self._service.protect:
+                for task in (self._enrolment.run, self._warmth.run, self._stand_by):
+                    self._nursery.start_soon(task)
+
+    def follow_lease(self) -> bool:
+        """True if an address has come."""
+        lease = self._lease
+        if self._nursery is None:
+            return False
+        held = set(lease.held)
+        lost = set(lease.partner_addresses) - held
+        gained, newly_lost = held - self._held, lost - self._lost
+        self._held, self._lost = held, lost
+        self._away.update(lease.partner_addresses)
+        for name in newly_lost:
+            self._disowned.pop(name, None)
+            self._give_up(self._service.addresses[name])
+        self._follow_partner()
+        cut_off = [it.home for it in lease.moves if it.is_cut_off and it.stage is not Stage.HANDED]
+        self._stale.leaving = {self._service.addresses[name] for name in cut_off}
+        for name in held:
+            tenure = lease.tenures.get(name, 0)
+            if self._tenures.setdefault(name, tenure) != tenure:
+                self._tenures[name] = tenure
+                self._disown(name)
+        if gained or lease.moves:  # the clients wait through several exchanges with the driver
+            self._clients.pump.give_way()
+        self._protector.follow_lease()
+        self.moves.follow(lease.moves)
+        for name in gained:
+            if name in self._away:
+                self._away.remove(name)
+                self._stale.on_takeover(self._without_writes_elsewhere())
+            self._takeovers[name].start(self._nursery)
+        if not lease.partner_fit:
+            self._partner_unfit_at = monotonic()
+        return bool(gained)
+
+    def warnings(self) -> tuple[str, ...]:
+        service, now = self._service, monotonic()
+        patience, why = _ALARM_AFTER * service.silence, self._obstacle()
+        if not (why and service.protect and self._lease.covered and self._held):
+            self._untroubled_at = now
+        warnings = [text for each in self._takeovers.values() for text in each.warnings()]
+        if now - max(self._receiver.heard_at, self._partner_unfit_at) > patience:
+            port = service.link_port
+            warnings.append(f"it does not hear of the partner's circuits; open TCP port {port}")
+        if now - self._untroubled_at > patience:
+            warnings.append(f"its circuits are unprotected, because {why}")
+        return tuple(warnings)
+
+    def _follow_partner(self) -> None:
+        lease = self._lease
+        if lease.covered:
+            self._reach.stop()
+        elif self._was_covered:
+            self._stale.on_doubt()
+            self._reach.start(self._protector.numbers, monotonic())
+        self._was_covered = lease.covered
+
+    def _count_disowned(self) -> None:
+        if self._lease.covered or self._reach.count:
+            for name in self._disowned.keys() & self._held - set(self._lease.partner_addresses):
+                self._losses[str(Loss.DISOWNED)] += self._disowned.pop(name)
+
+    def _before_flush(self, streams: list[Flushable]) -> None:
+        self._stale.before_flush()
+        self._protector.commit(streams)
+
+    def _without_writes_elsewhere(self) -> set[Ends]:
+        self._receiver.catch_up()
+        shadows = self._receiver.journal.shadows()
+        return {
+            *((client.server, client.peer) for client in self._clients.circuits),
+            *(circuit for circuit, shadow in shadows if not shadow.may_have_write_under_way),
+        }
+
+    def _obstacle(self) -> str:
+        return self._protector.obstacle() or self._enrolment.complaint
+
+    def _is_resting(self, address: str) -> bool:
+        name, lease = self._homes[address], self._lease
+        return name in lease.held and not any(move.home == name for move in lease.moves)
+
+    async def _tick(self) -> NoReturn:
+        while True:
+            self._protector.tick(monotonic())
+            self._stale.tick(monotonic())
+            self.moves.tick(monotonic())
+            self._reach.tick(monotonic())
+            self._count_disowned()
+            for address in list(self._taken):
+                if self._homes[address] in self._held or address not in _own_addresses():
+                    self._bury(address)
+            while self._late:
+                name, clients = self._late.popitem()
+                if name not in self._lease.partner_addresses:
+                    self._takeovers[name].reset_strays(clients)
+            part = _QUICK_TICK if self._protector.has_waiting_writes else _TICK
+            await trio.sleep(part * self._service.silence)
+
+    async def _stand_by(self) -> NoReturn:
+        while True:
+            for name, takeover in self._takeovers.items():
+                if name in self._lost:
+                    await takeover.prepare()
+                elif name in self._held:
+                    takeover.stay_open()
+            await trio.sleep(_TICK * self._service.silence)
+
+    def _give_up(self, address: str) -> None:
+        """While the address is still on this host, a reset could end what the partner resumes."""
+        self._stale.discard(address)
+        for client in self._clients.on_address(address):
+            if client.is_held_for(LEAVING) and not has_waiting_writes(client):
+                continue  # it only waits for the IOC to take its last writes
+            # The partner counts those that it has been told of, as it resumes or resets them.
+            is_mine = self._reach.has_heard(client) or not self._protector.is_known(client)
+            if is_mine and not client.is_held_for(_TAKEN):
+                self._losses[str(Loss.CONTESTED)] += 1
+            client.hold(_TAKEN)
+            for route in client.routes.values():
+                route.discard()
+            self._taken.setdefault(address, []).append(client)
+
+    def _bury(self, address: str) -> None:
+        for client in self._taken.pop(address, ()):
+            client.reset("its address has moved to the partner")
+
+    def _disown(self, name: str) -> None:
+        """The partner may have had the address meanwhile, and gone on with these."""
+        address = self._service.addresses[name]
+        self._stale.discard(address)
+        self._stale.on_doubt()
+        doubtful = [it for it in self._protector.numbers if it.server == address and tracker_of(it)]
+        if count := sum(not client.is_held_for(_TAKEN) for client in doubtful):
+            self._disowned[name] += count
+        self._taken.setdefault(address, []).extend(doubtful)
+        peers = [client.peer for client in self._taken[address]]
+        self._bury(address)
+        self._takeovers[name].reset_strays(peers)
+
+    def _on_captured(self, name: str, clients: list[ClientCircuit]) -> None:
+        """If the address comes back before the partner has told of them, they are to be reset."""
+        circuits = [Circuit(client.server, client.peer) for client in clients]
+        self._receiver.journal.note_closed(circuits, monotonic())
+        if name in self._held:
+            self._takeovers[name].reset_strays([client.peer for client in clients])
+
+    def _on_client(self, client: ClientCircuit, is_open: bool) -> None:
+        if client.server in self._homes:
+            self._protector.on_client(client, is_open)
+            self._enrolment.on_client(client, is_open)
+            self._reach.on_client(client, is_open)
+            if isinstance(client.aborted_for, Loss):
+                self._losses[str(client.aborted_for)] += 1
+
+    def _on_news(self, op: Op, circuit: Circuit) -> None:
+        name = self._homes.get(circuit.address)
+        if op is Op.SNAPSHOT:
+            self._warmth.hurry()
+        elif name in self._held:
+            self._late.setdefault(name, []).append(circuit.client)
+
+
+def _own_addresses() -> set[str]:
+    return {interface.address for interface in interfaces()}

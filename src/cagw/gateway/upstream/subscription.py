@@ -1,0 +1,194 @@
+"""One subscription at an IOC, and the clients' subscriptions (taps) that it feeds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from time import monotonic
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from cagw.ca import dbr
+from cagw.ca.wire import Eca, Header, Payload
+from cagw.gateway.loop.pump import Flushable
+
+if TYPE_CHECKING:
+    from cagw.gateway.upstream.pv import Pv, Spare
+
+# How long after a read the IOC may still send events that it had queued before it.
+_SETTLING_SECONDS = 1.0
+
+
+# Most subscriptions have one, for which a table would be a waste.
+Sinks = tuple["Sink", ...] | dict["Sink", None]
+
+
+class Outlet(Flushable, Protocol):
+    """A client's circuit, as the relay writes to it."""
+
+    # While this is true, the relay appends events to `pending` itself.
+    flowing: bool
+    pending: list[Payload]
+
+    def post_event(self, tap: Sink, head: bytes, payload: Payload) -> None: ...
+
+
+class Sink(Protocol):
+    """A client's subscription, as the subscription at the IOC sees it. `Tap` implements it."""
+
+    # The id that the client gave it, which is all that the relay changes in an event.
+    number: int
+    subscription: Subscription | None
+
+    @property
+    def client(self) -> Outlet: ...
+    def post(self, event: Header, payload: Payload) -> None: ...
+    def post_error(self, status: int, text: bytes) -> None: ...
+
+
+class Feed(Protocol):
+    """What a subscription at an IOC delivers to."""
+
+    interest: Interest
+    taps: Sinks
+    # Each tap's client and id, packed: visiting the taps themselves would miss the processor's
+    # cache every time. There are no clients when they are to be listed again.
+    clients: tuple[Outlet, ...]
+    wire_ids: bytes
+
+    def list_clients(self) -> tuple[Outlet, ...]:
+        """Empty if the event in hand has to go through `on_event`."""
+
+    def on_event(self, header: Header, payload: Payload) -> None: ...
+    def on_error(self, status: int, text: bytes) -> None: ...
+
+
+class Interest(NamedTuple):
+    dtype: int
+    elements: int
+    mask: int
+
+
+# Thousands of subscriptions have the same few.
+shared_interest = lru_cache(maxsize=256)(Interest)
+
+
+@dataclass(frozen=True, slots=True)
+class _FirstValue:
+    stamp: bytes
+    # Kept only while the subscription's own first event, which may repeat it, is still to come.
+    value: Payload | None
+    doubt_until: float
+
+
+# Stands for an empty table in each subscription that nobody has joined. It stays empty.
+_NOBODY: dict[Sink, _FirstValue | None] = {}
+
+
+class Subscription:
+    """A tap that joins late is given the result of a read, then the events that follow it.
+
+    The last event will not do: a deadband or a mask may have hidden changes since.
+    """
+
+    __slots__ = (
+        "_joining",
+        "_number",
+        "_primed",
+        "_spare",
+        "clients",
+        "interest",
+        "pv",
+        "taps",
+        "wire_ids",
+    )
+
+    def __init__(self, pv: Pv, interest: Interest, first: Sink, spare: Spare | None) -> None:
+        self.pv = pv
+        self.interest = interest
+        self.taps: Sinks = (first,)
+        self.clients: tuple[Outlet, ...] = ()
+        self.wire_ids = b""
+        self._spare = spare
+        self._primed = False
+        self._joining = _NOBODY
+        sid = (spare or pv).sid
+        assert sid is not None
+        self._number = pv.connection().subscribe(self, sid)
+        first.subscription = self
+        # A client that joined would inherit the filter's memory of what the first was sent.
+        if not (spare and pv.has_memory):
+            pv.subscriptions[interest] = self
+
+    def share_first_event(self, tap: Sink) -> bool:
+        """False if that has come. A read could overtake it, and the values would go backwards."""
+        if not self._primed:
+            tap.subscription = self
+            self._add(tap)
+        return not self._primed
+
+    def expect(self, tap: Sink) -> None:
+        """Hold a place for a tap whose read is on its way."""
+        tap.subscription = self
+        self._joining = self._joining or {}
+        self._joining[tap] = None
+
+    def admit(self, tap: Sink, value: Payload) -> None:
+        self._joining[tap] = _FirstValue(
+            self._stamp(value), None if self._primed else value, monotonic() + _SETTLING_SECONDS
+        )
+        self.clients = ()
+
+    def remove(self, tap: Sink) -> None:
+        if tap in self._joining:
+            del self._joining[tap]
+        elif isinstance(self.taps, dict):
+            del self.taps[tap]
+        else:
+            self.taps = ()
+        self.clients = ()
+        if self.taps or self._joining:
+            return
+        self.pv.subscriptions.pop(self.interest, None)
+        self.pv.connection().unsubscribe(self._number, None if self._spare else self.pv.sid)
+        if self._spare:
+            self._spare.clear()
+
+    def list_clients(self) -> tuple[Outlet, ...]:
+        if self.taps and not any(self._joining.values()):
+            self._primed = True
+            self.clients = tuple([tap.client for tap in self.taps])
+            self.wire_ids = b"".join([tap.number.to_bytes(4) for tap in self.taps])
+        return self.clients
+
+    def on_event(self, header: Header, payload: Payload) -> None:
+        if self._joining:
+            self._settle(payload, self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
+        self._primed = True
+        for tap in self.taps:
+            tap.post(header, payload)
+
+    def on_error(self, status: int, text: bytes) -> None:
+        self._settle(b"", b"")
+        self._primed = True
+        for tap in self.taps:
+            tap.post_error(status, text)
+
+    def _add(self, tap: Sink) -> None:
+        if not isinstance(self.taps, dict):
+            self.taps = dict.fromkeys(self.taps)
+        self.taps[tap] = None
+
+    def _settle(self, value: Payload, stamp: bytes) -> None:
+        """Let in the taps for which the event in hand is news."""
+        now = monotonic()
+        for tap, first in list(self._joining.items()):
+            if first is None:
+                continue
+            repeated = not self._primed and value == first.value
+            if not (repeated or b"" < stamp < first.stamp) or now >= first.doubt_until:
+                del self._joining[tap]
+                self._add(tap)
+        self._joining = self._joining or _NOBODY
+
+    def _stamp(self, value: Payload) -> bytes:
+        return bytes(value[dbr.STAMP]) if self.interest.dtype in dbr.TIME_TYPES else b""

@@ -1,0 +1,169 @@
+"""Two `Node`s on a simulated clock and network."""
+
+import heapq
+import itertools
+import random
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from cagw.rmt.core import machine
+from cagw.rmt.core.circuit_counts import CircuitCounts
+from cagw.rmt.core.exchange import Checkup, Timing
+from cagw.rmt.core.heartbeat import Heartbeat, Path
+from cagw.rmt.core.machine import Decision, Health, Own, Partner, State
+from cagw.rmt.core.move import Progress, Stage
+from cagw.rmt.core.node import Node
+from cagw.rmt.core.partner_watch import PartnerWatch
+
+PARTNER = {"a": "b", "b": "a"}
+# A path with no more delay than this counts as working.
+USUAL_DELAY = 0.005
+_LONGEST_STOP = 0.02
+
+Decide = Callable[[Own, Partner | None], Decision]
+
+
+@dataclass(slots=True, eq=False)
+class Host:
+    name: str
+    node: Node
+    # The clocks of the two hosts have nothing to do with each other.
+    offset: float
+    health: Health = Health.FIT
+    frozen: bool = False
+    inbox: list[Heartbeat] = field(default_factory=list)
+    serves_until: float = 0.0
+    wake_at: float = 0.0
+    addresses: tuple[str, ...] = ()
+    tenures: dict[str, float] = field(default_factory=dict)
+    # How many clients its worker hears from while it is without the partner, if it can tell.
+    reach: int | None = None
+    # What its worker has done of each move.
+    progress: dict[int, Progress] = field(default_factory=dict)
+
+
+class Simulation:
+    def __init__(
+        self,
+        seed: int = 0,
+        nodes: str = "ab",
+        decide: Decide = machine.decide,
+        timing: Timing | None = None,
+        has_addresses: bool = False,
+    ) -> None:
+        self._has_addresses = has_addresses
+        self.choices = random.Random(seed)
+        self.timing = timing or Timing()
+        self.now = 0.0
+        self.hosts: dict[str, Host] = {}
+        # Each is a sender and a path.
+        self.cut: set[tuple[str, Path]] = set()
+        self.loss = dict.fromkeys(Path, 0.0)
+        self.delay = dict.fromkeys(Path, USUAL_DELAY)
+        self.moves_fail = self.moves_hang = False
+        self.history: dict[str, list[State]] = {name: [] for name in PARTNER}
+        # The longest that both have served while they could hear each other.
+        self.longest_overlap = 0.0
+        self._overlap = 0.0
+        self._decide = decide
+        self._queue: list[tuple[float, int, str, Heartbeat | None]] = []
+        self._order = itertools.count()
+        for name in nodes:
+            self.boot(name)
+
+    def boot(self, name: str) -> None:
+        bits = self.choices.getrandbits
+        watch = PartnerWatch(name, PARTNER[name], self.timing.silence, lambda: bits(63))
+        offset = self.choices.uniform(0, 1e6)
+        now = self.now + offset
+        node = Node(watch, name == "a", self.timing, now, self._decide, self._has_addresses)
+        self.hosts[name] = Host(name, node, offset)
+
+    def silence(self, *senders: str) -> None:
+        self.cut |= {(sender, path) for sender in senders for path in Path}
+
+    def command_failover(self, name: str) -> str | None:
+        return self.hosts[name].node.command_failover(self.now + self.hosts[name].offset)
+
+    def states(self) -> dict[str, State]:
+        return {name: host.node.state for name, host in self.hosts.items()}
+
+    def serving(self) -> set[str]:
+        return {name for name, host in self.hosts.items() if self.now < host.serves_until}
+
+    def holders(self, home: str) -> str:
+        """The names of the nodes that hold that node's service address."""
+        return "".join(name for name, host in sorted(self.hosts.items()) if home in host.addresses)
+
+    def run(self, seconds: float) -> float:
+        """Returns for how long both nodes served."""
+        end, overlap, in_touch = self.now + seconds, 0.0, self._are_in_touch()
+        for running in self.hosts.values():
+            if not running.frozen:
+                # Judging before reading is the worse order, so it is the one tried.
+                self._step(running)
+                while running.inbox:
+                    self._deliver(running, running.inbox.pop(0))
+        while self._queue and self._queue[0][0] <= end:
+            when, _, name, beat = heapq.heappop(self._queue)
+            overlap += self._advance(when, in_touch)
+            if host := self.hosts.get(name):
+                if beat is None:
+                    if when == host.wake_at and not host.frozen:
+                        self._step(host)
+                elif host.frozen:
+                    host.inbox.append(beat)
+                else:
+                    self._deliver(host, beat)
+        return overlap + self._advance(end, in_touch)
+
+    def _are_in_touch(self) -> bool:
+        return not any(host.frozen for host in self.hosts.values()) and any(
+            not self.loss[path]
+            and self.delay[path] <= USUAL_DELAY
+            and not any((sender, path) in self.cut for sender in PARTNER)
+            for path in Path
+        )
+
+    def _advance(self, until: float, in_touch: bool) -> float:
+        hosts = self.hosts
+        both = min(hosts["a"].serves_until, hosts["b"].serves_until) if len(hosts) == 2 else 0.0
+        shared = max(min(both, until) - self.now, 0.0)
+        self._overlap += shared * in_touch
+        self.longest_overlap = max(self.longest_overlap, self._overlap)
+        if both < until or not in_touch:
+            self._overlap = 0.0
+        self.now = until
+        return shared
+
+    def _deliver(self, host: Host, beat: Heartbeat) -> None:
+        if host.node.receive(beat.path, beat, self.now + host.offset):
+            self._step(host)
+
+    def _step(self, host: Host) -> None:
+        node, now, choices = host.node, self.now + host.offset, self.choices
+        node.wake(now)
+        is_running = self.now < host.serves_until
+        checkup = Checkup(host.health, is_running, addresses=host.addresses, moves=host.progress)
+        checkup.circuits = CircuitCounts(heard=host.reach)
+        step = node.step(checkup, now)
+        if step.order:
+            host.addresses, host.tenures = step.order.addresses, step.order.tenures
+            host.progress = {
+                move.number: Progress(move.stage, "it is told to fail", self.moves_fail)
+                for move in step.order.moves
+                if move.stage is not Stage.HANDED and not self.moves_hang
+            }
+        self.history[host.name] += [change.new for change in step.transitions]
+        for beat in step.heartbeats:
+            if (host.name, beat.path) not in self.cut and choices.random() >= self.loss[beat.path]:
+                arrival = self.now + choices.random() * self.delay[beat.path]
+                heapq.heappush(self._queue, (arrival, next(self._order), PARTNER[host.name], beat))
+        host.wake_at = node.next_step(now) - host.offset + 1e-6
+        if step.order and step.order.serve:
+            host.serves_until = self.now + self.timing.lease
+        elif step.order and host.serves_until > self.now:
+            host.serves_until = min(host.serves_until, self.now + choices.random() * _LONGEST_STOP)
+        if self.now < host.serves_until < host.wake_at:
+            host.wake_at = host.serves_until
+        heapq.heappush(self._queue, (host.wake_at, next(self._order), host.name, None))

@@ -1,0 +1,127 @@
+"""What was seen during one run, and the two times that follow from it."""
+
+import itertools
+import json
+import re
+from collections import defaultdict, deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cagw.lab.clients.load import Tally
+from cagw.lab.hosts.agent import EXITED
+from cagw.lab.hosts.remote import Remote
+from cagw.lab.hosts.tripwire import HALTED
+
+_TRANSITION = re.compile(r" rmtd INFO \w+ -> (\w+):")
+# Data that has been silent for this long at the end has not come back.
+STILL_SILENT = 0.5
+_KEPT_LINES = 40
+
+
+class Reply(NamedTuple):
+    at: float
+    sender: str
+    named: str
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    seconds: float
+    # The data had not come back by the end of the run.
+    is_open: bool
+
+
+class Record:
+    """Every time is on the lab's own monotonic clock."""
+
+    def __init__(self) -> None:
+        self.marks: list[tuple[float, str]] = []
+        self.states = defaultdict[str, list[tuple[float, str]]](list)
+        self.replies: list[Reply] = []
+        self.updates = defaultdict[int, list[float]](list)
+        self.disconnects: list[float] = []
+        self.tallies: dict[str, list[tuple[float, Tally]]] = {}
+        self.figures: dict[str, float] = {}
+        self.halted: list[str] = []
+        self.heard_client_at = 0.0
+        self.last_lines = deque[str](maxlen=_KEPT_LINES)
+        self.crashes: list[str] = []
+        self.fault_at: float | None = None
+        self.answered_after: float | None = None
+        self.ended_at = 0.0
+        self._last_words: dict[tuple[str, str], str] = {}
+        self._in_traceback: set[tuple[str, str]] = set()
+        self._is_closed = False
+
+    def close(self) -> None:
+        """What follows is only the clearing up."""
+        self._is_closed = True
+
+    def on_line(self, remote: Remote, process: str, line: str, at: float) -> None:
+        if self._is_closed:
+            return
+        # libca may write on after the JSON, before the end of its line.
+        if process.startswith("load ") and line.startswith("[["):
+            ((_, when, fields),) = json.JSONDecoder().raw_decode(line)[0]
+            entry = when + remote.offset, Tally(**fields)
+            self.tallies.setdefault(process, [entry]).append(entry)
+            return
+        if process.startswith("visitor ") and not line.startswith(EXITED):
+            return
+        if process == "client" and line.startswith("["):
+            for kind, when, *details in json.JSONDecoder().raw_decode(line)[0]:
+                self._note(kind, when + remote.offset, details)
+            self.heard_client_at = at
+            return
+        self.last_lines.append(f"{remote.name} {process}: {line}")
+        if found := _TRANSITION.search(line):
+            self.states[remote.name].append((at, found[1]))
+        elif line == HALTED:
+            self.halted.append(remote.name)
+        elif line.startswith("Traceback"):
+            self._in_traceback.add((remote.name, process))
+        elif (remote.name, process) in self._in_traceback and not line.startswith(" "):
+            self._in_traceback.remove((remote.name, process))
+            self.crashes.append(f"{process} on {remote.name} printed a traceback: {line}")
+        elif line.startswith(EXITED):
+            words = self._last_words.get((remote.name, process), "")
+            status = line.removeprefix(EXITED)
+            self.crashes.append(f"{process} on {remote.name} exited with{status}: {words}")
+        self._last_words[remote.name, process] = line
+
+    def gaps(self, since: float) -> list[tuple[float, float]]:
+        """From each update of each PV to its next, or to the end."""
+        gaps = [
+            gap
+            for times in list(self.updates.values())
+            for gap in itertools.pairwise([*times, max(self.ended_at, times[-1])])
+        ]
+        # A load tells only of its longest.
+        for tallies in list(self.tallies.values()):
+            gaps += [(at - tally.gap, at) for at, tally in tallies]
+            gaps.append((self.ended_at - (tallies[-1][1].silence or 0), self.ended_at))
+        return [gap for gap in gaps if gap[1] > since]
+
+    def total(self, count: str) -> int:
+        """Over the loads."""
+        return sum(getattr(tallies[-1][1], count) for tallies in list(self.tallies.values()))
+
+    def longest_gap(self) -> Gap | None:
+        gaps = self.gaps(self.fault_at) if self.fault_at is not None else []
+        if not gaps:
+            return None
+        start, end = max(gaps, key=lambda gap: gap[1] - gap[0])
+        return Gap(end - start, end == self.ended_at and end - start > STILL_SILENT)
+
+    def told_after(self) -> float | None:
+        """From the first fault until the client first lost a channel."""
+        fault = self.fault_at
+        return next((at - fault for at in self.disconnects if fault and at > fault), None)
+
+    def _note(self, kind: str, at: float, details: list[object]) -> None:
+        if kind == "reply":
+            self.replies.append(Reply(at, str(details[0]), str(details[1])))
+        elif kind == "update":
+            self.updates[int(str(details[0]))].append(at)
+        else:
+            self.disconnects.append(at)

@@ -1,0 +1,101 @@
+"""The heartbeat on the wire: a magic word, a JSON object, and an HMAC of both.
+
+Neighbouring releases understand each other because a reader ignores the fields that it does not
+know, a new field has a default, and a health between two known ones counts as the worse.
+"""
+
+import hmac
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Annotated
+
+from pydantic import BeforeValidator, FiniteFloat, TypeAdapter, ValidationError
+
+from cagw.rmt.core.machine import Drain, Health, State
+
+MAGIC = b"RMT1"
+MAX_DATAGRAM = 4096
+_SIGNATURE_BYTES = 32
+
+
+class Path(StrEnum):
+    PUBLIC = "public"
+    PRIVATE = "private"
+
+
+def _known_health(number: object) -> object:
+    if not isinstance(number, int):
+        return number
+    return max((each for each in Health if each <= number), default=Health.DOWN)
+
+
+@dataclass(slots=True)
+class Standing:
+    """What a node tells its partner about itself."""
+
+    state: State
+    health: Annotated[Health, BeforeValidator(_known_health)]
+    term: int
+    running: bool
+    first: bool = False
+    fault: str = ""
+    # The term of the master that an operator here has asked to step down.
+    failover_of: int | None = None
+    # How often the pair has been paused or resumed. The higher count is the later.
+    pauses: int = 0
+    # Of the configuration and the policy files, by part.
+    digests: dict[str, str] = field(default_factory=dict)
+    # The monitors whose witnesses do not answer.
+    unanswered: tuple[str, ...] = ()
+    # The service addresses that it claims, and those it has yet to let go of, by their home nodes.
+    addresses: tuple[str, ...] = ()
+    releasing: tuple[str, ...] = ()
+    # Those whose circuits it has sent to the partner.
+    handed: tuple[str, ...] = ()
+    # Why those that should go have not.
+    stuck: dict[str, str] = field(default_factory=dict)
+    # For those whose last move cost circuits, what happened.
+    losses: dict[str, str] = field(default_factory=dict)
+    # By its own clock: when it started, and when it last gained each address.
+    started: FiniteFloat = 0.0
+    gained: dict[str, FiniteFloat] = field(default_factory=dict)
+    # Of the last time that it was without the partner: how many clients it heard from, if it can
+    # tell, and whether it may have gone on with any of the partner's circuits.
+    reach: int | None = None
+    went_on: bool = True
+    drain: Drain = Drain.NONE
+    # How often each node has been drained or undrained. The higher count is the later.
+    drains: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Heartbeat:
+    node: str
+    path: Path
+    session: int
+    sent: FiniteFloat
+    challenge: int
+    answer: int
+    heard_session: int
+    heard: FiniteFloat
+    standing: Standing
+
+
+_JSON = TypeAdapter(Heartbeat)
+
+
+def seal(beat: Heartbeat, key: bytes) -> bytes:
+    body = MAGIC + _JSON.dump_json(beat)
+    return body + hmac.digest(key, body, "sha256")
+
+
+def unseal(datagram: bytes, key: bytes) -> Heartbeat | None:
+    body, signature = datagram[:-_SIGNATURE_BYTES], datagram[-_SIGNATURE_BYTES:]
+    if not (
+        body.startswith(MAGIC) and hmac.compare_digest(signature, hmac.digest(key, body, "sha256"))
+    ):
+        return None
+    try:
+        return _JSON.validate_json(body[len(MAGIC) :])
+    except ValidationError:
+        return None

@@ -1,0 +1,152 @@
+"""The loop of `rmtd`: hear the partner and the drivers, decide, then tell both."""
+
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from time import monotonic
+from typing import NoReturn
+
+import trio
+
+from cagw.rmt.core.exchange import Duties
+from cagw.rmt.core.heartbeat import Path, seal, unseal
+from cagw.rmt.core.machine import State
+from cagw.rmt.core.node import Node
+from cagw.rmt.daemon.key_spellings import other_spellings
+from cagw.rmt.daemon.overview import alarms_of, status_of, summary
+from cagw.rmt.daemon.paths import PathSocket
+from cagw.rmt.health.monitors import Monitor, check_up
+from cagw.rmt.ipc.events import Events
+from cagw.rmt.ipc.messages import Condition, Order, Status
+from cagw.system import systemd
+
+log = logging.getLogger(__name__)
+
+_STATUS_SECONDS = 1.0
+
+
+class Supervisor:
+    def __init__(self, node: Node, key: bytes, paths: Mapping[Path, PathSocket]) -> None:
+        self.node = node
+        self.digests: dict[str, str] = {}
+        self.events = Events()
+        self.monitors: Sequence[Monitor] = ()
+        self.reloads = 0
+        self.last_move = ""
+        self._key = key
+        self._other_spellings = other_spellings(key)
+        self._paths = paths
+        self._conditions: dict[str, Condition] = {}
+        self._alarms: list[str] = []
+        self._partner_state = "UNKNOWN"
+        self._status_sent_at = -math.inf
+        self._orders = self._events_sent = 0
+        self._stepped = trio.Event()
+
+    async def run(self) -> NoReturn:
+        async with trio.open_nursery() as nursery:
+            for path in self._paths.values():
+                nursery.start_soon(self._listen, path)
+            while True:
+                self.step()
+                now = monotonic()
+                await trio.sleep(max(self.node.next_step(now) - now, 0))
+        raise AssertionError
+
+    async def until(self, done: Callable[[], bool]) -> None:
+        while not done():
+            await self._stepped.wait()
+
+    async def hand_over_circuits(self) -> None:
+        self.node.stopping = True
+        self.step()
+        await self.until(lambda: self.node.may_stop)
+
+    async def leave(self) -> None:
+        """Step down first, so that the partner need not wait for silence."""
+        self.node.leaving = True
+        self.step()
+        await self.until(lambda: not (self.node.checkup.running or self.node.checkup.addresses))
+
+    def status(self) -> Status:
+        self.step()
+        now = monotonic()
+        return status_of(
+            self.node, self._conditions, alarms_of(self.node, self._conditions, now), now
+        )
+
+    def step(self) -> None:
+        node, now = self.node, monotonic()
+        if node.wake(now):
+            log.warning("rmtd was stalled; listening before it judges")
+            for monitor in self.monitors:
+                monitor.excuse(now)
+        checkup, self._conditions = check_up(self.monitors, node.unanswered_for_partner(now), now)
+        checkup.digests = self.digests | checkup.digests
+        step = node.step(checkup, now)
+        for beat in step.heartbeats:
+            self._paths[beat.path].send(seal(beat, self._key))
+        for change in step.transitions:
+            fault = f" ({node.checkup.fault})" if node.checkup.fault else ""
+            self.events.add("state", f"{change.old} -> {change.new}: {change.reason}{fault}")
+        while node.placement and node.placement.news:
+            self.last_move = node.placement.news.pop(0)
+            self.events.add("move", self.last_move)
+        self._note_changes(now)
+        if step.order:
+            self._give_orders(step.order, now)
+        self._stepped.set()
+        self._stepped = trio.Event()
+
+    def _give_orders(self, duties: Duties, now: float) -> None:
+        status = None
+        if self._events_sent != self.events.count or now >= self._status_sent_at + _STATUS_SECONDS:
+            self._events_sent, self._status_sent_at = self.events.count, now
+            status = status_of(self.node, self._conditions, self._alarms, now)
+            systemd.show(summary(status))
+        self._orders += 1
+        order = Order(
+            number=self._orders,
+            serve=duties.serve,
+            partner_fit=duties.name_partner,
+            addresses=duties.addresses,
+            partner_addresses=duties.partner_addresses,
+            epoch=duties.epoch,
+            moves=duties.moves,
+            may_stop=duties.may_stop,
+            partner_reachable=duties.partner_reachable,
+            tenures=duties.tenures,
+            covered=duties.covered,
+            until=now + self.node.timing.lease,
+            reloads=self.reloads,
+            status=status,
+        )
+        for monitor in self.monitors:
+            monitor.order(order, now)
+
+    async def _listen(self, path: PathSocket) -> NoReturn:
+        while True:
+            datagram, sender = await path.receive()
+            if beat := unseal(datagram, self._key):
+                if self.node.receive(path.path, beat, monotonic()):
+                    self.step()
+            elif sender == path.partner.host:
+                is_respelled = any(unseal(datagram, each) for each in self._other_spellings)
+                self.node.watch.note_unsigned(monotonic(), is_respelled)
+
+    def _note_changes(self, now: float) -> None:
+        heard = self.node.watch.standing(now)
+        if (state := heard.state if heard else "UNKNOWN") != self._partner_state:
+            self._partner_state = state
+            self.events.add("partner", state)
+        if self.node.state is State.INITIAL:
+            return
+        alarms = alarms_of(self.node, self._conditions, now)
+        for kind, present, absent in (
+            ("alarm", alarms, self._alarms),
+            ("cleared", self._alarms, alarms),
+        ):
+            for alarm in present:
+                if alarm not in absent:
+                    self.events.add(kind, alarm)
+        self._alarms = alarms

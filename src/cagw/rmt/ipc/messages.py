@@ -1,0 +1,269 @@
+"""What the three daemons and `rmtctl` say to each other on one host."""
+
+from collections.abc import Sequence
+from ipaddress import IPv4Address
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+from cagw.rmt.core.circuit_counts import CircuitCounts
+from cagw.rmt.core.heartbeat import Path
+from cagw.rmt.core.machine import State
+from cagw.rmt.core.move import Move, Progress
+from cagw.rmt.ipc.activity import MAX_ROWS, MAX_SECONDS, Activity
+from cagw.rmt.ipc.tcp_state import Answer, Question, TcpState
+
+# How long `rmtd` waits for its drivers to reload.
+RELOAD_SECONDS = 30.0
+
+Port = Annotated[int, Field(ge=0, le=65535)]
+RepairStep = Literal["check", "capture", "rebuild", "release", "shield", "purge"]
+Command = Literal["status", "events", "failover", "reload", "pause", "resume", "drain", "undrain"]
+
+
+class Model(BaseModel):
+    """Unknown fields are ignored, so a release can add one without a new version."""
+
+    model_config = ConfigDict(frozen=True, ser_json_bytes="base64", val_json_bytes="base64")
+
+
+class Versioned(Model):
+    version: Literal[1] = 1
+
+
+class Condition(Model):
+    """A fault makes the node unfit. A warning is only an alarm."""
+
+    running: bool = False
+    faults: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    # The faults mean that the node cannot serve at all, or cannot reach these networks.
+    down: bool = False
+    cut_off: tuple[str, ...] = ()
+    # One of the faults is only that its first check has not ended.
+    unchecked: bool = False
+
+
+class PartnerStatus(Model):
+    node: str
+    state: State | Literal["UNKNOWN"]
+    health: str | None
+    fault: str
+    drained: bool = False
+    # It does not hear this node.
+    deaf: bool = False
+    # Heartbeats come from it, but with another key.
+    bad_signature: bool = False
+    # The parts of the configuration and the policy in which it differs.
+    differences: list[str] = []
+
+
+class Status(Model):
+    """The output of `rmtctl status --json`."""
+
+    node: str
+    state: State
+    reason: str
+    seconds_in_state: float
+    health: str
+    partner: PartnerStatus
+    paths: dict[Path, Literal["up", "down"]]
+    drivers: dict[str, Condition]
+    alarms: list[str]
+    paused: bool = False
+    failovers: int = 0
+    last_failover: str = ""
+    # For each node's service address, the nodes that claim it.
+    addresses: dict[str, list[str]] = {}
+    drained: bool = False
+    circuits: CircuitCounts | None = None
+    # Of each part of the configuration and the policy that is in force.
+    digests: dict[str, str] = {}
+    # This node is master, and there is a sign that its partner is too.
+    split_brain: bool = False
+
+
+class Event(Model):
+    """A line of `rmtctl events --json`."""
+
+    number: int
+    time: float
+    kind: str
+    text: str
+
+
+class Hello(Versioned):
+    kind: Literal["hello"] = "hello"
+    node: str
+    driver: str
+
+
+class Order(Versioned):
+    kind: Literal["order"] = "order"
+    number: int
+    serve: bool
+    partner_fit: bool
+    until: float
+    # When a reload was last ordered, in nanoseconds of the monotonic clock, or 0.
+    reloads: int = 0
+    # The service addresses to hold, and those that the partner claims, by their home nodes.
+    addresses: tuple[str, ...] = ()
+    partner_addresses: tuple[str, ...] = ()
+    # They are announced again when this changes.
+    epoch: int = 0
+    moves: tuple[Move, ...] = ()
+    # For a process that has reported that it is stopping.
+    may_stop: bool = True
+    # Clients can reach the partner, even if they are not to be sent there.
+    partner_reachable: bool = False
+    # For each address, this changes when the partner may have had it.
+    tenures: dict[str, float] = {}
+    # The partner would take the addresses if this node were lost.
+    covered: bool = False
+    # Sent when it has changed, and once a second.
+    status: Status | None = None
+
+
+class Report(Versioned):
+    kind: Literal["report"] = "report"
+    order: int
+    condition: Condition
+    # Of the drivers that this process runs.
+    parts: dict[str, Condition] = {}
+    digests: dict[str, str] = {}
+    reloads: int = 0
+    reload_error: str = ""
+    # The service addresses that it has put on the host, and those that its lease lets it use.
+    addresses: tuple[str, ...] = ()
+    in_use: tuple[str, ...] = ()
+    moves: dict[int, Progress] = {}
+    stopping: bool = False
+    circuits: CircuitCounts | None = None
+
+
+class Orphans(Versioned):
+    """From the worker to `rmt-driver`: clients of an address that has moved here."""
+
+    kind: Literal["orphans"] = "orphans"
+    address: IPv4Address
+    clients: list[tuple[IPv4Address, Port]]
+
+
+class Repair(Versioned):
+    """From the worker to `rmt-driver`, with sockets attached. The answer is `Repaired`.
+
+    check     Can this host do it?
+    capture   Wait until the address has gone, then silence the sockets and read their states.
+    rebuild   Make silent sockets from these states.
+    release   Wait until the address has come, then let the sockets of these states speak.
+    shield    Make this listener deaf, so that the kernel resets no circuit that it does not know.
+    purge     Drop the packets that wait in the kernel for an answer to ARP.
+    """
+
+    kind: Literal["repair"] = "repair"
+    step: RepairStep
+    address: IPv4Address
+    states: Sequence[TcpState] = ()
+    # A shield with ports is deaf only to the clients that have one of them.
+    ports: Sequence[Port] = ()
+
+
+class Repaired(Versioned):
+    kind: Literal["repaired"] = "repaired"
+    # Why it failed, for each socket or state in turn. Empty where it worked.
+    errors: Sequence[str] = ()
+    # Of those that were captured.
+    states: Sequence[TcpState] = ()
+
+
+class Keep(Versioned):
+    """From the worker, with sockets attached, on a connection that lasts as long as it does.
+
+    The driver holds duplicates, so that they stay open if the worker dies. It answers with their
+    states, as `Repaired`.
+    """
+
+    kind: Literal["keep"] = "keep"
+    numbers: Sequence[int]
+    # The worker leaves them alone until then, on the monotonic clock.
+    until: float
+
+
+class Forget(Versioned):
+    kind: Literal["forget"] = "forget"
+    numbers: Sequence[int]
+
+
+class Probe(Versioned):
+    """From the worker: ask the clients of an address that has come here where they are."""
+
+    kind: Literal["probe"] = "probe"
+    address: IPv4Address
+    questions: Sequence[Question] = ()
+    seconds: float = 0.0
+    is_first_round: bool = False
+    # Clients to reset, each with the sequence number that it expects.
+    resets: Sequence[tuple[tuple[str, int], int]] = ()
+
+
+class Probed(Versioned):
+    kind: Literal["probed"] = "probed"
+    answers: Sequence[Answer | None]
+
+
+class Query(Versioned):
+    kind: Literal["query"] = "query"
+    node: str
+    command: Command
+    force: bool = False
+
+
+class Outcome(Versioned):
+    kind: Literal["outcome"] = "outcome"
+    ok: bool
+    text: str
+
+
+class StatusReply(Versioned):
+    kind: Literal["status"] = "status"
+    status: Status
+
+
+class EventsReply(Versioned):
+    kind: Literal["events"] = "events"
+    events: list[Event]
+
+
+class Inquiry(Versioned):
+    """From `rmtctl` to the worker: watch the traffic for so long."""
+
+    kind: Literal["inquiry"] = "inquiry"
+    node: str
+    seconds: float = Field(ge=0, le=MAX_SECONDS)
+    rows: int = Field(ge=0, le=MAX_ROWS)
+
+
+class ActivityReply(Versioned):
+    kind: Literal["activity"] = "activity"
+    activity: Activity
+
+
+Message = (
+    Hello
+    | Order
+    | Report
+    | Orphans
+    | Repair
+    | Repaired
+    | Keep
+    | Forget
+    | Probe
+    | Probed
+    | Query
+    | Outcome
+    | StatusReply
+    | EventsReply
+    | Inquiry
+    | ActivityReply
+)
+MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="kind")])

@@ -1,0 +1,33 @@
+"""Whom the guard chooses. test_overload.py has it under a real cap, where timing decides."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+from cagw.gateway.admin import memory_guard
+from cagw.gateway.loop.meters import Meters
+from cagw.gateway.setup.limits import MB, Limits
+
+
+@dataclass(eq=False)
+class Client:
+    buffered: int = 0
+    was_reset: bool = False
+    channels = opening = ()
+
+    def reset(self, reason):
+        self.was_reset = True
+
+
+def test_a_client_that_hoards_goes_before_one_whose_larger_array_is_on_its_way(monkeypatch):
+    now, used = 0.0, 95 * MB
+    monkeypatch.setattr(memory_guard, "monotonic", lambda: now)
+    monkeypatch.setattr(memory_guard.Memory, "used_and_allowed", lambda _: (used, 1000 * MB))
+    hoarder, reader = Client(buffered=2 * MB), Client()
+    pump = SimpleNamespace(limits=Limits(max_memory_mb=100), meters=Meters())
+    guard = memory_guard.MemoryGuard(pump, [reader, hoarder])
+    now = 1.0
+    guard.check()
+    assert not hoarder.was_reset
+    now, used, reader.buffered = 2.0, 101 * MB, 6 * MB
+    guard.check()
+    assert (hoarder.was_reset, reader.was_reset) == (True, False)
