@@ -16,7 +16,7 @@ from cagw.gateway.pair.circuits.stale_writes import StaleWrites
 from cagw.gateway.pair.move import arrival
 from cagw.gateway.pair.move.move_link import _NOTE, Crossing, Withdrawn
 from cagw.gateway.pair.move.recall import recall
-from cagw.gateway.pair.move.unfinished_requests import Remnant
+from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests
 from fuzz.world import HOST, NAMES, PVS, TCP, TIGHT, Client
 from rig import client as ca
 
@@ -115,8 +115,10 @@ class Move:
         ((_, crossing),) = _as_received(Crossing(circuits=[(TCP, crossing)])).circuits
         sock = old.sock.dup()
         stale = StaleWrites(old.pump, (), 1, lambda address: True)
-        self._remnant = Remnant(old, state, 0, self._notes.append, self._on_finished, stale)
-        self._remnant.confirm_routes(False)
+        self._unfinished = UnfinishedRequests(
+            old, state, 0, self._notes.append, self._on_finished, stale
+        )
+        self._unfinished.confirm_routes(False)
         with mock.patch("cagw.gateway.downstream.clients._SOCKET_OPTIONS", ()):
             self._new = Resumption(clients, sock, Address(HOST, 5064), crossing, self._withdraw)
         client.circuit = self._new.client
@@ -136,7 +138,7 @@ class Move:
             if self._is_over:
                 new.on_source_lost()
             else:
-                self._remnant.start_tidying()
+                self._unfinished.start_tidying()
             new.client.release(RESTORING)
         elif self._is_over:
             return False
@@ -145,7 +147,7 @@ class Move:
         elif self._withdrawn:
             note = self._withdrawn.popleft()
             if not self._is_finished:
-                self._remnant.withdraw(note)
+                self._unfinished.withdraw(note)
         elif self._is_finished:
             self._is_over = True
             new.on_source_lost()
@@ -157,7 +159,7 @@ class Move:
         if not self._is_over:
             self._is_over = True
             if not self._is_finished:
-                self._remnant.abandon()
+                self._unfinished.abandon()
             if self._is_restored:
                 self._new.on_source_lost()
 

@@ -105,9 +105,9 @@ def client(data):
     def act(world):
         converse(choices, world, lies=False, watch=watch)
         for peer, copy in copies.items():
-            ((_, shadow),) = copy.shadows()
-            if not (peer.circuit.closed or peer.circuit.stalled or shadow.is_confused):
-                assert outline(shadow.channels) == outline(state_of(peer.circuit).channels)
+            ((_, replica),) = copy.replicas()
+            if not (peer.circuit.closed or peer.circuit.stalled or replica.is_confused):
+                assert outline(replica.channels) == outline(state_of(peer.circuit).channels)
 
     World(choices).run(act)
 
@@ -260,7 +260,7 @@ def journal(data):
         try:
             copy.apply(choices.damage(frame) if choices.rarely(32) else frame, now)
         except ValueError:
-            assert not copy.shadows()
+            assert not copy.replicas()
         copy.prune(now)
     for _, known in copy.take_open(HOST):
         verdict = decide(known and known[1], answer)

@@ -19,7 +19,7 @@ from cagw.doctor.neighbours import has_route
 from cagw.errors import UserError
 from cagw.gateway.net.resolver import resolve_or_refuse
 from cagw.gateway.setup.settings import port_of_iocs
-from cagw.rmt.health.tcp_probe import knock
+from cagw.rmt.health.tcp_probe import probe_tcp
 from cagw.system.interfaces import interfaces
 
 _KEY = "gateway.ioc_addresses"
@@ -71,7 +71,7 @@ async def _without_a_name(node: LiveNode, targets: list[Address]) -> Finding:
     single, accepting = [each for each in targets if not _is_for_many(each.host)], []
 
     async def try_one(server: Address) -> None:
-        if await knock(server) == "accepts":
+        if await probe_tcp(server) == "accepts":
             accepting.append(server)
 
     async with trio.open_nursery() as nursery:
@@ -103,7 +103,7 @@ async def _look_for(host: Host, name: str, targets: list[Address]) -> Finding:
                 break
         else:
             return failed("IOCs", f"none at {_listed(targets)} answers for {name}", _REMEDY)
-    if await knock(server) == "accepts":
+    if await probe_tcp(server) == "accepts":
         return ok("IOCs", f"{server} has {name}")
     text = f"{server} answers for {name}, but takes no circuit"
     return failed("IOCs", text, f"let TCP through to {server}")

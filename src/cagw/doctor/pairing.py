@@ -10,7 +10,7 @@ from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
 from cagw.rmt.core.heartbeat import Path
 from cagw.rmt.daemon.overview import states_of
-from cagw.rmt.health.tcp_probe import knock
+from cagw.rmt.health.tcp_probe import probe_tcp
 from cagw.rmt.ipc.messages import Status
 
 # By the first word of a driver's name. The firewall has a check of its own.
@@ -49,7 +49,7 @@ async def _explain_silence(node: LiveNode, status: Status, path: Path) -> Findin
     port = host.config.pair.heartbeat_port
     text = f"none comes from {theirs} on the {path} path"
     remedy = f"let UDP port {port} through from {theirs} to {own}, on both hosts and between them"
-    if is_here(own) and await knock(Address(theirs, port), own) != "silent":
+    if is_here(own) and await probe_tcp(Address(theirs, port), own) != "silent":
         text += ", though that host answers"
     else:
         text += ", and that host does not answer"

@@ -14,7 +14,7 @@ from cagw.config import Host
 from cagw.doctor.addresses import of_metrics
 from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
-from cagw.rmt.health.tcp_probe import knock
+from cagw.rmt.health.tcp_probe import probe_tcp
 
 _EVERY_ADDRESS = ("0.0.0.0", "::")
 
@@ -57,7 +57,7 @@ async def check_partner(node: LiveNode) -> list[Finding]:
     homes = host.service_addresses.items()
     held = [address for home, address in homes if status.addresses.get(home) == [partner]]
     for server in (Address(each, port) for each in (host.partner.public, *held)):
-        if await knock(server, host.own.public) != "accepts":
+        if await probe_tcp(server, host.own.public) != "accepts":
             text = f"{server} takes no circuit from this host, and so perhaps none from clients"
             return [warning("ports", text, f"on {partner}, let TCP and UDP port {port} in")]
     return []

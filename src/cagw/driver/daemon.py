@@ -13,7 +13,7 @@ from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.config.schema import Table
 from cagw.driver.catalogue import firewall_of, make_driver
-from cagw.driver.group import Crew
+from cagw.driver.group import DriverGroup
 from cagw.driver.slot import Slot
 from cagw.rmt.ipc import local, run_dir
 from cagw.rmt.ipc.follower import Follower
@@ -46,7 +46,7 @@ async def drive(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
 
 
 class _Drivers:
-    """The site's commands share a crew, which keeps them in order. Any other driver has its own."""
+    """The site's commands are one group, to keep them in order. Any other driver is its own."""
 
     def __init__(self, host: Host, nursery: trio.Nursery) -> None:
         self._lease = Lease()
@@ -60,7 +60,7 @@ class _Drivers:
         self._changing = trio.Lock()
         self._tables: dict[str, Table] = {}
         self._slots: dict[str, Slot] = {}
-        self._crews: dict[str, Crew] = {}
+        self._groups: dict[str, DriverGroup] = {}
         self._checks: dict[Slot, trio.CancelScope] = {}
         self._keeper: AddressKeeper | None = None
         firewall = firewall_of(host)
@@ -84,14 +84,14 @@ class _Drivers:
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         serve = self._lease.active and not self._leaving
-        crews = self._crews.values()
+        groups = self._groups.values()
         if not self._leaving:
-            for crew in crews:
-                crew.want(serve, self._lease.partner_fit)
+            for group in groups:
+                group.want(serve, self._lease.partner_fit)
         own = Condition(running=serve)
         if self._leaving:
             own = Condition(down=self._host.needs_driver, faults=("it is stopping",))
-        parts = {slot.name: slot.condition() for crew in crews for slot in crew.slots}
+        parts = {slot.name: slot.condition() for group in groups for slot in group.slots}
         if self._keeper:
             self._keeper.want(() if self._leaving else self._lease.held, self._lease.epoch)
             parts["addresses"] = self._keeper.condition()
@@ -140,7 +140,7 @@ class _Drivers:
         self._slots = slots
         for slot in [each for each in self._checks if each not in slots.values()]:
             self._checks.pop(slot).cancel()
-        members: dict[str, list[Slot]] = {name: [] for name in self._crews}
+        members: dict[str, list[Slot]] = {name: [] for name in self._groups}
         for name, slot in slots.items():
             members.setdefault("commands" if name.startswith("commands.") else name, []).append(
                 slot
@@ -150,12 +150,12 @@ class _Drivers:
                 self._checks[slot] = scope = trio.CancelScope()
                 self._nursery.start_soon(_check, slot, scope)
         async with trio.open_nursery() as changes:
-            for name, crew_slots in members.items():
-                if name not in self._crews:
-                    self._crews[name] = Crew(crew_slots)
-                    self._nursery.start_soon(self._crews[name].run)
-                elif crew_slots != self._crews[name].slots:
-                    changes.start_soon(self._crews[name].replace, crew_slots)
+            for name, group_slots in members.items():
+                if name not in self._groups:
+                    self._groups[name] = DriverGroup(group_slots)
+                    self._nursery.start_soon(self._groups[name].run)
+                elif group_slots != self._groups[name].slots:
+                    changes.start_soon(self._groups[name].replace, group_slots)
 
 
 async def _check(slot: Slot, scope: trio.CancelScope) -> None:

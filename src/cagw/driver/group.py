@@ -10,7 +10,7 @@ from cagw.driver.slot import Slot
 RETRY_SECONDS = 2.0
 
 
-class Crew:
+class DriverGroup:
     def __init__(self, slots: Sequence[Slot]) -> None:
         self.slots = list(slots)
         self._serve = self._partner_healthy = False

@@ -16,7 +16,7 @@ from cagw.driver.builtin.addresses import AddressKeeper
 from cagw.driver.tcp import probes, resets, tcp_repair
 from cagw.driver.tcp.conntrack import Conntrack
 from cagw.driver.tcp.neighbours import drop_waiting_packets
-from cagw.driver.tcp.socket_keeper import Custody
+from cagw.driver.tcp.socket_keeper import SocketKeeper
 from cagw.rmt.ipc import local
 from cagw.rmt.ipc.local import Connection, LinkError
 from cagw.rmt.ipc.messages import Forget, Keep, Orphans, Outcome, Probe, Probed, Repair, Repaired
@@ -73,7 +73,7 @@ class CircuitService:
         with trio.fail_after(_WAIT_SECONDS):
             message, sockets = await connection.receive_parcel()
         if isinstance(message, Keep | Forget):
-            await Custody(self._keeper, self._conntrack, self._port).run(
+            await SocketKeeper(self._keeper, self._conntrack, self._port).run(
                 connection, message, sockets
             )
             return

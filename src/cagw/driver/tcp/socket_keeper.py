@@ -25,7 +25,7 @@ _CLOSING_SECONDS = 0.1
 _RETURNING_SECONDS = 3600.0
 
 
-class Custody:
+class SocketKeeper:
     def __init__(self, keeper: AddressKeeper, conntrack: Conntrack, port: int) -> None:
         self._conntrack = conntrack
         self._keeper = keeper

@@ -397,7 +397,7 @@ class ClientCircuit(MeteredStream):
 
     def _open(self, header: Header, name: bytes) -> None:
         self._set_version(header.p2)
-        self.clients.bereft.cancel(self)
+        self.clients.emptied_deadlines.cancel(self)
         if obstacle := self.holdings.obstacle_to_channel(len(self.channels) + len(self.opening)):
             self._expel(obstacle)
             return

@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 PUT_CALLBACK_PATIENCE = 60.0
 _ACCEPTS_PER_PASS = 64
 _MAX_PROBES = 4
-_BEREFT_SECONDS = 5.0
+_EMPTIED_SECONDS = 5.0
 _CHECK_SECONDS = 0.25
 # Clients leave this share of the descriptors to IOCs, files and the partner.
 _RESERVE = 1 / 8
@@ -74,7 +74,7 @@ class Clients:
         self.echo_deadlines = Deadlines(LATE_SECONDS)
         self.early_echoes = EarlyEchoes()
         self.opening_deadlines = Deadlines(STEP_SECONDS)
-        self.bereft = Deadlines(_BEREFT_SECONDS)
+        self.emptied_deadlines = Deadlines(_EMPTIED_SECONDS)
         self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None
         # Whoever says no wakes the route later, or discards what waits in it.
         self.may_write: Callable[[Channel], bool] = lambda channel: True
@@ -115,7 +115,7 @@ class Clients:
         libca closes it by itself. caproto's client searches again only when a circuit closes.
         """
         if not (client.channels or client.opening or client.has_searched or client.trusted):
-            self.bereft.set(client, lambda: client.close("its IOCs have gone"))
+            self.emptied_deadlines.set(client, lambda: client.close("its IOCs have gone"))
 
     def sweep(self, now: float) -> Chore:
         while self._resting:
@@ -125,7 +125,7 @@ class Clients:
             self.read_deadlines,
             self.echo_deadlines,
             self.opening_deadlines,
-            self.bereft,
+            self.emptied_deadlines,
         ):
             yield from deadlines.sweep(now)
         yield from self.put_log.deadlines.sweep(now)

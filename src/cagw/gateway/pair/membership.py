@@ -12,7 +12,7 @@ from cagw.gateway.admin.policy_keeper import PolicyKeeper
 from cagw.gateway.admin.status_server import StatusPv
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.pair.inquiries import serve_inquiries
-from cagw.gateway.pair.service_circuits import Rescue
+from cagw.gateway.pair.service_circuits import ServiceCircuits
 from cagw.gateway.pair.status_pvs import circuit_pvs, driver_pvs, pair_pvs
 from cagw.gateway.setup.options import Supervision
 from cagw.rmt.core.circuit_counts import CircuitCounts
@@ -34,7 +34,9 @@ class Membership:
         clients: Clients,
     ) -> None:
         service = supervision.service
-        self._rescue = Rescue(service, supervision.run_dir, lease, clients) if service else None
+        self._service_circuits = (
+            ServiceCircuits(service, supervision.run_dir, lease, clients) if service else None
+        )
         hello = Hello(node=supervision.node, driver="worker")
         self.follower = Follower(supervision.run_dir, hello, lease, self)
         self._digests = supervision.digests
@@ -49,25 +51,34 @@ class Membership:
         self._drivers: set[str] = set()
         clients.partner_differs = self._partner_differs
         add_pvs(pair_pvs(self.follower))
-        if rescue := self._rescue:
-            known = StatusPv("Its partner's circuits", lambda: Scalar(rescue.partner_circuits()))
+        if service_circuits := self._service_circuits:
+            known = StatusPv(
+                "Its partner's circuits", lambda: Scalar(service_circuits.partner_circuits())
+            )
             add_pvs({"rmt:partnerCircuits": known})
-            self.follower.moves, self.follower.circuits = rescue.moves.progress, rescue.counts
-            rescue.moves.on_progress = self.follower.report
-        add_pvs(circuit_pvs(rescue.counts if rescue else partial(_unprotected, clients)))
+            self.follower.moves, self.follower.circuits = (
+                service_circuits.moves.progress,
+                service_circuits.counts,
+            )
+            service_circuits.moves.on_progress = self.follower.report
+        add_pvs(
+            circuit_pvs(
+                service_circuits.counts if service_circuits else partial(_unprotected, clients)
+            )
+        )
         self._show_drivers(supervision.drivers)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.follower.run)
             nursery.start_soon(self._serve_inquiries)
-            if self._rescue:
-                nursery.start_soon(self._rescue.run)
+            if self._service_circuits:
+                nursery.start_soon(self._service_circuits.run)
 
     async def leave(self) -> None:
-        if self._rescue:
+        if self._service_circuits:
             await self.follower.await_drain()
-            await self._rescue.moves.linger()
+            await self._service_circuits.moves.linger()
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         if self._lease.active != self._was_active:
@@ -79,10 +90,10 @@ class Membership:
             self._show_drivers(status.drivers)
         failure = self._keeper.failure
         warnings: tuple[str, ...] = (f"reload failed: {failure[:200]}",) if failure else ()
-        if self._rescue:
-            if self._rescue.follow_lease():
+        if self._service_circuits:
+            if self._service_circuits.follow_lease():
                 self._announce()
-            warnings += self._rescue.warnings()
+            warnings += self._service_circuits.warnings()
         return Condition(running=self._was_active, warnings=warnings), {}
 
     def digests(self) -> dict[str, str]:

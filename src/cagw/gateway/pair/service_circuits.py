@@ -17,7 +17,7 @@ from cagw.gateway.pair.crash.enrolment import Enrolment
 from cagw.gateway.pair.crash.heard_clients import Reach
 from cagw.gateway.pair.crash.journal import Circuit, Op
 from cagw.gateway.pair.crash.journal_link import JOURNAL, JournalReceiver, JournalSender
-from cagw.gateway.pair.crash.prefetch import Warmth
+from cagw.gateway.pair.crash.prefetch import Prefetch
 from cagw.gateway.pair.crash.protection import Protector
 from cagw.gateway.pair.crash.takeover import Takeover
 from cagw.gateway.pair.crash.tracker import has_waiting_writes, tracker_of
@@ -37,7 +37,7 @@ _TICK, _QUICK_TICK = 1 / 6, 1 / 30
 _TAKEN = "taken"
 
 
-class Rescue:
+class ServiceCircuits:
     def __init__(self, service: Service, run_dir: Path, lease: Lease, clients: Clients) -> None:
         pump, silence = clients.pump, service.silence
         drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}
@@ -53,7 +53,7 @@ class Rescue:
         self._purge = next(iter(drivers.values())).purge
         self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
         self._receiver = receiver = JournalReceiver(service, pump, self._on_news)
-        self._warmth = Warmth(clients, receiver.journal)
+        self._prefetch = Prefetch(clients, receiver.journal)
         self._takeovers = {it: Takeover(clients, drivers[it], receiver, silence) for it in drivers}
         self._port = PartnerPort(service, {JOURNAL: receiver.hear, MOVE: self.moves.on_call})
         self._held: set[str] = set()
@@ -98,7 +98,7 @@ class Rescue:
                 self._nursery.start_soon(task)
             self._nursery.start_soon(self._stale.run, self._purge)
             if self._service.protect:
-                for task in (self._enrolment.run, self._warmth.run, self._stand_by):
+                for task in (self._enrolment.run, self._prefetch.run, self._stand_by):
                     self._nursery.start_soon(task)
 
     def follow_lease(self) -> bool:
@@ -168,10 +168,10 @@ class Rescue:
 
     def _without_writes_elsewhere(self) -> set[Ends]:
         self._receiver.catch_up()
-        shadows = self._receiver.journal.shadows()
+        replicas = self._receiver.journal.replicas()
         return {
             *((client.server, client.peer) for client in self._clients.circuits),
-            *(circuit for circuit, shadow in shadows if not shadow.may_have_write_under_way),
+            *(circuit for circuit, replica in replicas if not replica.may_have_write_under_way),
         }
 
     def _obstacle(self) -> str:
@@ -257,7 +257,7 @@ class Rescue:
     def _on_news(self, op: Op, circuit: Circuit) -> None:
         name = self._homes.get(circuit.address)
         if op is Op.SNAPSHOT:
-            self._warmth.hurry()
+            self._prefetch.hurry()
         elif name in self._held:
             self._late.setdefault(name, []).append(circuit.client)
 

@@ -50,7 +50,7 @@ class Absence:
         self.went_on |= self._heard != 0 or counts is None or counts.resumed != self._resumed
 
 
-class Tenures:
+class AddressHistory:
     def __init__(self, now: float) -> None:
         self.started = now
         self.gained: dict[str, float] = {}

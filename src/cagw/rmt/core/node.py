@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from cagw.rmt.core import machine
-from cagw.rmt.core.address_history import Absence, Tenures
+from cagw.rmt.core.address_history import Absence, AddressHistory
 from cagw.rmt.core.damping import Damping
 from cagw.rmt.core.exchange import Checkup, Duties, Step, Timing, Transition
 from cagw.rmt.core.heartbeat import Heartbeat, Path, Standing
@@ -52,7 +52,7 @@ class Node:
         self._pause = SharedSwitch()
         self._drains = {name: SharedSwitch() for name in (watch.node, watch.partner_name)}
         self._is_forced = False
-        self._tenures = Tenures(now)
+        self._history = AddressHistory(now)
         self._absence = Absence()
         self._starting_until = now + max(timing.startup, timing.silence)
         self._awake_at = self._running_at = self._as_well_off_at = self._next_beat = now
@@ -113,7 +113,7 @@ class Node:
             self._lapsed_at = now
             if self.placement:
                 self.placement.let_go()
-                self._tenures.update((), None, now)
+                self._history.update((), None, now)
         return True
 
     def step(self, checkup: Checkup, now: float) -> Step:
@@ -141,9 +141,9 @@ class Node:
             reach = self._absence.reach
             self.placement.update(self._own(now), partner, heard, now, checkup.moves, reach)
         held = self.placement.held if self.placement else ()
-        self._tenures.update(held, heard, now)
+        self._history.update(held, heard, now)
         is_absent = partner is None or partner.deaf
-        self._absence.update(is_absent, checkup.circuits, self._tenures.gained.values(), now)
+        self._absence.update(is_absent, checkup.circuits, self._history.gained.values(), now)
         self.may_stop = self._is_ready_to_stop(partner, heard, now)
         standing = self._standing(now)
         order = Duties(
@@ -155,9 +155,9 @@ class Node:
             moves=tuple(self.placement.moves.values()) if self.placement else (),
             may_stop=self.may_stop,
             partner_reachable=self._reaches_partner(now),
-            tenures={name: self._tenures.current[name] for name in standing.addresses},
+            tenures={name: self._history.current[name] for name in standing.addresses},
             covered=can_take(partner)
-            and not (self.paused or self._tenures.undecided)
+            and not (self.paused or self._history.undecided)
             and not (heard and heard.drain >= Drain.STOPPING),
         )
         step = Step(
@@ -304,8 +304,8 @@ class Node:
             handed=placement.at(Stage.HANDED) if placement else (),
             stuck=dict(placement.failures) if placement else {},
             losses=dict(placement.losses) if placement else {},
-            started=self._tenures.started,
-            gained=dict(self._tenures.gained),
+            started=self._history.started,
+            gained=dict(self._history.gained),
             reach=self._absence.reach,
             went_on=self._absence.went_on,
             drain=self.drain,

@@ -7,7 +7,7 @@ import trio
 
 from cagw.ca.addresses import Address
 from cagw.rmt.health.monitors import WELL, Monitor
-from cagw.rmt.health.tcp_probe import knock
+from cagw.rmt.health.tcp_probe import probe_tcp
 from cagw.rmt.ipc.messages import Condition, Order
 from cagw.system.interfaces import has_carrier
 
@@ -83,5 +83,5 @@ class WitnessMonitor(Monitor):
                 await trio.sleep(self._silence / _PROBES_PER_SILENCE)
 
     async def _probe(self, witness: Address) -> None:
-        if await knock(witness, self._source, self._silence) != "silent":
+        if await probe_tcp(witness, self._source, self._silence) != "silent":
             self._heard_at = monotonic()

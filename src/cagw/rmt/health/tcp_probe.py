@@ -12,7 +12,7 @@ from cagw.system.socket_queues import RESET_ON_CLOSE
 Response = Literal["accepts", "refuses", "silent"]
 
 
-async def knock(server: Address, source: str = "0.0.0.0", seconds: float = 1.5) -> Response:
+async def probe_tcp(server: Address, source: str = "0.0.0.0", seconds: float = 1.5) -> Response:
     with suppress(OSError), trio.move_on_after(seconds), trio.socket.socket() as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
         await sock.bind((source, 0))

@@ -65,7 +65,7 @@ def test_of_the_old_ends_only_the_last_is_kept():
     assert ledger.boundaries == {96, 112, 128, 144}
 
 
-def test_the_shadow_follows_channels_and_subscriptions():
+def test_the_replica_follows_channels_and_subscriptions():
     journal = protecting()
     records = [record(Op.REQUEST, 1, ca.pack(ca.CLIENT_NAME, payload=b"alice\0"))]
     for cid in (1, 2, 3, 4):
@@ -85,8 +85,8 @@ def test_the_shadow_follows_channels_and_subscriptions():
     ]:
         records.append(record(op, 1, message))
     journal.apply(frame([], records), 0)
-    ((_, (shadow, _)),) = journal.take_open(ADDRESS)
-    state = shadow.state_at(0)
+    ((_, (replica, _)),) = journal.take_open(ADDRESS)
+    state = replica.state_at(0)
     assert {sid: (it.rights, it.subscriptions) for sid, it in state.channels.items()} == {
         11: (1, {8: (6, 1, 5)})
     }
@@ -94,7 +94,7 @@ def test_the_shadow_follows_channels_and_subscriptions():
     assert (state.opening, state.unparsed_input) == ([(4, b"x")], ca.pack(ca.ECHO))
 
 
-def test_a_sid_that_is_given_twice_confuses_the_shadow_and_breaks_nothing():
+def test_a_sid_that_is_given_twice_confuses_the_replica_and_breaks_nothing():
     journal, records = protecting(), []
     for cid in (1, 2):
         records += [
@@ -119,8 +119,8 @@ def test_a_snapshot_with_an_impossible_request_is_refused_when_it_comes(dtype, s
 def test_an_echo_that_was_open_at_the_snapshot_is_asked_again_unless_it_has_been_answered():
     journal = protecting(echoes=2)
     journal.apply(frame([], [record(Op.REPLY, 1, ca.pack(ca.ECHO))]), 0)
-    ((_, shadow),) = journal.shadows()
-    state = shadow.state_at(0)
+    ((_, replica),) = journal.replicas()
+    state = replica.state_at(0)
     assert (state.unparsed_input, state.open_echoes) == (ca.pack(ca.ECHO), 0)
 
 
@@ -128,8 +128,8 @@ def test_the_loss_of_an_unknown_channel_costs_no_other():
     journal = protecting({0: ChannelState(b"x", 1, 3, 6, 1, {}, [])})
     replies = [ca.pack(ca.SERVER_DISCONN, 0, 0, 2), ca.pack(ca.ACCESS_RIGHTS, 0, 0, 1, 1)]
     journal.apply(frame([], [record(Op.REPLY, 1, each) for each in replies]), 0)
-    ((_, shadow),) = journal.shadows()
-    assert shadow.channels[0].rights == 1
+    ((_, replica),) = journal.replicas()
+    assert replica.channels[0].rights == 1
 
 
 small = st.integers(0, 2)

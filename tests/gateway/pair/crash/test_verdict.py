@@ -160,7 +160,7 @@ class Model:
 
     def crash(self):
         """The verdict, after checking all that follows from it."""
-        ((_, (shadow, ledger)),) = copy.deepcopy(self.partner).take_open(ADDRESS)
+        ((_, (replica, ledger)),) = copy.deepcopy(self.partner).take_open(ADDRESS)
         is_lost = self.acknowledged > ledger.consumed
         answer = Answer(
             (SEND_FROM + self.delivered) % 2**32,
@@ -176,7 +176,7 @@ class Model:
             assert verdict.awaits_input
             return Reason.INPUT
         assert (verdict.position, self.has_hole) == (self.delivered, False)
-        state = shadow.state_at(verdict.position)
+        state = replica.state_at(verdict.position)
         again = state.unparsed_input + self.requests[ledger.consumed :]
         asked, size = whole_messages(again)
         assert size == len(again)

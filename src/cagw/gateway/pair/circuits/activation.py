@@ -25,7 +25,7 @@ _CLOSED = 7
 
 
 @dataclass(slots=True)
-class Landing:
+class Activation:
     resumption: Resumption
     tcp: TcpState
     # Its unparsed input may have writes.
@@ -74,11 +74,11 @@ def _has_answered(sock: socket.socket) -> bool:
     return bool(state != _CLOSED and segments)
 
 
-async def land(batch: list[Landing], driver: DriverLink) -> int:
+async def activate(batch: list[Activation], driver: DriverLink) -> int:
     """Returns how many the driver failed to release."""
     async with trio.open_nursery() as nursery:
-        for landing in batch:
-            nursery.start_soon(landing.settle)
+        for activation in batch:
+            nursery.start_soon(activation.settle)
         alive = [each for each in batch if not each.client.closed]
         sockets, states = [it.client.sock for it in alive], [it.tcp for it in alive]
         try:
@@ -87,11 +87,11 @@ async def land(batch: list[Landing], driver: DriverLink) -> int:
         except DriverError as error:
             log.warning("%s has not come: %s", driver.address, error)
             errors = [str(error)] * len(alive)
-        for landing, failure in zip(alive, errors, strict=True):
+        for activation, failure in zip(alive, errors, strict=True):
             if failure:
-                landing.client.reset(failure)
+                activation.client.reset(failure)
             else:
-                landing.client.release(SILENT)
-        for landing in batch:
-            landing.released.set()
+                activation.client.release(SILENT)
+        for activation in batch:
+            activation.released.set()
     return sum(map(bool, errors))

@@ -181,7 +181,7 @@ class StaleWrites:
         return has_stalled and client.server in self._addresses and not self._may_act(client.server)
 
     def _is_stale(self, client: ClientCircuit, taken_at: float, now: float) -> bool:
-        """The later writes of a circuit that has been moved wait for those of its remnant."""
+        """The later writes of a circuit that has moved wait for those that it left here."""
         return now > taken_at + self._silence and (
             taken_at <= self._unsure_before
             or not (client.is_handed_over or self._may_act(client.server))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from cagw.ca.addresses import Address
 from cagw.ca.wire import ProtocolError
-from cagw.gateway.pair.crash.replica import Shadow, Snapshot
+from cagw.gateway.pair.crash.replica import Replica, Snapshot
 from cagw.gateway.pair.crash.verdict import Ledger
 
 MAX_CIRCUITS = 100_000
@@ -65,7 +65,7 @@ def frame(ends: Sequence[int], records: Sequence[bytes]) -> bytes:
 class Journal:
     def __init__(self) -> None:
         self._open: dict[int, Circuit] = {}
-        self._shadows: dict[int, Shadow] = {}
+        self._replicas: dict[int, Replica] = {}
         self._closed: dict[Circuit, float] = {}
         # Nearly every frame has only ends, so they are kept as they came until they are needed.
         self._ends: deque[tuple[float, bytes]] = deque()
@@ -75,12 +75,12 @@ class Journal:
     def __len__(self) -> int:
         return len(self._open)
 
-    def shadows(self) -> list[tuple[Circuit, Shadow]]:
-        return [(self._open[number], shadow) for number, shadow in self._shadows.items()]
+    def replicas(self) -> list[tuple[Circuit, Replica]]:
+        return [(self._open[number], replica) for number, replica in self._replicas.items()]
 
     def start_afresh(self, now: float) -> None:
         self.note_closed(list(self._open.values()), now)
-        for table in (self._open, self._shadows, self._ends, self._floors):
+        for table in (self._open, self._replicas, self._ends, self._floors):
             table.clear()
         self._ends_bytes = 0
 
@@ -105,7 +105,7 @@ class Journal:
                 if op and (item := self._take(op, number, data[position - size : position], now)):
                     news.append(item)
         except (struct.error, ProtocolError, ValueError) as error:
-            self._shadows.clear()
+            self._replicas.clear()
             raise ValueError(f"the journal cannot be read: {error}") from None
         return news
 
@@ -117,8 +117,8 @@ class Journal:
             self._ends_bytes -= len(data)
             self._floors.update(_PAIR.iter_unpack(data))
         for number, position in self._floors.items():
-            if shadow := self._shadows.get(number):
-                shadow.raise_floor(position)
+            if replica := self._replicas.get(number):
+                replica.raise_floor(position)
         self._floors.clear()
         while self._closed:
             circuit, closed_at = next(iter(self._closed.items()))
@@ -126,17 +126,17 @@ class Journal:
                 break
             del self._closed[circuit]
 
-    def take_open(self, address: str) -> Iterator[tuple[Address, tuple[Shadow, Ledger] | None]]:
+    def take_open(self, address: str) -> Iterator[tuple[Address, tuple[Replica, Ledger] | None]]:
         """The clients that wait for data from this address, which are then forgotten."""
         numbers = [number for number, circuit in self._open.items() if circuit.address == address]
-        boundaries = {it: {self._shadows[it].floor} for it in numbers if it in self._shadows}
+        boundaries = {it: {self._replicas[it].floor} for it in numbers if it in self._replicas}
         for _, data in self._ends if boundaries else ():
             for number, position in _PAIR.iter_unpack(data):
-                if number in boundaries and position > self._shadows[number].floor:
+                if number in boundaries and position > self._replicas[number].floor:
                     boundaries[number].add(position)
         for number in numbers:
-            client, shadow = self._open.pop(number).client, self._shadows.pop(number, None)
-            yield client, (shadow, _ledger(shadow, boundaries[number])) if shadow else None
+            client, replica = self._open.pop(number).client, self._replicas.pop(number, None)
+            yield client, (replica, _ledger(replica, boundaries[number])) if replica else None
 
     def take_closed(self, address: str) -> list[Address]:
         """Those that may not know that they have been closed."""
@@ -152,26 +152,31 @@ class Journal:
             self._open[number] = Circuit(socket.inet_ntoa(address), client)
             return Op.OPEN, self._open[number]
         if op == Op.SNAPSHOT and number in self._open:
-            self._shadows[number] = Shadow(Snapshot.model_validate_json(data), now)
+            self._replicas[number] = Replica(Snapshot.model_validate_json(data), now)
             return Op.SNAPSHOT, self._open[number]
         if op in (Op.CLOSE, Op.EXPOSE):
-            self._shadows.pop(number, None)
+            self._replicas.pop(number, None)
             if op == Op.CLOSE and number in self._open:
                 self.note_closed([self._open.pop(number)], now)
-        elif shadow := self._shadows.get(number):
+        elif replica := self._replicas.get(number):
             if op == Op.REQUEST:
-                shadow.on_request(data)
+                replica.on_request(data)
             elif op == Op.REPLY:
-                shadow.on_reply(data)
+                replica.on_reply(data)
             elif op == Op.MARK:
-                shadow.mark(*_PAIR.unpack(data))
+                replica.mark(*_PAIR.unpack(data))
             elif op == Op.SETTLED:
-                shadow.is_unsettled = False
+                replica.is_unsettled = False
         return None
 
 
-def _ledger(shadow: Shadow, boundaries: set[int]) -> Ledger:
-    tcp, doubts = shadow.tcp, (shadow.is_unsettled, shadow.is_confused)
+def _ledger(replica: Replica, boundaries: set[int]) -> Ledger:
+    tcp, doubts = replica.tcp, (replica.is_unsettled, replica.is_confused)
     return Ledger(
-        tcp.send_from, tcp.receive_from, boundaries, shadow.consumed, *doubts, tcp.clock is not None
+        tcp.send_from,
+        tcp.receive_from,
+        boundaries,
+        replica.consumed,
+        *doubts,
+        tcp.clock is not None,
     )

@@ -12,7 +12,7 @@ _SHORTEST_PAUSE = 1.0
 _NAMES_PER_TURN, _TURN_SECONDS = 500, 0.01
 
 
-class Warmth:
+class Prefetch:
     def __init__(self, clients: Clients, journal: Journal) -> None:
         self._clients = clients
         self._journal = journal
@@ -25,8 +25,8 @@ class Warmth:
         clients, table, count = self._clients, self._clients.table, 0
         while True:
             self._news = trio.Event()
-            for circuit, shadow in self._journal.shadows():
-                for name in [channel.name for channel in shadow.channels.values()]:
+            for circuit, replica in self._journal.replicas():
+                for name in [channel.name for channel in replica.channels.values()]:
                     rule = clients.guard.policy.deciding_rule(name, circuit.client.host)
                     real_name = rule.real_name(name) if rule and rule.allows else None
                     if real_name and real_name not in clients.answers.partner_names:

@@ -26,7 +26,7 @@ class Snapshot(Model):
     produced: int
 
 
-class Shadow:
+class Replica:
     def __init__(self, snapshot: Snapshot, now: float) -> None:
         state = snapshot.state
         self.tcp = snapshot.tcp
@@ -140,7 +140,7 @@ class Shadow:
             self._replies.popleft()
 
     def state_at(self, position: int) -> CircuitState:
-        """For a client that has the output up to there. The shadow is of no use afterwards."""
+        """For a client that has the output up to there. The replica is of no use afterwards."""
         missed = [each for each in self._replies if each[0] > position]
         requests = [message for _, is_request, message in missed if is_request]
         replies = [message for _, is_request, message in missed if not is_request]

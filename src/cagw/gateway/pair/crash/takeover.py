@@ -15,11 +15,11 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.pair.circuits.activation import Landing, land
+from cagw.gateway.pair.circuits.activation import Activation, activate
 from cagw.gateway.pair.circuits.probation import Probation
 from cagw.gateway.pair.circuits.resumption import Resumption
 from cagw.gateway.pair.crash.journal_link import JournalReceiver
-from cagw.gateway.pair.crash.replica import Shadow
+from cagw.gateway.pair.crash.replica import Replica
 from cagw.gateway.pair.crash.verdict import Ledger, Reason, Resume, decide
 from cagw.gateway.pair.links.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.links.polling import until
@@ -47,7 +47,7 @@ _SO_DETACH_FILTER = 27
 @dataclass(slots=True)
 class _Case:
     question: Question
-    shadow: Shadow | None
+    replica: Replica | None
     ledger: Ledger | None
     refusals: int = 0
 
@@ -142,11 +142,11 @@ class Takeover:
             cases = {client: case for client, case in cases.items() if client not in alive}
             strays = {*cases, *self._receiver.journal.take_closed(address)}
             try:
-                if any(case.shadow for case in cases.values()):
+                if any(case.replica for case in cases.values()):
                     await self._ask(cases, strays, background)
             except DriverError as error:
                 log.error("cannot resume the circuits on %s: %s", address, error)
-                for client in [client for client, case in cases.items() if case.shadow]:
+                for client in [client for client, case in cases.items() if case.replica]:
                     del cases[client]
                     self.resets[str(Reason.FAILED)] += 1
             self.resets.update(str(decide(case.ledger, None)) for case in cases.values())
@@ -209,19 +209,19 @@ class Takeover:
                 log.warning("client %s: cannot resume its circuit: %s", Address(*tcp.client), sock)
                 self.resets[str(Reason.FAILED)] += 1
                 continue
-            assert case.shadow is not None
-            state, server = case.shadow.state_at(verdict.position), self._listener.address
+            assert case.replica is not None
+            state, server = case.replica.state_at(verdict.position), self._listener.address
             resumption = Resumption(self._clients, sock, server, state, lambda sid, ioid: None)
             resumption.client.repeated_input = len(state.unparsed_input)
-            batch.append(Landing(resumption, tcp))
+            batch.append(Activation(resumption, tcp))
             self.resumed += 1
             if verdict.awaits_input:
                 background.start_soon(self._await_input, resumption.client)
-        background.start_soon(self._land, batch)
+        background.start_soon(self._activate, batch)
         self._probation.begin([each.client for each in batch], background)
 
-    async def _land(self, batch: list[Landing]) -> None:
-        if failed := await land(batch, self._driver):
+    async def _activate(self, batch: list[Activation]) -> None:
+        if failed := await activate(batch, self._driver):
             self.resumed -= failed
             self.resets[str(Reason.FAILED)] += failed
 
@@ -240,18 +240,18 @@ class Takeover:
             client.reset(Reason.INPUT)
 
 
-def _question(client: Address, shadow: Shadow, ledger: Ledger, now: float) -> Question:
-    tcp, clock = shadow.tcp, None
+def _question(client: Address, replica: Replica, ledger: Ledger, now: float) -> Question:
+    tcp, clock = replica.tcp, None
     if tcp.clock is not None:
-        clock = (tcp.clock + round((now - shadow.taken_at) * _CLOCK_RATE) + _CLOCK_MARGIN) % 2**32
+        clock = (tcp.clock + round((now - replica.taken_at) * _CLOCK_RATE) + _CLOCK_MARGIN) % 2**32
     sent_to = (tcp.send_from + max(ledger.boundaries)) % 2**32
     consumed_to = (tcp.receive_from + ledger.consumed) % 2**32
     return Question(client, sent_to, consumed_to, tcp.receive_scale, clock)
 
 
 def _tcp_state(case: _Case, answer: Answer) -> TcpState:
-    assert case.shadow is not None
-    tcp, consumed_to = case.shadow.tcp, case.question.consumed_to
+    assert case.replica is not None
+    tcp, consumed_to = case.replica.tcp, case.question.consumed_to
     theirs, ours = answer.window << tcp.send_scale, window_for(case.question, answer)
     return replace(
         tcp,

@@ -10,7 +10,7 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.loop.pump import Chore
-from cagw.gateway.pair.circuits.activation import Landing, land
+from cagw.gateway.pair.circuits.activation import Activation, activate
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.resumption import Resumption
 from cagw.gateway.pair.links.driver_link import DriverLink
@@ -51,7 +51,7 @@ class Arrival:
         self._server = Address(driver.address, port)
         self._conversation = conversation
         # By their numbers. None for one that could not be rebuilt.
-        self._circuits: list[Landing | None] = []
+        self._circuits: list[Activation | None] = []
         self._tails: dict[int, AwaitedTail] = {}
 
     async def run(self, offer: Offer, background: trio.Nursery) -> None:
@@ -85,13 +85,13 @@ class Arrival:
                     if note.circuit in self._tails and self._tails[note.circuit].add(note.data):
                         del self._tails[note.circuit]
                 elif isinstance(note, Reply | Cleared | Reset):
-                    for landing in filter(None, self._circuits[note.circuit :][:1]):
-                        landing.when_restored(partial(_apply, landing.resumption, note))
+                    for activation in filter(None, self._circuits[note.circuit :][:1]):
+                        activation.when_restored(partial(_apply, activation.resumption, note))
         finally:
             while self._tails:
                 self._tails.popitem()[1].client.reset(Loss.LEFT_BEHIND)
-            for landing in filter(None, self._circuits):
-                landing.when_restored(landing.resumption.on_source_lost)
+            for activation in filter(None, self._circuits):
+                activation.when_restored(activation.resumption.on_source_lost)
             self._circuits.clear()
 
     async def _adopt(self, crossing: Crossing, background: trio.Nursery) -> None:
@@ -110,9 +110,9 @@ class Arrival:
             if size := crossing.tails.get(number):
                 self._tails[number] = AwaitedTail(resumption.client, size)
                 has_input = size.unparsed_input > 0
-            batch.append(Landing(resumption, tcp, has_input))
+            batch.append(Activation(resumption, tcp, has_input))
             self._circuits.append(batch[-1])
-        background.start_soon(land, batch, self._driver)
+        background.start_soon(activate, batch, self._driver)
 
     def _withdraw(self, circuit: int, sid: int, ioid: int) -> None:
         self._conversation.post(Withdrawn(circuit=circuit, sid=sid, ioid=ioid))
@@ -132,7 +132,7 @@ async def _connect(table: PvTable, names: Sequence[bytes]) -> list[bytes]:
 
     def want_all() -> Chore:
         for name in names:
-            table.want(name, _Warming(missing), _CONNECTING_SECONDS)
+            table.want(name, _Prefetching(missing), _CONNECTING_SECONDS)
             yield
 
     missing = dict.fromkeys(names)
@@ -145,7 +145,7 @@ async def _connect(table: PvTable, names: Sequence[bytes]) -> list[bytes]:
 
 
 @dataclass(slots=True, eq=False)
-class _Warming:
+class _Prefetching:
     missing: dict[bytes, None]
 
     def on_connected(self, pv: Pv) -> None:

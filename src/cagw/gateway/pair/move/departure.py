@@ -37,7 +37,7 @@ from cagw.gateway.pair.move.move_link import (
 )
 from cagw.gateway.pair.move.recall import recall
 from cagw.gateway.pair.move.tails import SMALL_BYTES, TAIL, Tail
-from cagw.gateway.pair.move.unfinished_requests import Remnant
+from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests
 from cagw.gateway.setup.limits import MB
 from cagw.gateway.setup.options import Service
 from cagw.rmt.core.move import Move, Progress, Stage
@@ -82,7 +82,7 @@ class Departure:
         self._scope = trio.CancelScope()
         self._crossing = trio.Event()
         self._is_prepared = self._is_sent = self._is_adopted = False
-        self._remnants: dict[int, Remnant] = {}
+        self._unfinished: dict[int, UnfinishedRequests] = {}
         # By the number of their circuit. None if the partner takes none.
         self._tails: dict[int, Tail] | None = None
         self._total = self._sent = self._lost = 0
@@ -91,8 +91,8 @@ class Departure:
     def is_cut_off(self) -> bool:
         return self._move.is_cut_off
 
-    def remnants(self) -> list[Remnant]:
-        return list(self._remnants.values())
+    def unfinished_requests(self) -> list[UnfinishedRequests]:
+        return list(self._unfinished.values())
 
     def follow(self, move: Move | None) -> None:
         """None when `rmtd` has called it off, or has seen it through."""
@@ -116,9 +116,9 @@ class Departure:
             except* (_CannotMoveError, DriverError, *BROKEN) as group:
                 failure = _as_failure(group)
             finally:
-                for remnant in self._remnants.values():
-                    remnant.abandon()
-                self._remnants.clear()
+                for unfinished in self._unfinished.values():
+                    unfinished.abandon()
+                self._unfinished.clear()
                 if not self._is_adopted:
                     self._count(Loss.MOVE_FAILED, self._sent)
             if failure and not self._is_adopted:
@@ -141,8 +141,8 @@ class Departure:
     def _on_note(self, note: Note, conversation: Conversation, nursery: trio.Nursery) -> None:
         if isinstance(note, Adopted):
             self._is_adopted = True
-            for remnant in self._remnants.values():
-                remnant.on_adopted()
+            for unfinished in self._unfinished.values():
+                unfinished.on_adopted()
             log.info("%s is going: the partner has %d circuits", self._address, note.count)
             text = f"{note.count} of {self._total} circuits moved with it"
             if following := sum(sum(it.size) for it in (self._tails or {}).values()) // MB:
@@ -152,8 +152,8 @@ class Departure:
             self._report(Progress(Stage.CROSSING, text, failed=is_short))
             nursery.start_soon(self._send_tails, conversation)
             nursery.start_soon(self._finish, conversation)
-        elif isinstance(note, Withdrawn) and note.circuit in self._remnants:
-            self._remnants[note.circuit].withdraw(note)
+        elif isinstance(note, Withdrawn) and note.circuit in self._unfinished:
+            self._unfinished[note.circuit].withdraw(note)
 
     async def _dial(self) -> trio.SocketStream:
         service = self._service
@@ -247,11 +247,11 @@ class Departure:
                 moving.append((client, replace(tcp, unread=b"", unsent=b""), state))
         conversation.post(Crossing(circuits=[each[1:] for each in moving], tails=sizes))
         for client, _, state in moving:
-            remnant = Remnant(
+            unfinished = UnfinishedRequests(
                 client, state, self._sent, conversation.post, self._on_finished, self._stale
             )
-            remnant.confirm_routes(self._move.is_urgent)
-            self._remnants[self._sent] = remnant
+            unfinished.confirm_routes(self._move.is_urgent)
+            self._unfinished[self._sent] = unfinished
             self._sent += 1
 
     def _take_apart(self, client: ClientCircuit, tcp: TcpState) -> tuple[CircuitState, Tail]:
@@ -266,7 +266,7 @@ class Departure:
             self._losses[str(loss)] += count
 
     def _on_finished(self, number: int) -> None:
-        self._remnants.pop(number, None)
+        self._unfinished.pop(number, None)
 
     async def _send_tails(self, conversation: Conversation) -> None:
         """The smallest first, so that as few wait as can be."""
@@ -278,10 +278,12 @@ class Departure:
 
     async def _finish(self, conversation: Conversation) -> None:
         await trio.sleep(_TIDY_AFTER_SECONDS)
-        for remnant in list(self._remnants.values()):
-            remnant.start_tidying()
+        for unfinished in list(self._unfinished.values()):
+            unfinished.start_tidying()
             await trio.lowlevel.checkpoint()
-        await until(lambda: not (self._remnants or self._tails), math.inf, _TIDY_AFTER_SECONDS / 2)
+        await until(
+            lambda: not (self._unfinished or self._tails), math.inf, _TIDY_AFTER_SECONDS / 2
+        )
         conversation.post(Finished())
 
     async def _fall_back(self, failure: _CannotMoveError) -> None:

@@ -84,8 +84,14 @@ class Moves:
         The writes that moved circuits send meanwhile wait for that. It comes only when every
         circuit has gone, because one that is still here would lose its channels.
         """
-        remnants = [it for each in self._running if each.is_cut_off for it in each.remnants()]
-        circuits = {circuit for remnant in remnants for circuit in remnant.awaited_circuits()}
+        unfinished_requests = [
+            it for each in self._running if each.is_cut_off for it in each.unfinished_requests()
+        ]
+        circuits = {
+            circuit
+            for unfinished in unfinished_requests
+            for circuit in unfinished.awaited_circuits()
+        }
         self._awaited = {circuit: self._awaited.get(circuit, now) for circuit in circuits}
         lost = {
             circuit.address
@@ -93,10 +99,16 @@ class Moves:
             if delivery(circuit.sock).is_unanswered(now - since, self._service.silence)
         }
         for ioc in () if self._stale.leaving else lost:
-            remnants = [it for each in self._running for it in each.remnants()]
-            circuits = {circuit for remnant in remnants for circuit in remnant.awaited_circuits()}
-            for remnant in remnants:
-                remnant.strand(ioc)
+            unfinished_requests = [
+                it for each in self._running for it in each.unfinished_requests()
+            ]
+            circuits = {
+                circuit
+                for unfinished in unfinished_requests
+                for circuit in unfinished.awaited_circuits()
+            }
+            for unfinished in unfinished_requests:
+                unfinished.strand(ioc)
             for circuit in circuits:
                 if circuit.address == ioc:
                     drop(circuit, "this node is cut off from it")

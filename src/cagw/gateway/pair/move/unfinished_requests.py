@@ -32,7 +32,7 @@ _FORWARDED = {
 _LOST_WRITE = b"the write may not have reached the IOC: its gateway node was cut off"
 
 
-class Remnant(Observer):
+class UnfinishedRequests(Observer):
     takes_replies = True
 
     def __init__(
