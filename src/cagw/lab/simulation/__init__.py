@@ -1,1 +1,6 @@
-"""TODO."""
+"""Two nodes of `rmtd` on a simulated clock and network.
+
+`model.py` runs the real code of `rmt/core/`, which has no I/O. `checker.py` brings a random
+schedule of faults on it, and checks what must always hold. A schedule follows from its seed, so a
+failure can be repeated exactly.
+"""

@@ -1,1 +1,14 @@
-"""TODO."""
+"""Makes every decision of `rmtd`, with no I/O and no clock.
+
+The caller gives a `Node` the time, the health of the drivers and the heartbeats that have arrived.
+It gets back the heartbeats to send and the orders to give (`exchange.py`). The lab's simulation
+calls the same code with a simulated clock and network, and so can try many thousands of faults.
+
+- `machine.py` chooses the node's state. It is a pure function, and the place to start reading.
+- `partner_watch.py` decides what the heartbeats prove about the partner.
+- `placement.py` decides which service addresses this node holds, and when one moves.
+- `node.py` joins those three and adds the timers.
+
+Two nodes that cannot hear each other both become master, which is called a split brain. They
+settle it by rank as soon as they hear each other again.
+"""

@@ -1,1 +1,10 @@
-"""TODO."""
+"""The `rmtd` process: its loop, its sockets, and what it tells an operator.
+
+This folder acts on the decisions of `core/`. `main.py` starts the process. `supervisor.py` is the
+loop, which steps the node whenever a heartbeat arrives or a timer falls due. A step never awaits,
+so the heartbeats and the orders that it sends always agree.
+
+`paths.py` has the two heartbeat sockets, `wiring.py` makes the monitors that the configuration
+calls for, and `control.py` serves the drivers and `rmtctl`. The status and most alarms are worded
+in `overview.py`.
+"""
