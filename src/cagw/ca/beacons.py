@@ -19,6 +19,12 @@ class _History:
 
 
 class BeaconHistory:
+    """The last beacon of each server, for at most `MAX_SERVERS` servers.
+
+    Until every server has had time to be heard, an unknown one counts as new only if its beacon's
+    number is low. Otherwise each start of the gateway would find the whole site new.
+    """
+
     def __init__(self, period: float, now: float) -> None:
         self._period = period
         self._all_heard_by = now + 2 * period

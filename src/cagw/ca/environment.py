@@ -47,6 +47,12 @@ def _read_double(text: str) -> float | None:
 
 
 class Environment:
+    """Reads variables and never refuses one.
+
+    As in EPICS base, a bad value gives way to the default or to the nearest good value. Each such
+    case adds one line to `warnings`, for the caller to show.
+    """
+
     def __init__(self, variables: Mapping[str, str]) -> None:
         self._variables = variables
         self.warnings: list[str] = []

@@ -11,6 +11,12 @@ RETRY_SECONDS = 2.0
 
 
 class DriverGroup:
+    """Drivers that start in order and stop in reverse, one call at a time.
+
+    A driver whose state is unknown is stopped first, because an earlier process may have left it
+    running. A change of role abandons the rest of the previous one's calls.
+    """
+
     def __init__(self, slots: Sequence[Slot]) -> None:
         self.slots = list(slots)
         self._serve = self._partner_healthy = False

@@ -20,6 +20,12 @@ _UNCHECKED = Fault("it has not been checked yet")
 
 
 class Slot:
+    """One driver, and the last outcome of each of its calls.
+
+    A driver is never entered twice, unless it is reentrant and one call is a check. A call that
+    passes its time limit becomes a fault, but its thread runs on and keeps the driver's turn.
+    """
+
     def __init__(self, name: str, driver: Driver, presumed_well: bool) -> None:
         self.name = name
         self.driver = driver

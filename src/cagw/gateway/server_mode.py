@@ -30,6 +30,8 @@ Gateway = Callable[[int, Callable[[], None]], None]
 
 
 class RestartBudget:
+    """Allows at most `MAX_RESTARTS` in any `RESTART_WINDOW`."""
+
     def __init__(self) -> None:
         self._times = deque[float](maxlen=MAX_RESTARTS)
 

@@ -84,6 +84,8 @@ async def assembled(settings: Settings) -> "AsyncIterator[Worker]":
 
 
 class Worker:
+    """Makes each part once, and runs their tasks in one nursery, so they all end together."""
+
     def __init__(
         self,
         settings: Settings,

@@ -29,6 +29,12 @@ class Identity:
 
 
 class Policy:
+    """Its rules never change: a reload makes a new `Policy`.
+
+    Only the values of its inputs and the addresses of its hosts change. A CALC is evaluated when
+    one of its inputs changes, not for each request, and is false while an input has no value.
+    """
+
     def __init__(
         self, pvlist: Pvlist | None, access: AccessFile | None, hag_by_address: bool = False
     ) -> None:

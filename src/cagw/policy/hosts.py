@@ -14,6 +14,8 @@ _PORT = re.compile(r":[0-9]{1,5}$")
 
 
 class HostSet:
+    """The hosts of one rule or group. It keeps names as names, and is given their addresses."""
+
     def __init__(self, entries: Iterable[str]) -> None:
         """Raises ValueError for an entry that is no host."""
         self.entries = tuple(entries)

@@ -179,6 +179,8 @@ class _Shard:
 
 
 class Matcher:
+    """Looks literal names up in a table, and tries the other patterns in a few RE2 sets."""
+
     def __init__(self, patterns: Sequence[Pattern]) -> None:
         # Each pattern's own expression has its index. Conditions are numbered after them.
         self._count = len(patterns)

@@ -43,6 +43,8 @@ class Rule:
 
 
 class Pvlist:
+    """`by_precedence` orders the rules so that the first one that applies decides."""
+
     def __init__(
         self, file: str, rules: Sequence[Rule], deny_wins: bool, warnings: Sequence[Finding]
     ) -> None:

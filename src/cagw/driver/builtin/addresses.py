@@ -26,6 +26,13 @@ _ANNOUNCING_SECONDS = 5.0
 
 
 class AddressKeeper:
+    """Brings the host's service addresses into line with those that are wanted.
+
+    `held` is what the kernel last confirmed, and is empty after a failure. Each address has a
+    lifetime a little longer than the lease, so it leaves the host even if this process is frozen or
+    killed.
+    """
+
     def __init__(self, public: str, addresses: Mapping[str, str], lease: float) -> None:
         self.on_change: Callable[[], None] = lambda: None
         self.held: tuple[str, ...] = ()

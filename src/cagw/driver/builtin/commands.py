@@ -13,6 +13,8 @@ KILLING_SECONDS = 2.0
 
 
 class CommandDriver(Driver):
+    """Runs a site's commands. A command sees the role that the last start or stop gave."""
+
     reentrant = True
 
     def __init__(self, context: Context, name: str, commands: Commands) -> None:

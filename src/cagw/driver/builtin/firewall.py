@@ -34,6 +34,12 @@ BACKENDS: dict[str, type[Backend]] = {
 
 
 class FirewallDriver(Driver):
+    """Keeps the rule that drops search replies, unless this node is the master.
+
+    The rule is wanted from the beginning, until `start`. The first backend that works is the only
+    one used afterwards, so no rule is left behind in another.
+    """
+
     def __init__(self, context: Context, mode: str, source: Address) -> None:
         super().__init__(context)
         # The run directory tells this node from any other on the host, whatever else is changed.

@@ -41,6 +41,8 @@ def judge(reading: Reading, limits: Hardware, was_bad: bool) -> str | None:
 
 
 class HardwareDriver(Driver):
+    """A sensor that has had a bad reading stays at fault until it gives a good one."""
+
     timeout = _IPMI_SECONDS + KILLING_SECONDS
 
     def __init__(self, context: Context, limits: Hardware) -> None:

@@ -26,6 +26,8 @@ class FirewallError(Exception):
 
 
 class Iptables:
+    """It touches only the rules whose comment is its `owner`, and keeps at most one of those."""
+
     def __init__(self, source: Address, owner: str) -> None:
         self._gateway = source
         self._owner = owner

@@ -11,6 +11,8 @@ _PID = re.compile(rb"^\s*(?:kill +)?([0-9]{1,9})\b", re.MULTILINE)
 
 
 class SignalDriver(Driver):
+    """Sends one signal for each change, either of the partner's health or of the process's id."""
+
     status_interval = 0.2
 
     def __init__(self, context: Context, signals: Signals) -> None:

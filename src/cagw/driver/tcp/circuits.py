@@ -39,6 +39,12 @@ def why_no_repair() -> str:
 
 
 class CircuitService:
+    """Serves the worker's requests, for service addresses on the gateway's port and no others.
+
+    A socket is captured only after its address has left this host, and is released only after the
+    address has come. A request waits for that.
+    """
+
     def __init__(self, keeper: AddressKeeper, run_dir: Path, port: int) -> None:
         self._keeper = keeper
         self._run_dir = run_dir

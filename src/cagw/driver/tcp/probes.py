@@ -57,6 +57,11 @@ class _Inquiry:
 
 
 class Prober:
+    """One round of probes, to all the silent clients of one address.
+
+    A client's answer is returned only if it is final. The worker asks the others in the next round.
+    """
+
     def __init__(self, server: Address, raw: socket.socket, is_first_round: bool) -> None:
         self._server = server
         self._is_first_round = is_first_round

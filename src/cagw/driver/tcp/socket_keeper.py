@@ -26,6 +26,12 @@ _RETURNING_SECONDS = 3600.0
 
 
 class SocketKeeper:
+    """The duplicates of one worker's sockets, by the numbers that the worker gave them.
+
+    While a duplicate is open, the kernel sends its client no FIN or reset. If the worker dies, the
+    duplicates stay open until the address has left, and then close without a word.
+    """
+
     def __init__(self, keeper: AddressKeeper, conntrack: Conntrack, port: int) -> None:
         self._conntrack = conntrack
         self._keeper = keeper

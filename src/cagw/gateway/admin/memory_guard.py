@@ -19,6 +19,11 @@ _BYTES_PER_CHANNEL = 700
 
 
 class MemoryGuard:
+    """Closes a client only while memory is over the limit and still growing.
+
+    A client that holds less than 1 MB is never closed to free memory.
+    """
+
     def __init__(self, pump: Pump, *groups: Collection[ClientCircuit]) -> None:
         self._pump = pump
         self._groups = groups

@@ -24,6 +24,8 @@ _STATES = (*State, "UNKNOWN")
 
 
 class Metrics(Collector):
+    """Keeps no figures of its own. Each scrape reads the gateway's counters afresh."""
+
     def __init__(
         self,
         clients: Clients,

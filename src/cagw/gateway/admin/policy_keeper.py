@@ -20,6 +20,12 @@ log = logging.getLogger(__name__)
 
 
 class PolicyKeeper:
+    """Runs one reload at a time.
+
+    A reload replaces the whole policy, or nothing if a file is invalid. It returns only when every
+    channel is under the new rules.
+    """
+
     def __init__(
         self, settings: PolicySettings, clients: Clients, on_reload: Callable[[], None]
     ) -> None:

@@ -71,6 +71,11 @@ class _Monitor:
 
 
 class StatusServer(Stream):
+    """The server's end of the socket pair. Its only client is the gateway's own `IocCircuit`.
+
+    That client sends only checked requests for names that exist, so they are not checked again.
+    """
+
     def __init__(self, table: PvTable, names: Mapping[bytes, StatusPv]) -> None:
         near, far = socket.socketpair()
         super().__init__(table.iocs.pump, far)

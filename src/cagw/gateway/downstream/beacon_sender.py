@@ -16,6 +16,11 @@ FIRST_PERIOD = 0.02
 
 
 class BeaconSender:
+    """The wait between beacons doubles up to the period, and an anomaly starts it again.
+
+    An anomaly that is inhibited is put off, not dropped. Several that wait become one.
+    """
+
     def __init__(self, period: float, inhibit: float) -> None:
         self._period = period
         self._inhibit = inhibit

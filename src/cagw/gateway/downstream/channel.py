@@ -24,6 +24,13 @@ _last_token = 0
 
 
 class Channel:
+    """One client's use of one PV.
+
+    While it is `open`, it is in its client's `channels`, and the client hears its replies. After
+    the client has cleared it, it stays attached to its PV until its queued writes have gone to the
+    IOC.
+    """
+
     __slots__ = (
         "cid",
         "client",

@@ -38,6 +38,16 @@ _VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 
 
 class ClientCircuit(MeteredStream):
+    """One client's TCP circuit.
+
+    A sid is never given out twice. So a sid up to `last_sid` that is not in `channels` names a
+    channel that has gone, which the client may not know yet, while any other sid is a protocol
+    error.
+
+    All its channels to one IOC share one `Route`. A route outlives the socket, so the writes of a
+    client that has left are still made.
+    """
+
     def __init__(
         self, clients: Clients, sock: socket.socket, peer: Address, port: int, server: str = ""
     ) -> None:

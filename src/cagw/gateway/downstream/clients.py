@@ -53,6 +53,12 @@ _SOCKET_OPTIONS = (
 
 
 class Clients:
+    """The clients' circuits, and the policy, timeouts and logs that they share.
+
+    `circuits` has every circuit that is open. One that has closed with requests still waiting is in
+    `departed` until they have gone, so that its memory is still counted.
+    """
+
     def __init__(
         self, table: PvTable, settings: Settings, policy: Policy, role: Role, ignored: AddressList
     ) -> None:

@@ -28,6 +28,8 @@ _Key = tuple[str, bytes, bytes, Address]
 
 
 class Echo:
+    """It is answered exactly once: when its last route is confirmed, or at its deadline."""
+
     def __init__(self, client: ClientCircuit, header: Header, payload: Payload) -> None:
         self._client = client
         self._message = wire.pack_header(*header) + payload

@@ -33,6 +33,12 @@ READ_PERMIT = Permit(wire.READ_ACCESS, False)
 
 
 class Guard:
+    """Gives each channel its permit.
+
+    After a change of policy the channels are reviewed a few at a time. Meanwhile a channel is also
+    reviewed at its next request, so no request is judged by the old rules.
+    """
+
     def __init__(
         self, pump: Pump, policy: Policy, read_only: bool, circuits: set[ClientCircuit]
     ) -> None:

@@ -18,6 +18,15 @@ _BURST_SECONDS = 5
 
 
 class MeteredStream(Stream):
+    """A client's stream, with limits in both directions.
+
+    Output: while events are `flowing` they go straight out. Otherwise only the newest event of each
+    subscription is kept. A reply is never left out.
+
+    Input: the stream stalls while the client is over a limit or is held, and TCP then slows the
+    client down. No request is dropped.
+    """
+
     __slots__ = ("flowing",)
 
     def __init__(self, pump: Pump, sock: socket.socket) -> None:

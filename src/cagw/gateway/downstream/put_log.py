@@ -36,6 +36,8 @@ _POLL_MILLISECONDS = 5
 
 
 class PutLog:
+    """Each trapped write gives one line in each log, with "?" if the old value does not come."""
+
     def __init__(self, path: Path | None, server: Address | None, most_lines: int) -> None:
         self.file = self.server = None
         if path:

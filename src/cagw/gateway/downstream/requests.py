@@ -30,6 +30,12 @@ def refusal(channel: Channel, request: Header) -> bytes:
 
 
 class Request(ABC):
+    """A request is open from its creation until `finish`, which is called exactly once.
+
+    While it is open, it is in its channel's `requests`, and its memory is charged to its client. It
+    is forwarded at most once.
+    """
+
     __slots__ = (
         "_circuit",
         "_ioid",

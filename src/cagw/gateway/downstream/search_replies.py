@@ -44,6 +44,8 @@ Envelope = tuple[socket.socket, tuple[str, int], int, Server]
 
 
 class SearchReplies:
+    """A reply leaves at the end of its pass, or is held for about `_LONGEST_WAIT` at most."""
+
     def __init__(self, pump: Pump) -> None:
         self._pump = pump
         self._outbox = defaultdict[Envelope, list[bytes]](list)

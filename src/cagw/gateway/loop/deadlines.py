@@ -8,6 +8,8 @@ from cagw.gateway.loop.pump import Chore
 
 
 class Deadlines:
+    """`_pending` is in the order of its times, so a sweep looks only at what is due."""
+
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
         self._pending = OrderedDict[Hashable, tuple[float, Callable[[], None]]]()

@@ -33,6 +33,8 @@ class Meters:
 
 
 class Rates:
+    """Rates over the last whole interval of at least `RATE_SECONDS`. They are 0 until then."""
+
     def __init__(self, meters: Meters) -> None:
         self._meters = meters
         self._since, self._counts = time.monotonic(), self._read()

@@ -10,6 +10,8 @@ ChannelT = TypeVar("ChannelT")
 
 
 class Sample(Generic[FeedT, ChannelT]):
+    """The relay counts into it only while it is in `Meters.samples`."""
+
     def __init__(self) -> None:
         self.events = defaultdict[FeedT, int](int)
         self.bytes = defaultdict[FeedT, int](int)

@@ -11,6 +11,8 @@ _WORTH_A_LINE = 0.5
 
 
 class Stopwatch(trio.abc.Instrument):
+    """trio calls it around each step of each task. `longest` is the longest since the start."""
+
     def __init__(self) -> None:
         self.longest = 0.0
         self._started = monotonic()

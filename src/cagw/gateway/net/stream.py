@@ -23,6 +23,14 @@ _EVENT = wire.Command.EVENT_ADD.to_bytes(2)
 
 
 class Stream(ABC):
+    """Frames its input into messages, and queues its output.
+
+    Output passes through `pending` (this pass), then the backlog (what the kernel would not take),
+    and then the kernel, always in order. `written` counts what the kernel has been given.
+
+    `on_message` is called for whole messages, in order, and never while the stream is `stalled`.
+    """
+
     # `relay_events` finds a slot sooner.
     __slots__ = ("__dict__", "pending")
     # Many wait for its input, so it must not fall behind theirs.

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 
 class Membership:
+    """Joins the worker to `rmtd`. It decides nothing, and acts only on the current lease."""
+
     def __init__(
         self,
         supervision: Supervision,

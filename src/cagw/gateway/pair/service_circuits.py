@@ -38,6 +38,12 @@ _TAKEN = "taken"
 
 
 class ServiceCircuits:
+    """Compares each lease with the last, and starts the moves and takeovers that follow.
+
+    When the partner has, or may have had, an address, this node's circuits on it never go on. They
+    are held without a word while the address is still on this host, and are then closed.
+    """
+
     def __init__(self, service: Service, run_dir: Path, lease: Lease, clients: Clients) -> None:
         pump, silence = clients.pump, service.silence
         drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}

@@ -18,6 +18,8 @@ _MASK = wire.VALUE_EVENTS | wire.ALARM_EVENTS | wire.PROPERTY_EVENTS
 
 
 class ReadCache:
+    """An entry lasts until no client has read it for `IDLE_SECONDS`, or its PV is released."""
+
     def __init__(self) -> None:
         self.deadlines = Deadlines(IDLE_SECONDS)
 

@@ -66,6 +66,14 @@ class Writer(Protocol):
 
 
 class IocCircuit(Stream):
+    """One TCP circuit to an IOC.
+
+    Its three tables lead from the ids that it has given out to whoever awaits the IOC's answers. An
+    answer to any other id has crossed a cancellation, and is ignored.
+
+    When it closes, every channel is told of its loss and every fence passes, a few in each pass.
+    """
+
     is_shared = True
 
     def __init__(self, iocs: "Iocs", sock: socket.socket, address: Address, lane: Lane) -> None:

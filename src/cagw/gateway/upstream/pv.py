@@ -49,6 +49,13 @@ class PvUser(Protocol):
 
 
 class Pv:
+    """One PV name, and its channel at the IOC.
+
+    `circuit` is set once an IOC has answered the search, and `sid` once it has confirmed the
+    channel. Only a PV with a `sid` is connected, and only a connected PV has `channels` or
+    `subscriptions`.
+    """
+
     __slots__ = (
         "cached",
         "channels",

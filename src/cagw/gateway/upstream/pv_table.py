@@ -43,6 +43,12 @@ class Waiter(Hashable, Protocol):
 
 
 class PvTable:
+    """Holds one `Pv` for each name.
+
+    The PVs of each state are kept in the order in which they entered it, so the first is the next
+    to time out. A waiter is told at most once, either of the connection or of its timeout.
+    """
+
     def __init__(
         self, iocs: Iocs, searches: SearchQueue, timeouts: Timeouts, on_return: Callable[[], None]
     ) -> None:

@@ -35,6 +35,11 @@ _LOOPBACK = "127.0.0.1"
 
 
 class Repeater:
+    """At any time it either has the repeater's port, or is a client of the process that has it.
+
+    Only while it has the port does it take registrations and write their file.
+    """
+
     def __init__(
         self,
         pump: Pump,

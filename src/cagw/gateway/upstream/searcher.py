@@ -26,6 +26,8 @@ _HELD_UP_SECONDS = 1.0
 
 
 class Searcher:
+    """Paces the datagrams of `SearchQueue`, and ignores replies that name this gateway."""
+
     def __init__(
         self,
         queue: SearchQueue,

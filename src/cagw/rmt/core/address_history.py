@@ -51,6 +51,11 @@ class Absence:
 
 
 class AddressHistory:
+    """The time for which this node has had an address to itself is called a tenure.
+
+    A circuit may go on only within the tenure in which it began or arrived.
+    """
+
     def __init__(self, now: float) -> None:
         self.started = now
         self.gained: dict[str, float] = {}

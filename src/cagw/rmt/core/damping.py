@@ -8,6 +8,10 @@ _QUIET_SECONDS = 60.0
 
 
 class Damping:
+    """The hold doubles with each move of the role, up to `LONGEST_HOLD`, and ends after a quiet
+    time.
+    """
+
     def __init__(self) -> None:
         self._hold = 0.0
         self._until = -math.inf

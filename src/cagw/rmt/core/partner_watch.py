@@ -26,6 +26,11 @@ class Verdict(Enum):
 
 
 class PartnerWatch:
+    """Holds the newest heartbeat of the one session that has proved itself.
+
+    The partner has a `standing` only until a silence has passed since that heartbeat came.
+    """
+
     def __init__(self, node: str, partner: str, silence: float, nonce: Callable[[], int]) -> None:
         self.node = node
         self.partner_name = partner

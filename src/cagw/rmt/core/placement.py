@@ -36,6 +36,12 @@ LISTEN_SECONDS = 35.0
 
 
 class Placement:
+    """The addresses that this node claims, and the moves that it orders.
+
+    An address that is moving is in `held` only while its move is preparing. This node never takes
+    an address that a partner which it hears still holds or is still releasing.
+    """
+
     def __init__(self, own: str, partner: str, silence: float) -> None:
         self.held: tuple[str, ...] = ()
         self.moves: dict[str, Move] = {}

@@ -32,6 +32,8 @@ _GREETING_SECONDS = 5.0
 
 
 class Control:
+    """Admits one process for each driver's name. A query gets one answer, when its work is done."""
+
     def __init__(self, run_dir: Path, supervisor: Supervisor, wiring: Wiring) -> None:
         self._run_dir = run_dir
         self._supervisor = supervisor

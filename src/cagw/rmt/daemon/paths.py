@@ -18,6 +18,8 @@ _LOW_DELAY = 0x10
 
 
 class PathSocket:
+    """One heartbeat path: a UDP socket on this node's address, which sends to the partner's."""
+
     def __init__(self, node: str, path: Path, own: Address, partner: Address) -> None:
         self.path = path
         self.partner = partner

@@ -26,6 +26,8 @@ _STATUS_SECONDS = 1.0
 
 
 class Supervisor:
+    """The only caller of `Node.step`. Each step sends its heartbeats before its orders."""
+
     def __init__(self, node: Node, key: bytes, paths: Mapping[Path, PathSocket]) -> None:
         self.node = node
         self.digests: dict[str, str] = {}

@@ -24,6 +24,8 @@ from cagw.system.interfaces import address_changes, interfaces
 
 
 class Wiring:
+    """The only part that changes the supervisor's list of monitors."""
+
     def __init__(self, host: Host, supervisor: Supervisor, env: Environment) -> None:
         self._host = host
         self._supervisor = supervisor

@@ -22,6 +22,8 @@ _ECHO = wire.message(Command.ECHO)
 
 
 class WorkerMonitor(ProcessMonitor):
+    """The worker is down unless it both reports to `rmtd` and answers echoes in time."""
+
     def __init__(self, address: Address, timeout: float) -> None:
         super().__init__("worker", timeout, lambda why: Condition(down=True, faults=(why,)))
         self._address = address

@@ -37,6 +37,12 @@ class Subject(Protocol):
 
 
 class Follower:
+    """The only writer of its `Lease`. When the connection to `rmtd` breaks, the lease ends at once.
+
+    A report names the last order that was taken, and is made after the subject has complied with
+    it.
+    """
+
     def __init__(self, run_dir: Path, hello: Hello, lease: Lease, subject: Subject) -> None:
         # The service addresses that this process has put on the host.
         self.addresses: Callable[[], tuple[str, ...]] = tuple

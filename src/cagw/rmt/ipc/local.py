@@ -30,6 +30,8 @@ class LinkError(Exception):
 
 
 class Connection:
+    """One end of a Unix socket that keeps its messages apart. It never blocks on a hung peer."""
+
     def __init__(self, sock: socket.socket) -> None:
         sock.setblocking(False)
         self._sock = sock

@@ -42,6 +42,12 @@ Ends = tuple[str, Address]
 
 
 class StaleWrites:
+    """Every write of a circuit on a service address passes `may_write` and then `on_write`.
+
+    From then until the IOC's host acknowledges it, the write is in its circuit's `WriteWatch`. A
+    route that `may_write` has refused is in `_waiting`, and `tick` wakes it.
+    """
+
     def __init__(
         self, pump: Pump, addresses: Container[str], silence: float, may_act: Callable[[str], bool]
     ) -> None:

@@ -28,6 +28,11 @@ class Sent(NamedTuple):
 
 
 class WriteWatch:
+    """The socket resets on close, and may have a timeout, only while it is armed.
+
+    It is armed before the kernel gets a write, and disarmed once every write is acknowledged.
+    """
+
     def __init__(self, circuit: IocCircuit, margin: float) -> None:
         """The kernel goes on for `margin` seconds after each call of `renew`."""
         self.circuit = circuit

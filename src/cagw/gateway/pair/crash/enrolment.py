@@ -31,6 +31,11 @@ _INSPECTING = "inspecting"
 
 
 class Enrolment:
+    """Every open circuit on a service address is either protected or in `_waiting`.
+
+    A circuit is held while the driver reads its socket, so the sequence numbers fit its snapshot.
+    """
+
     def __init__(
         self,
         protector: Protector,

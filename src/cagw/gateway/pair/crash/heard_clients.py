@@ -11,6 +11,8 @@ from cagw.system.socket_queues import delivery
 
 
 class Reach:
+    """Each circuit that was open when the partner was lost counts at most once."""
+
     def __init__(self, silence: float) -> None:
         self.count = 0
         self._silence = silence

@@ -63,6 +63,12 @@ def frame(ends: Sequence[int], records: Sequence[bytes]) -> bytes:
 
 
 class Journal:
+    """What this node knows of its partner's circuits.
+
+    Only an open circuit has a replica, and only a circuit with a replica can be resumed. A frame
+    that cannot be read drops every replica, because any of them may have missed a record.
+    """
+
     def __init__(self) -> None:
         self._open: dict[int, Circuit] = {}
         self._replicas: dict[int, Replica] = {}

@@ -34,6 +34,8 @@ class Writer(Protocol):
 
 
 class JournalSender:
+    """Keeps one link to the partner, by the private path whenever that works."""
+
     def __init__(self, service: Service, pump: Pump, writer: Writer) -> None:
         self._service = service
         self._pump = pump
@@ -90,6 +92,11 @@ class JournalSender:
 
 
 class JournalReceiver:
+    """Hears one link at a time. A new link starts the journal afresh.
+
+    The count of frames that it answers with covers only those that have been applied.
+    """
+
     def __init__(
         self, service: Service, pump: Pump, on_news: Callable[[Op, Circuit], None]
     ) -> None:

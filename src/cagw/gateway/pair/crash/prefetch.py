@@ -13,6 +13,8 @@ _NAMES_PER_TURN, _TURN_SECONDS = 500, 0.01
 
 
 class Prefetch:
+    """Connects only to the PVs that this node's own policy would let each client have."""
+
     def __init__(self, clients: Clients, journal: Journal) -> None:
         self._clients = clients
         self._journal = journal

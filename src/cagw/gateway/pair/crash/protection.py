@@ -36,6 +36,15 @@ class _Asked(NamedTuple):
 
 
 class Protector:
+    """Decides which of this node's circuits are in the journal, and writes its frames.
+
+    A circuit with a `Tracker` is either journalled or exposed. An exposed circuit is no longer
+    journalled, but the partner may not know that yet. It keeps its tracker until its client has
+    acknowledged output beyond the journal, because the partner can then no longer resume it.
+
+    While this node has no lease for an address, the tracked circuits on it send nothing.
+    """
+
     def __init__(self, service: Service, lease: Lease, pump: Pump) -> None:
         # The number of the frame that is being filled.
         self.frame = 1

@@ -27,6 +27,12 @@ class Snapshot(Model):
 
 
 class Replica:
+    """One circuit's channels and open requests, as of the last record of the journal.
+
+    It also keeps each reply that ends beyond `floor`, since the client may not have received it. If
+    it ever cannot tell which request an answer is for, it `is_confused`, and is not resumed.
+    """
+
     def __init__(self, snapshot: Snapshot, now: float) -> None:
         state = snapshot.state
         self.tcp = snapshot.tcp

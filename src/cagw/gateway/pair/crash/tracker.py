@@ -30,6 +30,8 @@ _SEARCH_REPLIES = (Command.SEARCH.to_bytes(2), Command.NOT_FOUND.to_bytes(2))
 
 
 class Tracker(Observer):
+    """Observes one circuit for the journal. Its `gates` open in the order in which they closed."""
+
     def __init__(self, protector: Protector, client: ClientCircuit, number: int) -> None:
         self.client = client
         self.number = number

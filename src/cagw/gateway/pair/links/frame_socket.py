@@ -15,6 +15,8 @@ _READS_PER_PASS = 4
 
 
 class FrameSocket:
+    """It passes on only whole frames with a right signature, in order. A bad one closes it."""
+
     def __init__(
         self, pump: Pump, link: Link, on_frames: Callable[[list[bytes]], None], wake_at: int = 1
     ) -> None:

@@ -25,6 +25,8 @@ class BrokenLinkError(Exception):
 
 
 class Signer:
+    """One direction of a link. Each call counts a frame, so both ends must see every frame once."""
+
     def __init__(self, key: bytes, sender: str, challenge: bytes) -> None:
         self.frames = 0
         secret = hmac.digest(key, _MAGIC + sender.encode() + b"\0" + challenge, "sha256")
@@ -43,6 +45,8 @@ class Signer:
 
 
 class Link:
+    """Call `open` first. The first frame must be small, because its sender is not yet proved."""
+
     def __init__(self, stream: trio.abc.Stream, patience: float = math.inf) -> None:
         """It raises TooSlowError when nothing has come for `patience` seconds."""
         self._stream = stream

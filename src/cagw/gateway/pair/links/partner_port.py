@@ -66,6 +66,8 @@ async def calling(
 
 
 class PartnerPort:
+    """Accepts only the partner's addresses, and only a few calls that have yet to be proved."""
+
     def __init__(self, service: Service, handlers: Mapping[bytes, Handler]) -> None:
         self._service = service
         self._handlers = handlers

@@ -43,6 +43,11 @@ _POLL_SECONDS = 0.01
 
 
 class Arrival:
+    """One move, as the new node sees it. Circuits are numbered in the order in which they came.
+
+    A note about a circuit is applied only once that circuit has been restored, and in order.
+    """
+
     def __init__(
         self, clients: Clients, driver: DriverLink, port: int, conversation: Conversation
     ) -> None:

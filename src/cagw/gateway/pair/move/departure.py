@@ -59,6 +59,12 @@ class _CannotMoveError(Exception):
 
 
 class Departure:
+    """One move, as the old node sees it.
+
+    Until `rmtd` orders the crossing, the move can be called off and no client notices. Afterwards
+    each circuit is either adopted by the partner or reset.
+    """
+
     def __init__(
         self,
         move: Move,

@@ -32,6 +32,12 @@ _POLL_SECONDS = 0.05
 
 
 class Moves:
+    """The moves that are under way.
+
+    A departure is in `_ordered` while `rmtd` still orders it. It is in `_running` until the
+    requests that it left open have been answered, which for a motor can be much later.
+    """
+
     def __init__(
         self,
         service: Service,

@@ -35,6 +35,8 @@ class Tail:
 
 
 class AwaitedTail:
+    """Its circuit is held, and so neither reads nor sends, until the last piece has come."""
+
     def __init__(self, client: ClientCircuit, size: TailSize) -> None:
         self.client = client
         self._size = size

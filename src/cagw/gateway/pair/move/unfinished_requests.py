@@ -33,6 +33,12 @@ _LOST_WRITE = b"the write may not have reached the IOC: its gateway node was cut
 
 
 class UnfinishedRequests(Observer):
+    """Takes the place of a moved circuit's socket, and sends its replies to the partner.
+
+    For each route in `_busy`, the partner holds the client's later requests until it gets
+    `Cleared`.
+    """
+
     takes_replies = True
 
     def __init__(
