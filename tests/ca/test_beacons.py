@@ -16,8 +16,8 @@ def test_steady_beacons_are_no_news_even_when_one_is_lost_or_doubled():
     assert anomalies([*STEADY, (502, 31.001), (504, 61), (505, 76)]) == []
 
 
-def test_a_boot_is_one_anomaly():
-    assert anomalies([(number, 0.02 * 2**number) for number in range(10)]) == [0]
+def test_a_boot_is_an_anomaly_when_it_begins_and_again_when_the_ioc_answers_searches():
+    assert anomalies([(number, 0.02 * 2**number) for number in range(10)]) == [0, 1]
 
 
 @pytest.mark.parametrize("beacon", [(0, 40), (510, 151), (503, 33)], ids=["reboot", "gap", "early"])

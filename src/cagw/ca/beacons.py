@@ -42,8 +42,10 @@ class BeaconHistory:
         gap = now - history.heard
         if number == history.number and gap < 0.01 + history.period * _EARLY / 8:
             return False  # the same beacon by a second route
+        # An IOC sends its first beacon during iocInit, and ignores searches until its second.
         anomaly = (
             number < history.number
+            or history.number == 0
             or gap > _LATE * max(history.period, self._period)
             or gap < _EARLY * history.period
         )
