@@ -85,11 +85,9 @@ def test_keepalived_moves_its_address_and_leaves_the_connected_ones_waiting(name
 
 
 def test_a_delay_holds_packets_up_both_ways(namespaces):
-    code = (
-        "import socket, time; probe_tcp = lambda: socket.socket().connect_ex(('198.18.2.12', 9)); "
-    )
-    code += "list(iter(probe_tcp, 111)); start = time.monotonic(); "  # until the cable is up
-    code += "assert probe_tcp() == 111 and time.monotonic() - start >= 0.2"
+    code = "import socket, time; knock = lambda: socket.socket().connect_ex(('198.18.2.12', 9)); "
+    code += "list(iter(knock, 111)); start = time.monotonic(); "  # until the cable is up
+    code += "assert knock() == 111 and time.monotonic() - start >= 0.2"
     text = f"""Scenario: s
         Given the packets to and from b on private are delayed by 100 ms
         Then a runs: {sys.executable} -c "{code}" """

@@ -12,6 +12,7 @@ from cagw.errors import UserError
 from cagw.lab.hosts.hosts import STANDARD, Layout
 
 # These fill the vocabulary.
+from cagw.lab.steps import actions, churn, firewalls, keepalived, losses, measures  # noqa: F401
 from cagw.lab.steps.vocabulary import SENTENCES, understand
 from cagw.lab.steps.world import World
 from cagw.policy.source import decode
