@@ -63,12 +63,13 @@ def test_replies_and_beacons_carry_the_service_addresses(site, pair):
 
 @pytest.mark.parametrize(("lost", "survivor"), ["ab", "ba"])
 def test_after_a_power_loss_every_client_is_told_and_gets_its_data_again(
-    site, pair, lost, survivor
+    site, network, lost, survivor
 ):
-    # A node's status PVs are always served by it, so every client has a circuit to lose.
-    names = [*NAMES, f"{lost}:dead"]
+    # These names fall to both nodes, so every client has a circuit to lose.
+    options = 'protect_circuits = false\nbalance = "pv"'
+    pair = FloatingPair(site, network, DATABASE, pair=options).start().whole()
     monitors = [
-        site.client_script(script, *names, variables=ASKING, netns=pair.network.netns(host))
+        site.client_script(script, *NAMES, variables=ASKING, netns=pair.network.netns(host))
         for script in ("libca_monitor.py", "caproto_monitor.py")
         for host in ("near", "far")
     ]
