@@ -10,6 +10,8 @@ from pathlib import Path
 
 import psutil
 
+from rig.forks import Fork, can_fork
+
 PATIENCE = 20.0
 
 
@@ -35,19 +37,17 @@ def has_ended(pid):
 
 
 class Process:
-    def __init__(self, arguments, env, log_path, netns=None):
+    def __init__(self, arguments, env, log_path, netns=None, may_fork=False):
         self.log_path = log_path
-        prefix = ["ip", "netns", "exec", netns] if netns else []
+        arguments = list(map(str, arguments))
         with log_path.open("wb") as log:
-            self.popen = subprocess.Popen(
-                [*prefix, *map(str, arguments)],
-                env=env,
-                cwd=log_path.parent,
-                stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
+            options = {"env": env, "cwd": log_path.parent, "stdin": subprocess.PIPE}
+            options |= {"stdout": log, "stderr": log}
+            if may_fork and can_fork(arguments, env):
+                self.popen = Fork(arguments, netns=netns, **options)
+            else:
+                prefix = ["ip", "netns", "exec", netns] if netns else []
+                self.popen = subprocess.Popen(prefix + arguments, start_new_session=True, **options)
 
     @property
     def log(self):

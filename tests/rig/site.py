@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cagw.lab.hosts.loopback import confined_environment, free_ports
 from rig.client import Circuit, Searcher
+from rig.forks import Fork
 from rig.processes import PATIENCE, Process, command
 
 HERE = Path(__file__).parent
@@ -94,9 +95,9 @@ class Site:
         merged = self.environment | (variables or {})
         return {key: str(value) for key, value in merged.items() if value is not None}
 
-    def start(self, name, arguments, variables=None, netns=None):
+    def start(self, name, arguments, variables=None, netns=None, may_fork=False):
         log_path = self.folder / f"{next(self._numbers)}-{name}.log"
-        self._processes.append(Process(arguments, self.env(variables), log_path, netns))
+        self._processes.append(Process(arguments, self.env(variables), log_path, netns, may_fork))
         return self._processes[-1]
 
     def run(self, name, *arguments, variables=None):
@@ -109,6 +110,16 @@ class Site:
             timeout=3 * PATIENCE,
             check=False,
         )
+
+    def run_forked(self, name, *arguments):
+        arguments = [command(name), *map(str, arguments)]
+        streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        with Fork(arguments, env=self.env(), cwd=self.folder, text=True, **streams) as fork:
+            try:
+                output = fork.communicate(timeout=3 * PATIENCE)
+            finally:
+                fork.kill()
+        return subprocess.CompletedProcess(arguments, fork.returncode, *output)
 
     def ioc(self, database, access=None, port=None, variables=None, netns=None):
         return Ioc(self, database, access, port or self.port(), variables or {}, netns)
