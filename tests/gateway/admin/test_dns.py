@@ -5,7 +5,8 @@ import signal
 import pytest
 
 from rig.name_service import NameService
-from rig.processes import wait_until
+from rig.pair import PATIENT, Pair
+from rig.processes import command, wait_until
 from rig.records import DATABASE
 
 GATEWAY = ("127.0.0.1", 6064)
@@ -62,6 +63,22 @@ def test_deny_from_follows_dns_and_withholds_only_what_it_cannot_judge(site, net
     dns.is_failing = True  # a retired host does not make an outage of DNS one of the PVs
     gateway.wait_for("it denies nobody", 2)
     assert served() == [True, True]
+
+
+def test_a_node_is_degraded_while_it_withholds_pvs_and_only_warns_of_a_retired_host(site, network):
+    dns = NameService(site, network)
+    dns.is_failing = True
+    (site.folder / "gateway.pvlist").write_text(".* ALLOW\nx DENY FROM desk\n")
+    pair = Pair(
+        site, "127.0.0.1", gateway='pvlist = "gateway.pvlist"', timing=PATIENT.replace("15000", "0")
+    )
+    node = "--config", pair.path, "--node", "a"
+    site.start("rmtd", [command("rmtd"), *node], netns=dns.netns)
+    dns.cagw(*node)
+    pair.await_alarm("a", "this line's PVs are withheld")
+    pair.await_status("a", lambda status: status.health == "degraded")
+    dns.is_failing = False
+    assert pair.await_alarm("a", "it denies nobody").health == "fit"
 
 
 def test_a_hag_keeps_a_host_through_an_outage_and_drops_one_that_is_gone(site, network):

@@ -15,6 +15,7 @@ from cagw.gateway.pair.inquiries import serve_inquiries
 from cagw.gateway.pair.service_circuits import ServiceCircuits
 from cagw.gateway.pair.status_pvs import circuit_pvs, driver_pvs, pair_pvs
 from cagw.gateway.setup.options import Supervision
+from cagw.policy.source import Finding
 from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.ipc.follower import Follower
 from cagw.rmt.ipc.lease import Lease
@@ -92,11 +93,14 @@ class Membership:
             self._show_drivers(status.drivers)
         failure = self._keeper.failure
         warnings: tuple[str, ...] = (f"reload failed: {failure[:200]}",) if failure else ()
+        # A node that withholds PVs is degraded, so a partner that knows the hosts takes over.
+        faults = _first_of(self._keeper.withholding)
+        warnings += () if faults else _first_of(self._keeper.unresolved)
         if self._service_circuits:
             if self._service_circuits.follow_lease():
                 self._announce()
             warnings += self._service_circuits.warnings()
-        return Condition(running=self._was_active, warnings=warnings), {}
+        return Condition(running=self._was_active, faults=faults, warnings=warnings), {}
 
     def digests(self) -> dict[str, str]:
         return self._digests | self._keeper.digests
@@ -118,3 +122,9 @@ class Membership:
 
 def _unprotected(clients: Clients) -> CircuitCounts:
     return CircuitCounts(clients.count(), why_unprotected="there are no service addresses")
+
+
+def _first_of(findings: list[Finding]) -> tuple[str, ...]:
+    """A message to `rmtd` has little room. The log has them all."""
+    more = f" (and {len(findings) - 1} more)" if findings[1:] else ""
+    return tuple(f"{str(each)[:400]}{more}" for each in findings[:1])

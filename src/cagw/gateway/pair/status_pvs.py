@@ -75,7 +75,7 @@ def circuit_pvs(counts: Callable[[], CircuitCounts]) -> dict[str, StatusPv]:
         ("unprotected", "Circuits its partner would reset", unprotected),
         ("whyUnprotected", "Why it would", lambda: Scalar(counts().why_unprotected)),
         ("resumed", "Its partner's circuits resumed", lambda: Scalar(counts().resumed)),
-        ("reset", "Its partner's circuits reset", lambda: Scalar(sum(counts().reset.values()))),
+        ("reset", "Circuits reset", lambda: Scalar(sum(counts().reset.values()))),
         ("whyReset", "Why they were", reasons),
     ]
     return {f"rmt:circuits:{name}": StatusPv(text, read) for name, text, read in rows}
