@@ -7,7 +7,7 @@ gateway first waits for the IOCs to take the client's last writes. So replies to
 one of its circuits is closing.
 
 The search can also overtake the news of the close, because another thread of libca sends it. A host
-that has lately closed a circuit may be doing so in a loop, so its replies always wait a moment.
+that has lately closed a circuit may be doing so in a loop, so its replies wait a moment too.
 """
 
 import contextlib
@@ -24,12 +24,15 @@ from cagw.ca.wire import Command
 from cagw.gateway.loop.pump import Pump
 
 _REPLIES_PER_DATAGRAM = (wire.MAX_DATAGRAM - 16) // 24
-# Time for libca to dispose of a circuit that has been closed. A reply that names the partner always
-# waits this long, because the partner's circuits are not known here.
+# Time for libca to dispose of a circuit that has been closed. A reply that names the partner waits
+# this long too, because the partner's circuits are not known here.
 _SETTLING_SECONDS = 0.005
 # The close may wait for an IOC that hangs, and the host may have other clients.
 _LONGEST_WAIT = 0.25
 _LATELY_SECONDS = 2.0
+# More than these are for a client that is connecting in bulk. libca sends its next searches only
+# when these are answered, so a wait on suspicion alone would slow it down.
+_FEW_REPLIES = 4
 
 
 class Server(NamedTuple):
@@ -77,8 +80,9 @@ class SearchReplies:
     def flush(self) -> None:
         now = monotonic()
         for envelope, replies in self._outbox.items():
-            host = envelope[1][0]
-            if envelope[3].is_partner or self._quiet_seconds(host, now) < _LATELY_SECONDS:
+            quiet = self._quiet_seconds(envelope[1][0], now)
+            may_be_closing = envelope[3].is_partner or quiet < _LATELY_SECONDS
+            if quiet < _SETTLING_SECONDS or (may_be_closing and len(replies) <= _FEW_REPLIES):
                 self._held.append((now, envelope, replies))
                 self._has_work.set()
             else:
