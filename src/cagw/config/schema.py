@@ -171,13 +171,6 @@ class Pair(Table):
 
 
 class Node(Table):
-    """Call `wake` and then `step` at each `next_step`, and whenever `receive` returns True.
-
-    A step runs the state machine until it rests. The heartbeats and the order that it returns
-    describe the same moment. After a stall that has outlasted the lease, the node serves nothing
-    until the partner has answered it or has stayed silent.
-    """
-
     public: OwnAddress = Field(examples=['"192.0.2.11"'])
     private: OwnAddress = Field(examples=['"203.0.113.1"'])
     service: OwnAddress | None = Field(None, examples=['"192.0.2.21"'])

@@ -23,6 +23,13 @@ _ADDRESSING = ("[nodes]", "the gateway's port")
 
 
 class Node:
+    """Call `wake` and then `step` at each `next_step`, and whenever `receive` returns True.
+
+    A step runs the state machine until it rests. The heartbeats and the order that it returns
+    describe the same moment. After a stall that has outlasted the lease, the node serves nothing
+    until the partner has answered it or has stayed silent.
+    """
+
     def __init__(
         self,
         watch: PartnerWatch,

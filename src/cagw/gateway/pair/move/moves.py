@@ -3,7 +3,7 @@
 import logging
 import weakref
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import trio
@@ -17,6 +17,7 @@ from cagw.gateway.pair.links.polling import until
 from cagw.gateway.pair.move.arrival import Arrival
 from cagw.gateway.pair.move.departure import Departure
 from cagw.gateway.pair.move.move_link import Offer, conversing
+from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests
 from cagw.gateway.setup.options import Service
 from cagw.gateway.upstream.ioc import IocCircuit
 from cagw.rmt.core.move import Move, Progress, Stage
@@ -90,14 +91,7 @@ class Moves:
         The writes that moved circuits send meanwhile wait for that. It comes only when every
         circuit has gone, because one that is still here would lose its channels.
         """
-        unfinished_requests = [
-            it for each in self._running if each.is_cut_off for it in each.unfinished_requests()
-        ]
-        circuits = {
-            circuit
-            for unfinished in unfinished_requests
-            for circuit in unfinished.awaited_circuits()
-        }
+        circuits = _awaited_by(_unfinished_of(each for each in self._running if each.is_cut_off))
         self._awaited = {circuit: self._awaited.get(circuit, now) for circuit in circuits}
         lost = {
             circuit.address
@@ -105,14 +99,8 @@ class Moves:
             if delivery(circuit.sock).is_unanswered(now - since, self._service.silence)
         }
         for ioc in () if self._stale.leaving else lost:
-            unfinished_requests = [
-                it for each in self._running for it in each.unfinished_requests()
-            ]
-            circuits = {
-                circuit
-                for unfinished in unfinished_requests
-                for circuit in unfinished.awaited_circuits()
-            }
+            unfinished_requests = _unfinished_of(self._running)
+            circuits = _awaited_by(unfinished_requests)
             for unfinished in unfinished_requests:
                 unfinished.strand(ioc)
             for circuit in circuits:
@@ -159,3 +147,11 @@ class Moves:
                 await arrival.run(offer, self._nursery)
             except DriverError as error:
                 log.warning("cannot take the circuits on %s: %s", driver.address, error)
+
+
+def _unfinished_of(departures: Iterable[Departure]) -> list[UnfinishedRequests]:
+    return [each for departure in departures for each in departure.unfinished_requests()]
+
+
+def _awaited_by(unfinished_requests: Iterable[UnfinishedRequests]) -> set[IocCircuit]:
+    return {circuit for each in unfinished_requests for circuit in each.awaited_circuits()}
