@@ -1,8 +1,6 @@
 import contextlib
 import ctypes
 
-import caproto
-import pytest
 from epicscorelibs.path import get_lib
 from hypothesis import given
 from hypothesis import strategies as st
@@ -62,11 +60,6 @@ def test_the_dbr_layouts_are_those_of_libca():
     assert table("dbr_value_offset") == dbr.VALUE_OFFSET
     assert table("dbr_value_size") == dbr.VALUE_SIZE
     assert table("dbr_size") == tuple(dbr.size_of(dtype, 1) for dtype in range(dbr.TYPE_COUNT))
-
-
-@pytest.mark.parametrize("name", [name for name in vars(Eca) if name.isupper()])
-def test_the_status_codes_are_those_of_caproto(name):
-    assert caproto.CAStatus[f"ECA_{name}"].value.code_with_severity == getattr(Eca, name)
 
 
 def test_an_encoded_value_carries_its_time_and_is_clamped_to_its_type():

@@ -27,7 +27,7 @@ def wheel(tmp_path_factory):
 
 @pytest.mark.parametrize("python", PYTHONS)
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installation_runs_the_demo_and_a_pair(site, ioc, wheel, python, source):
+def test_an_installation_runs_a_pair_and_with_its_extra_the_demo(site, ioc, wheel, python, source):
     assert shutil.which(python), f"{python} is not installed; name others in $PYTHONS"
     programs, config = site.folder / "venv/bin", site.folder / "pair.toml"
     site.environment.pop("PYTHONPATH", None)
@@ -44,7 +44,8 @@ def test_an_installation_runs_the_demo_and_a_pair(site, ioc, wheel, python, sour
     subprocess.run([programs / "pip", "install", "--quiet", wanted], check=True)
     assert run("python", "-c", "import cagw; print(cagw.__file__)")[1].startswith(str(site.folder))
     status, log = run("cagw", "demo")
-    assert status == 0, log
+    assert status == 1
+    assert log.endswith("pip install '.[demo]'\n")
 
     nodes = ["--node", "a", "127.0.0.11", "127.0.1.11", "--node", "b", "127.0.0.12", "127.0.1.12"]
     assert (
@@ -65,3 +66,8 @@ def test_an_installation_runs_the_demo_and_a_pair(site, ioc, wheel, python, sour
     for word in ("failover", "doctor", "top"):
         status, log = run(*rmtctl, word)
         assert status == 0, log
+
+    url = wheel.as_uri() if source == "wheel" else wanted
+    subprocess.run([programs / "pip", "install", "--quiet", f"cagw[demo] @ {url}"], check=True)
+    status, log = run("cagw", "demo")
+    assert status == 0, log

@@ -1,8 +1,8 @@
 """The layouts of the 39 DBR types.
 
 The relay needs their sizes alone. Only the gateway's own PVs are encoded, and only logged writes
-decoded. The tables stand here because importing caproto's would load numpy into every worker. A
-test holds them to libca's.
+decoded. The tables stand here so that a gateway needs no other CA library. Tests compare them with
+libca's and with caproto's.
 """
 
 import struct

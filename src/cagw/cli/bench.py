@@ -1,15 +1,14 @@
 """`cagw bench`: this gateway beside others, a direct connection and the pair."""
 
 import argparse
-import importlib.util
 import json
 import shlex
 from functools import partial
 from pathlib import Path
 
 from cagw.cli.console import show_progress
+from cagw.cli.extras import require_extra
 from cagw.cli.parser import Parser, within
-from cagw.errors import UserError
 from cagw.lab.bench.results import ALL_WORKLOADS, BUILT_IN, as_table, measure
 from cagw.lab.bench.workloads import WORKLOADS, Size
 from cagw.system.resources import raise_descriptor_limit
@@ -25,8 +24,7 @@ examples:
 def main(words: list[str]) -> None:
     arguments = make_parser().parse_args(words)
     subjects = dict(arguments.subjects) or BUILT_IN
-    if importlib.util.find_spec("epicscorelibs") is None:
-        raise UserError("bench: it needs a real IOC and libca; install cagw with its [lab] extra")
+    require_extra("bench", "lab")
     raise_descriptor_limit()
     size = Size(arguments.size, arguments.seconds)
     on_run = partial(show_progress, is_final=False)

@@ -1,7 +1,7 @@
 """`cagw demo`."""
 
+from cagw.cli.extras import require_extra
 from cagw.cli.parser import Parser, within
-from cagw.lab.demo.tour import run_demo
 
 
 def make_parser() -> Parser:
@@ -22,4 +22,8 @@ def make_parser() -> Parser:
 
 def main(words: list[str]) -> None:
     arguments = make_parser().parse_args(words)
+    require_extra("demo", "demo")
+    # Imported here so that --help and --completion work without caproto.
+    from cagw.lab.demo.tour import run_demo
+
     run_demo(arguments.stay, arguments.patience)

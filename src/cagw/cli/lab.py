@@ -1,7 +1,6 @@
 """`cagw lab`: failure scenarios on real processes, and the simulation of the state machine."""
 
 import argparse
-import importlib.util
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from cagw.cli.console import show_progress
+from cagw.cli.extras import require_extra
 from cagw.cli.parser import Parser, within
 from cagw.driver.builtin.execute import find_program
 from cagw.errors import UserError
@@ -136,8 +136,7 @@ def _host_maker(hosts_file: Path | None) -> Callable[[Layout], Hosts]:
     if hosts_file:
         hosts = read_ssh_hosts(hosts_file)
         return lambda layout: SshHosts(hosts)
-    if importlib.util.find_spec("epicscorelibs") is None:
-        raise UserError("lab: it needs a real IOC and libca; install cagw with its [lab] extra")
+    require_extra("lab", "lab")
     for tool, package in _TOOLS.items():
         if not find_program(tool):
             raise UserError(f"lab: it needs the command {tool}; install {package}")

@@ -1,11 +1,13 @@
 """Turns pydantic's findings into lines that name the key, the cause and the remedy."""
 
 import difflib
-from typing import get_args
-
-from pydantic_core import ErrorDetails
+from collections.abc import Mapping
+from typing import Any, get_args
 
 from cagw.config.schema import Config, Table
+
+# One entry of `ValidationError.errors()`.
+ErrorDetails = Mapping[str, Any]
 
 _KINDS = {
     "string_type": "text in quotes",
