@@ -69,7 +69,9 @@ def test_a_running_node_passes_with_notes_and_keeps_its_files(site):
 def test_on_a_host_that_is_no_node_it_says_how_much_it_checked(site):
     pair = Pair(site, "127.0.0.1", gateway="ro = true")
     done = site.run("cagw", "check", "--strict", "--config", pair.path)
-    assert (done.returncode, "is no node; give --node a or" in done.stdout) == (0, True)
+    assert done.returncode == 0
+    assert "no node is named after this host" in done.stdout
+    assert "; give --node a or" in done.stdout
     assert site.run("cagw", "check", "--config", pair.path, "--node", "c").returncode == 1
 
 

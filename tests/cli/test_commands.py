@@ -30,7 +30,7 @@ def refusal_of_both(site, *words, variables=None):
         (["-log", "no/x"], "-log: cannot write no/x"),
         (["-log", "."], "-log: cannot write .: Is a directory"),
         (["-home", "nowhere"], "-home: nowhere is not a folder"),
-        (["-mask", "vx"], "-mask: 'vx' is no mask"),
+        (["-mask", "vx"], "-mask: 'vx' is not a mask"),
         (["-cache", "-no_cache"], "contradict each other"),
         (["-uid", "no-such-user"], "-uid: no such user or group"),
         (["-si", "127.0.0.1"], "-si: no such flag"),

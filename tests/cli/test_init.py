@@ -52,7 +52,7 @@ def test_rmtctl_means_the_node_that_the_units_do(site):
         (GW1, "--node: give it twice"),
         ([*GW1, *GW2[:-1]], "gw2 has no service address"),
         (["--iocs", '"]\n[x'], "gateway.ioc_addresses"),
-        (["--config", "."], "no name for the file"),
+        (["--config", "."], "not the name of a .toml file"),
     ],
 )
 def test_a_mistake_writes_nothing(site, words, message):

@@ -36,7 +36,9 @@ def test_the_node_defaults_to_the_host_name(tmp_path, monkeypatch):
     monkeypatch.setattr(socket, "gethostname", lambda: "b.example.org")
     assert load(tmp_path, node=None).name == "b"
     monkeypatch.setattr(socket, "gethostname", lambda: "c")
-    with pytest.raises(UserError, match="this host, c, is no node; give --node a or --node b"):
+    with pytest.raises(
+        UserError, match="no node is named after this host, c; give --node a or --node b"
+    ):
         load(tmp_path, node=None)
 
 
@@ -72,7 +74,7 @@ def test_the_node_defaults_to_the_host_name(tmp_path, monkeypatch):
             "gateway.sport: found 70000; it must be less than or equal to 65535",
         ),
         ("# silence_ms = 300", "silence_ms = 60", "pair: silence_ms must be at least four times"),
-        ("# sport = 5064", 'mask = "vx"', "gateway.mask: 'vx' is no mask"),
+        ("# sport = 5064", 'mask = "vx"', "gateway.mask: 'vx' is not a mask"),
         ("# sport = 5064", 'cip = "x"', "gateway.cip: no such key; the key for -cip is ioc_"),
         (
             '# service = "192.0.2.21"',

@@ -123,7 +123,10 @@ def test_a_damaged_file_is_refused_if_aslib_refuses_it(text, place, edit):
         ("ASG(A) { RULE(1,WRITE) {\n UAG(ops) } }", "2: UAG 'ops' is not defined above this line"),
         ("ASG(A) { RULE(1,WRITE) { UGA(ops) } }", "1: 'UGA' is not UAG, HAG or CALC"),
         ("ASG(A) { RULE(1,WRITE) { } }", "1: expected a name and found '}'"),
-        ('ASG(A) { RULE(1,READ) { CALC("A+") } }', "1: bad CALC: a value is wanted at the end"),
+        (
+            'ASG(A) { RULE(1,READ) { CALC("A+") } }',
+            "1: bad CALC: expected a value and found the end",
+        ),
         ('ASG(A) { RULE(1,READ) { CALC("A:=1;A") } }', "1: bad CALC: a rule may not assign"),
         ("UAG(a)\nUAG(a)", "2: 'a' is already defined on line 1"),
         ("UAG(a) { 1234 }", "1: 1234 is a number; put it in quotes"),

@@ -14,5 +14,5 @@ def test_a_signal_is_a_number_or_a_name(text, number):
 
 @pytest.mark.parametrize("text", ["", "0", "KILL", "SIGNOPE", "NOPE+99", "RTMIN+70", "-1"])
 def test_what_is_no_signal_is_refused(text):
-    with pytest.raises(ValueError, match="is no signal"):
+    with pytest.raises(ValueError, match="is not a signal"):
         parse_signal(text)

@@ -177,7 +177,7 @@ def parse_mask_letters(text: str) -> int:
     events = {"v": VALUE_EVENTS, "l": LOG_EVENTS, "a": ALARM_EVENTS, "p": PROPERTY_EVENTS}
     if not text or set(text.lower()) - events.keys():
         raise ValueError(
-            f"{text!r} is no mask; combine v (value), a (alarm), l (log), p (property)"
+            f"{text!r} is not a mask; combine v (value), a (alarm), l (log), p (property)"
         )
     return sum(events[letter] for letter in set(text.lower()))
 

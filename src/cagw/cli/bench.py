@@ -47,7 +47,13 @@ def make_parser() -> Parser:
     text = "runs of each, of which the median is shown"
     add("-n", "--repeat", type=within(int, 1, 1000), default=1, metavar="N", help=text)
     add("--size", type=factor, default=1.0, metavar="X", help="multiply the numbers of PVs")
-    add("--seconds", type=factor, default=4.0, metavar="S", help="of each run (default: 4)")
+    add(
+        "--seconds",
+        type=factor,
+        default=4.0,
+        metavar="S",
+        help="the length of each run (default: 4)",
+    )
     add("--json", action="store_true", help="print JSON, not a table")
     return parser
 
@@ -57,7 +63,9 @@ def _subject(text: str) -> tuple[str, str]:
     if text in BUILT_IN:
         return text, BUILT_IN[text]
     if not (label and command.split()) or label in BUILT_IN:
-        raise argparse.ArgumentTypeError(f"{text!r} is no subject; write it as peer=/path/gateway")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a subject; write it as peer=/path/gateway"
+        )
     # It runs in a folder of its own.
     program, *rest = shlex.split(command)
     return label, shlex.join([str(Path(program).absolute()) if "/" in program else program, *rest])
@@ -65,5 +73,7 @@ def _subject(text: str) -> tuple[str, str]:
 
 def _workloads(text: str) -> list[str]:
     if unknown := set(text.split(",")) - ALL_WORKLOADS.keys():
-        raise argparse.ArgumentTypeError(f"{min(unknown)!r} is none of {', '.join(ALL_WORKLOADS)}")
+        raise argparse.ArgumentTypeError(
+            f"{min(unknown)!r} is not one of {', '.join(ALL_WORKLOADS)}"
+        )
     return text.split(",")

@@ -19,8 +19,8 @@ _COMMANDS = {
     "check": "find what would stop a start, and mistakes in the policy",
     "explain": "show what a client would get for a PV, and why",
     "demo": "run a pair and an example IOC on this host",
-    "lab": "bring faults on a pair, and time what follows",
-    "bench": "measure it, alone or beside another gateway",
+    "lab": "inject faults into a pair, and time its recovery",
+    "bench": "measure this gateway, alone or beside another",
 }
 _EPILOG = """\
 commands, each with its own --help:

@@ -45,7 +45,7 @@ def main(words: list[str]) -> None:
         if name not in policy.input_names:
             known = ", ".join(sorted(map(os.fsdecode, policy.input_names))) or "none"
             raise UserError(
-                f"--input: {os.fsdecode(name)} is no input of the access file; it has {known}"
+                f"--input: {os.fsdecode(name)} is not an input of the access file; it has {known}"
             )
         policy.set_input(name, value)
     host = arguments.host or socket.gethostname()

@@ -77,7 +77,7 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
     add(
         "-prefix",
         type=_checked_text(parse_prefix),
-        help="of the status PVs (default: the host name)",
+        help="the prefix of the status PVs (default: the host name)",
     )
     add = parser.add_argument_group("its files").add_argument
     for key, meaning in _FILES.items():
@@ -101,13 +101,13 @@ def make_parser(prog: str, description: str, epilog: str) -> Parser:
         "-partner_ip",
         type=_checked_text(_numeric),
         metavar="ADDRESS",
-        help="share searches with it",
+        help="the partner to share the clients with",
     )
     for state in ("alive", "dead"):
         text = f"the signal that says that the partner is {state}"
         add(f"-partner_{state}_sig", type=checked(parse_signal), metavar="SIGNAL", help=text)
-    add("-metrics_port", type=port, metavar="PORT", help="serve metrics for Prometheus there")
-    text = "on this address (default: 127.0.0.1)"
+    add("-metrics_port", type=port, metavar="PORT", help="serve Prometheus metrics on this port")
+    text = "serve the metrics on this address (default: 127.0.0.1)"
     add("-metrics_address", type=checked(parse_own_address), metavar="ADDRESS", help=text)
     add("-uid", metavar="USER", help="run as this user, by number or name")
     add("-gid", metavar="GROUP", help="run as this group, by number or name")

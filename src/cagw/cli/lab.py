@@ -91,7 +91,7 @@ def _report(results: list[Result], arguments: argparse.Namespace) -> None:
 def make_parser() -> Parser:
     parser = Parser(
         prog="cagw lab",
-        description="Bring faults on a pair with a real IOC and libca, and time what follows.",
+        description="Inject faults into a pair with a real IOC and libca, and time its recovery.",
         epilog=_EPILOG,
     )
     add = parser.add_argument
@@ -100,7 +100,12 @@ def make_parser() -> Parser:
     add("--given", action="append", default=[], metavar="STEP", help="begin each with this step")
     add("-n", "--repeat", type=within(int, 1, 10**7), default=1, metavar="N", help="runs of each")
     add("--hosts", type=Path, metavar="FILE", help="use these hosts, over SSH, not namespaces")
-    add("--format", choices=FORMATS, default="table", help="of the results (default: table)")
+    add(
+        "--format",
+        choices=FORMATS,
+        default="table",
+        help="how to print the results (default: table)",
+    )
     add("--timeline", type=Path, metavar="FILE.svg", help="draw the worst run of each scenario")
     add(
         "--patience",
@@ -153,8 +158,8 @@ def _simulate(words: list[str]) -> None:
         description="Check the state machine under seeded loss, delay, crashes and stalls.",
     )
     parser.add_argument("--schedules", type=within(int, 1, 10**7), default=100_000, metavar="N")
-    parser.add_argument("--seed", type=int, default=0, help="of the first schedule")
-    parser.add_argument("--bug", choices=checker.BUGS, help="plant this, to see it caught")
+    parser.add_argument("--seed", type=int, default=0, help="the first schedule's seed")
+    parser.add_argument("--bug", choices=checker.BUGS, help="plant this bug, to see it caught")
     arguments = parser.parse_args(words)
     total = arguments.schedules
 

@@ -27,12 +27,12 @@ _COMMANDS = {
     "events": "list each transition with its reason, and each alarm",
     "watch": "show the status and the latest events as they change, until Ctrl-C",
     "top": "show the busiest clients and PVs, and the searches that go unanswered",
-    "doctor": "find what is wrong with this node's installation, and say how to mend it",
+    "doctor": "find what is wrong with this node's installation, and say how to repair it",
     "failover": "make the slave master; nobody is disconnected",
     "drain": "move this node's role, service address and live circuits to its partner",
-    "undrain": "bring its address and circuits back",
+    "undrain": "end a drain, and bring this node's address and circuits back",
     "pause": "turn automatic failover off, on both nodes",
-    "resume": "turn it on again",
+    "resume": "turn automatic failover on again, on both nodes",
     "reload": "read this node's policy files, witnesses and drivers again",
 }
 _EPILOG = """\
@@ -83,15 +83,15 @@ def _make_parser() -> Parser:
     for name in ("status", "top", "doctor"):
         add[name]("--json", action="store_true", help="print one JSON object")
     add["events"]("--json", action="store_true", help="print a JSON object on each line")
-    text = "even if that disconnects clients, or ends all service"
+    text = "drain even if that disconnects clients, or ends all service"
     add["drain"]("--force", action="store_true", help=text)
     text = "how long to watch for each view (default: 2)"
     add["top"](
         "--seconds", type=within(float, 0.1, MAX_SECONDS), default=2.0, metavar="S", help=text
     )
-    text = "of each table (default: 10)"
+    text = "the length of each table (default: 10)"
     add["top"]("--rows", type=within(int, 1, MAX_ROWS), default=10, metavar="N", help=text)
-    add["top"]("--once", action="store_true", help="show one view, as when this is no terminal")
+    add["top"]("--once", action="store_true", help="show one view, and exit")
     text = "a PV that an IOC must answer for; may be repeated"
     add["doctor"]("--pv", action="append", default=[], help=text)
     text = "check only the files and this host's addresses, and send nothing"
@@ -111,7 +111,7 @@ def _run(arguments: argparse.Namespace) -> None:
     match arguments.command:
         case "status":
             status = trio.run(queries.status, host)
-            print(status.model_dump_json() if arguments.json else views.status_text(status))
+            print(status.model_dump_json() if arguments.json else views.status_text(status, host))
         case "events":
             for event in trio.run(queries.events, host):
                 print(event.model_dump_json() if arguments.json else views.event_line(event))
@@ -142,7 +142,11 @@ def _watch(host: Host) -> None:
         try:
             status, events = trio.run(queries.status, host), trio.run(queries.events, host)
             view = "\n".join(
-                [views.status_text(status), "", *map(views.event_line, events[-_WATCH_EVENTS:])]
+                [
+                    views.status_text(status, host),
+                    "",
+                    *map(views.event_line, events[-_WATCH_EVENTS:]),
+                ]
             )
             news: object = status.state, events[-1:]
         except UserError as error:

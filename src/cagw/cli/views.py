@@ -3,8 +3,11 @@
 import sys
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from itertools import groupby
 
+from cagw.config import Host
 from cagw.rmt.core.circuit_counts import CircuitCounts
+from cagw.rmt.daemon.remedies import remedy_for_alarm
 from cagw.rmt.ipc.activity import Activity
 from cagw.rmt.ipc.messages import Event, Status
 
@@ -22,14 +25,24 @@ def event_line(event: Event) -> str:
 
 
 def _circuit_rows(counts: CircuitCounts) -> list[tuple[str, str]]:
-    why = f"; not the rest, because {counts.why_unprotected}" if counts.why_unprotected else ""
-    rows = [("circuits", f"{counts.protected} of {counts.open} protected{why}")]
+    why = f"; the rest are not, because {counts.why_unprotected}" if counts.why_unprotected else ""
+    rows = [("circuits", f"{counts.protected} of {counts.open} protected against a crash{why}")]
     if counts.resumed or counts.reset:
         rows.append(("taken over", f"{counts.resumed} resumed, {sum(counts.reset.values())} reset"))
     return rows + [("", f"{count} reset because {why}") for why, count in counts.reset.items()]
 
 
-def status_text(status: Status) -> str:
+def _alarm_rows(status: Status, host: Host) -> list[tuple[str, str]]:
+    """Neighbouring alarms that have the same remedy show it once, under the last of them."""
+    rows = []
+    for remedy, alarms in groupby(status.alarms, lambda it: remedy_for_alarm(it, status, host)):
+        rows += [("ALARM", alarm) for alarm in alarms]
+        if remedy:
+            rows.append(("", f"-> {remedy}"))
+    return rows or [("alarms", "none")]
+
+
+def status_text(status: Status, host: Host) -> str:
     partner = status.partner
     minutes, seconds = divmod(int(status.seconds_in_state), 60)
     age = f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
@@ -41,15 +54,16 @@ def status_text(status: Status) -> str:
         for name, each in status.drivers.items()
     )
     last = f"; the last because {status.last_failover}" if status.failovers else ""
+    unheard = ": no heartbeat comes from it" if partner.state == "UNKNOWN" else ""
     rows = [
         (f"node {status.node}", f"{status.state} for {age}: {status.reason}"),
-        (f"partner {partner.node}", partner.state),
+        (f"partner {partner.node}", partner.state + unheard),
         ("heartbeats", ", ".join(f"{path} {state}" for path, state in status.paths.items())),
         ("drivers", ", ".join(drivers)),
         *([("addresses", ", ".join(addresses))] if addresses else []),
         *(_circuit_rows(status.circuits) if status.circuits else []),
         ("failovers", f"{status.failovers}{last}"),
-        *([("ALARM", alarm) for alarm in status.alarms] or [("alarms", "none")]),
+        *_alarm_rows(status, host),
     ]
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:{width}}  {text}" for label, text in rows)

@@ -194,6 +194,10 @@ def _choose_node(path: Path, config: Config, node: str | None) -> str:
     for name in [node] if node is not None else [host, host.partition(".")[0]]:
         if name in config.nodes:
             return name
-    asked = f"no node is named {node!r}" if node is not None else f"this host, {host}, is no node"
+    asked = (
+        f"no node is named {node!r}"
+        if node is not None
+        else f"no node is named after this host, {host}"
+    )
     choices = " or ".join(f"--node {name}" for name in config.nodes)
     raise (NotANodeError if node is None else UserError)(f"{path}: nodes: {asked}; give {choices}")

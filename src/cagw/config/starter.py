@@ -90,14 +90,18 @@ def starter_text(path: Path, nodes: Sequence[NodeAddresses], iocs: Sequence[str]
 def write_starter(path: Path, nodes: Sequence[NodeAddresses], iocs: Sequence[str]) -> bool:
     """It overwrites nothing. True if it made a key, and False if there was one."""
     if path.suffix != ".toml" or path.is_dir():
-        raise UserError(f"--config: {path} is no name for the file; give one like pair.toml")
+        raise UserError(
+            f"--config: {path} is not the name of a .toml file; give one like pair.toml"
+        )
     text, key = starter_text(path, nodes, iocs).encode(errors="surrogateescape"), key_path(path)
     parse(text, path)
     if os.path.lexists(path):
         raise UserError(f"{path}: it exists already; edit it, or name another with --config")
     try:
         if key.exists() and key.stat().st_size < MIN_KEY_BYTES:
-            raise UserError(f"{key}: it is too short for a key; remove it")
+            raise UserError(
+                f"{key}: it is too short for a key; remove it, and init makes a new one"
+            )
         if not path.parent.exists():
             path.parent.mkdir(parents=True)
             path.parent.chmod(0o755)

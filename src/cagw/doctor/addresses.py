@@ -67,7 +67,7 @@ def _check_path(host: Host, path: str) -> Iterator[Finding]:
 async def check_service(node: LiveNode) -> list[Finding]:
     host, public = node.host, interface_of(node.host.own.public)
     if not host.service_addresses:
-        text = "there are none, so the clients of a lost host hang for minutes"
+        text = "none is configured, so the clients of a lost host hang for minutes"
         remedy = "give each node a service address"
         return [warning("service addresses", text, remedy)] if host.config.gateway else []
     if public is None:
@@ -89,7 +89,7 @@ async def check_service(node: LiveNode) -> list[Finding]:
         elif here and holders and is_everyone and await _stays_shared(public.device, address):
             text = f"{place} is on both nodes"
             findings.append(
-                failed("service addresses", text, "stop one until they hear each other")
+                failed("service addresses", text, "stop one node now, and repair the heartbeats")
             )
         elif here and not is_everyone:
             text = f"{place} is here, and only root can ask whether another host has it too"

@@ -63,8 +63,10 @@ async def check_policy(host: Host) -> tuple[list[Finding], dict[str, str]]:
     names = [each.file for each in (policy.pvlist, policy.access) if each]
     findings = _unreadable("policy", host, list(map(Path, names)))
     if count := len(list(lint.findings(policy))):
-        remedy = f"cagw check --config {host.path} lists them"
-        findings.append(warning("policy", f"there are {count} doubtful lines", remedy))
+        remedy = f"run cagw check --config {host.path} for the details"
+        findings.append(
+            warning("policy", f"the policy files have {count} warning{'s' * (count > 1)}", remedy)
+        )
     if not (policy.access or options.ro):
         text = "there is no access file, so every client may write"
         findings.append(warning("policy", text, "add gateway.access, or set ro = true"))
@@ -80,7 +82,9 @@ def check_outputs(host: Host) -> Iterator[Finding]:
         if _is_for_units(host) and path.parent in _UNITS_FOLDERS:
             continue
         if not path.parent.is_dir():
-            yield failed("files", f"gateway.{key}: there is no folder {path.parent}", "make it")
+            yield failed(
+                "files", f"gateway.{key}: there is no folder {path.parent}", "create the folder"
+            )
         elif _units_are_refused(host, "-w", path if path.exists() else path.parent):
             yield failed("files", f"gateway.{key}: the user {ACCOUNT} cannot write {path}", remedy)
         elif _is_for_units(host) and not any(map(path.is_relative_to, _UNITS_FOLDERS)):

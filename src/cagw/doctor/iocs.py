@@ -60,14 +60,14 @@ async def _usable(entries: list[Address]) -> tuple[list[Address], list[Finding]]
             "127.255.255.255",
         ):
             text = f"{_KEY}: {host} is on no subnet of this host, and few routers pass broadcasts"
-            findings.append(warning("IOCs", text, remedy))
+            findings.append(warning("IOCs", text, f"check that entry; {remedy}"))
     return targets, findings
 
 
 async def _without_a_name(node: LiveNode, targets: list[Address]) -> Finding:
     """An IOC answers a search only for a PV that it has."""
     if node.activity and node.activity.iocs:
-        return ok("IOCs", f"the worker is connected to {node.activity.iocs}")
+        return ok("IOCs", f"the worker is connected to {node.activity.iocs} of them")
     single, accepting = [each for each in targets if not _is_for_many(each.host)], []
 
     async def try_one(server: Address) -> None:
@@ -105,7 +105,7 @@ async def _look_for(host: Host, name: str, targets: list[Address]) -> Finding:
             return failed("IOCs", f"none at {_listed(targets)} answers for {name}", _REMEDY)
     if await probe_tcp(server) == "accepts":
         return ok("IOCs", f"{server} has {name}")
-    text = f"{server} answers for {name}, but takes no circuit"
+    text = f"{server} answers for {name}, but accepts no TCP connection"
     return failed("IOCs", text, f"let TCP through to {server}")
 
 

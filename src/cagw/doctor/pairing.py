@@ -10,16 +10,9 @@ from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import Finding, failed, ok, warning
 from cagw.rmt.core.heartbeat import Path
 from cagw.rmt.daemon.overview import states_of
+from cagw.rmt.daemon.remedies import remedy_for_driver
 from cagw.rmt.health.tcp_probe import probe_tcp
 from cagw.rmt.ipc.messages import Status
-
-# By the first word of a driver's name. The firewall has a check of its own.
-_REMEDIES = {
-    "link": "check that cable and the port at its other end",
-    "witnesses": "check that network, and that the witness is up and does not hide its port",
-    "hardware": "see to the host, or change the limit",
-    "commands": "run that command by hand, as the user of rmt-driver",
-}
 
 
 async def check_heartbeats(node: LiveNode) -> list[Finding]:
@@ -64,7 +57,7 @@ def check_agreement(node: LiveNode, policy_digests: dict[str, str]) -> Iterator[
         return
     for part, digest in (node.host.digests(*TABLES) | policy_digests).items():
         if node.status.digests.get(part, digest) != digest:
-            remedy = "rmtctl reload, which says if that takes a restart"
+            remedy = "run rmtctl reload, which says if the change needs a restart"
             yield warning("agreement", f"{part} has changed on disk, and is not in force", remedy)
     if node.status.partner.state == "UNKNOWN":
         return
@@ -84,7 +77,9 @@ def check_state(node: LiveNode) -> Iterator[Finding]:
         findings = [*_check_drivers(node, status), *_check_orders(status)]
         states = states_of(status)
         is_well = {status.state, status.partner.state} == {"MASTER", "SLAVE"}
-        unwell = warning("state", states, "mend what is above, or wait if it has just started")
+        unwell = warning(
+            "state", states, "repair the faults above, or wait if the pair has just started"
+        )
         yield from findings or [ok("state", states) if is_well else unwell]
 
 
@@ -93,11 +88,10 @@ def _check_drivers(node: LiveNode, status: Status) -> Iterator[Finding]:
         program = {"worker": "cagw", "rmt-driver": "rmt-driver"}.get(name)
         if name == "firewall" or (program and not node.runs(program)):
             continue
-        log = f"journalctl -u {program or 'rmt-driver'}@{node.host.path.stem} says more"
         for verdict, texts in ((failed, condition.faults), (warning, condition.warnings)):
             for text in texts:
                 cause, _, remedy = text.partition("; ")
-                remedy = remedy or _REMEDIES.get(name.partition(".")[0], log)
+                remedy = remedy or remedy_for_driver(name, node.host)
                 yield verdict("state", f"{name}: {cause}", remedy)
 
 
@@ -108,6 +102,6 @@ def _check_orders(status: Status) -> Iterator[Finding]:
         yield failed("state", text, f"run doctor on {partner.node}")
     for name, is_drained in ((status.node, status.drained), (partner.node, partner.drained)):
         if is_drained:
-            yield warning("state", f"{name} is drained", f"rmtctl undrain, on {name}")
+            yield warning("state", f"{name} is drained", f"run rmtctl undrain on {name}")
     if status.paused:
-        yield warning("state", "automatic failover is paused", "rmtctl resume")
+        yield warning("state", "automatic failover is paused", "run rmtctl resume")

@@ -45,7 +45,7 @@ def check(node: LiveNode) -> Iterator[Finding]:
         text = f"{_owner(pid)} has {protocol} port {port}, which {need.program} needs"
         yield failed("ports", f"{text} on {need.address.host}", f"stop it, or change {need.key}")
     if not taken:
-        yield ok("ports", "no other program has them")
+        yield ok("ports", "no other program has the ports that this node needs")
 
 
 async def check_partner(node: LiveNode) -> list[Finding]:
@@ -58,7 +58,7 @@ async def check_partner(node: LiveNode) -> list[Finding]:
     held = [address for home, address in homes if status.addresses.get(home) == [partner]]
     for server in (Address(each, port) for each in (host.partner.public, *held)):
         if await probe_tcp(server, host.own.public) != "accepts":
-            text = f"{server} takes no circuit from this host, and so perhaps none from clients"
+            text = f"{server} accepts no connection from this host, so perhaps none from clients"
             return [warning("ports", text, f"on {partner}, let TCP and UDP port {port} in")]
     return []
 

@@ -111,7 +111,9 @@ class _Reader:
     def _members(self, item: Item, known: dict[str, Members]) -> None:
         name = self._only_name(item)
         if name in known:
-            self._fail(item.name, f"{name!a} is already defined on line {known[name].line}")
+            self._fail(
+                item.name, f"{name!a} is already defined on line {known[name].line}; rename one"
+            )
         if item.items:
             self._fail(item.items[0].name, "a group holds names, separated by commas")
         known[name] = Members(name, item.name.line, tuple(map(self._name, item.words)))
@@ -120,7 +122,7 @@ class _Reader:
         name = self._only_name(item)
         earlier = self.result.groups.get(name)
         if earlier and (name != DEFAULT_GROUP or earlier.inputs or earlier.rules):
-            self._fail(item.name, f"{name!a} is already defined on line {earlier.line}")
+            self._fail(item.name, f"{name!a} is already defined on line {earlier.line}; rename one")
         group = self.result.groups[name] = SecurityGroup(name, item.name.line)
         for part in self._parts(item):
             if _keyword(part) == "RULE":
@@ -136,7 +138,7 @@ class _Reader:
             self._fail(item.name, "write a rule as RULE(1,READ) or RULE(1,WRITE,TRAPWRITE)")
         level, access, *option = item.arguments
         if level.kind != "number" or not re.fullmatch(r"\+?[0-9]{1,9}", level.text):
-            self._fail(level, f"{level.text!a} is no level; write 0 or 1")
+            self._fail(level, f"{level.text!a} is not a level; write 0 or 1")
         if access.text not in (*Access.__members__, "RPC"):
             self._fail(access, f"{access.text!a} is not NONE, READ or WRITE")
         if option and option[0].text not in ("TRAPWRITE", "NOTRAPWRITE"):

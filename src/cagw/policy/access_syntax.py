@@ -96,7 +96,7 @@ class _Parser:
         while self._accept(","):
             words.append(self._word("a name"))
         if not self._accept(closer):
-            self._fail(f", or {closer}")
+            self._fail(f"a comma or {closer}")
         return words
 
     def _word(self, wanted: str) -> Word:

@@ -184,7 +184,7 @@ class _Parser:
 
     def _error(self, wanted: str) -> ValueError:
         rest = self._text[self._position :].strip()
-        return ValueError(f"{wanted} is wanted at {f'{rest[:20]!a}' if rest else 'the end'}")
+        return ValueError(f"expected {wanted} and found {f'{rest[:20]!a}' if rest else 'the end'}")
 
 
 def _number(word: str) -> float:

@@ -142,7 +142,7 @@ class Policy:
     def obstacle(self, rule: AccessRule, level: int, who: Identity) -> str | None:
         """Why a rule does not apply."""
         if level > rule.level:
-            return "the level is too high"
+            return "the PV's level in the pvlist is above the rule's"
         if rule.users and not any(who.user in self._users[group.name] for group in rule.users):
             return "the user is in none of its UAGs"
         if rule.hosts and not any(self._holds_host(group, who) for group in rule.hosts):

@@ -105,7 +105,9 @@ def _read_escape(pattern: str, position: int, groups: list[_Group]) -> bool:
             branch.append(_ANCHORS[character])
             return False
         case _ if character in "123456789":
-            raise UnsupportedError(rf"the back-reference \{character} could make matching slow")
+            raise UnsupportedError(
+                rf"the back-reference \{character} is not supported, as it could make matching slow"
+            )
     branch.append(_CLASSES.get(character) or _literal(character))
     return True
 
@@ -130,7 +132,7 @@ def _read_set(pattern: str, position: int) -> tuple[set[int], int]:
     members: set[int] = set()
     while position == first or not pattern.startswith("]", position):
         if position > first and pattern.startswith("-", position) and _is_range(pattern, position):
-            raise ValueError("a - in a set is neither first, last nor in a range")
+            raise ValueError("a - in a set is neither first, last nor in a range; put it last")
         low, may_range, position = _read_member(pattern, position)
         high = low
         if may_range and pattern.startswith("-", position) and _is_range(pattern, position):

@@ -28,13 +28,15 @@ class HostSet:
                 try:
                     self._networks.append(IPv4Network(entry, strict=False))
                 except ValueError:
-                    raise ValueError(f"{entry!a} is no subnet; write it as 192.0.2.0/24") from None
+                    raise ValueError(
+                        f"{entry!a} is not a subnet; write it as 192.0.2.0/24"
+                    ) from None
             elif address := dotted_address(host):
                 self._addresses.add(address)
             elif is_name(host):
                 self.names.append(host)
             else:
-                raise ValueError(f"{entry!a} is no host name, IPv4 address or subnet")
+                raise ValueError(f"{entry!a} is not a host name, IPv4 address or subnet")
 
     def may_hold(self, address: str, resolved: Resolved) -> bool:
         """For a rule that denies. A name whose addresses are unknown may be any client's."""

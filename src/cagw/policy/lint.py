@@ -70,7 +70,7 @@ def _open_ended_prefix(pattern: Pattern) -> bytes | None:
 def _why_idle(rule: AccessRule, group: SecurityGroup, earlier: list[AccessRule]) -> str | None:
     if rule.access is Access.NONE:
         if any(other.access for other in group.rules):
-            return "NONE takes away nothing that another rule grants"
+            return "NONE takes away nothing that another rule grants; narrow that rule instead"
         return None
     for other in earlier:
         is_open = not (other.users or other.hosts or other.calc)
@@ -98,6 +98,8 @@ def _of_whole_file(access: AccessFile, hag_by_address: bool) -> Iterator[Finding
     for group in access.hosts.values():
         for entry in group.entries:
             if hag_by_address and not is_host(entry):
-                yield Finding(access.file, group.line, f"{entry!a} is no host, and never matches")
+                yield Finding(
+                    access.file, group.line, f"{entry!a} is not a host, and never matches"
+                )
             elif "/" in entry and not hag_by_address:
                 yield Finding(access.file, group.line, f"{entry!a} needs -hag_by_address")

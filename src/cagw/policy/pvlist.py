@@ -116,7 +116,9 @@ def parse_pvlist(text: str, file: str, pcre: bool = False) -> Pvlist:
         if remark:
             warnings.append(Finding(file, number, remark))
         if len(rules) == MAX_RULES:
-            raise PolicyError(Finding(file, number, f"there are over {MAX_RULES} rules"))
+            raise PolicyError(
+                Finding(file, number, f"there are over {MAX_RULES} rules; merge some")
+            )
         if (memory := memory + rule.pattern.memory) > MAX_PATTERN_MEMORY:
             text = f"the patterns up to here may need over {MAX_PATTERN_MEMORY >> 20} MiB"
             raise PolicyError(
@@ -162,7 +164,7 @@ def _parse_rule(number: int, words: list[str], pcre: bool, memory: int) -> tuple
         raise ValueError("the pattern has no command; add ALLOW, ALIAS or DENY")
     text, command, arguments = " ".join(words), words[1].upper(), words[2:]
     if command not in (*_ALLOWING, "DENY"):
-        raise ValueError(f"{words[1]!a} is no command; write ALLOW, ALIAS, DENY or ORDER")
+        raise ValueError(f"{words[1]!a} is not a command; write ALLOW, ALIAS, DENY or ORDER")
     if len(words[0]) > MAX_PATTERN:
         raise ValueError(f"the pattern is over {MAX_PATTERN} bytes; split it")
     try:
@@ -174,14 +176,14 @@ def _parse_rule(number: int, words: list[str], pcre: bool, memory: int) -> tuple
     alias = None
     if command == "ALIAS":
         if not arguments:
-            raise ValueError("ALIAS needs the real name")
+            raise ValueError("ALIAS needs the real name; write it as PATTERN ALIAS NAME")
         alias = _parse_alias(arguments.pop(0), pattern)
     group, level = [*arguments, *[DEFAULT_GROUP, "1"][len(arguments) :]][:2]
     # Read as the C++ gateway reads it. To skip the line could hand its names to a laxer group.
     digits = re.match("[-+]?[0-9]{1,9}", level)
     rule = Rule(number, text, pattern, True, None, alias, group, int(digits[0]) if digits else 1)
     if str(rule.level) != level or rule.level < 0:
-        return rule, f"{level!a} is no level, and is taken as {rule.level}; write 0 or 1"
+        return rule, f"{level!a} is not a level, and is taken as {rule.level}; write 0 or 1"
     return rule, f"{' '.join(arguments[2:])!a} at the end is ignored" if arguments[2:] else ""
 
 

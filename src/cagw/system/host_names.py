@@ -47,5 +47,7 @@ def is_name(host: str) -> bool:
 def parse_own_address(text: str) -> str:
     """An address of this host, or in a pair the name of one of the node's."""
     if not (text in ("public", "private") or is_numeric(text)):
-        raise ValueError(f"{text!r} is no IPv4 address; give one, or in a pair public or private")
+        raise ValueError(
+            f"{text!r} is not an IPv4 address; give one, or in a pair 'public' or 'private'"
+        )
     return text

@@ -11,5 +11,7 @@ def parse_signal(given: str | int) -> int:
     base = signal.Signals.__members__.get(f"SIG{found[1]}", -99) if found and found[1] else 0
     number = base + int(found[2] or 0) if found else 0
     if number not in signal.valid_signals() or number in _UNCATCHABLE:
-        raise ValueError(f"{given!r} is no signal that a process can catch; write it as SIGRTMIN+1")
+        raise ValueError(
+            f"{given!r} is not a signal that a process can catch; write it as SIGRTMIN+1"
+        )
     return number

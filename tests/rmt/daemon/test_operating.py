@@ -140,7 +140,7 @@ def test_a_reload_takes_in_new_drivers_without_a_failover_and_names_what_needs_a
 def test_a_driver_that_was_not_listening_for_a_reload_makes_up_for_it(site, ioc):
     pair = Pair(site, f"127.0.0.1:{ioc.port}").start("a", ["rmt-driver"])
     driver = pair.processes["a", "rmt-driver"]
-    driver.wait_for("silent until rmtd answers")
+    driver.wait_for("not acting as master until rmtd answers")
     driver.freeze()
     pair.start("a", ["rmtd"]).await_status("a", bool)
     pair.path.write_text(pair.path.read_text() + '[commands.new]\nstatus = ["true"]\n')

@@ -105,7 +105,12 @@ def test_an_unfit_partner_is_not_named_and_is_refused_the_role(pair):
     for node, cause in [("a", "the partner is SLAVE_IO_FAIL"), ("b", "this node is SLAVE_IO_FAIL")]:
         done = pair.rmtctl(node, "failover")
         assert done.returncode == 1
-        assert done.stderr == f"rmtctl: failover refused: {cause} (worker: it is not running)\n"
+        assert done.stderr == (
+            f"rmtctl: failover refused: {cause} (worker: it is not running); repair it first\n"
+        )
+    lines = [" ".join(it.split()) for it in pair.rmtctl("b", "status").stdout.splitlines()]
+    remedy = lines[lines.index("ALARM worker: it is not running") + 1]
+    assert remedy.startswith(f"-> run `systemctl start cagw@{pair.path.stem}`")
     searcher = ask_both(pair)
     assert set(servers(searcher, NAMES)) == {pair.address["a"]}
     assert searcher.is_unanswered("b:active")
@@ -139,7 +144,7 @@ def test_a_frozen_daemon_costs_the_role_and_answers_nothing_when_it_thaws(pair, 
 
 def test_stopping_rmtd_hands_over_without_waiting_for_silence(pair):
     assert pair.processes["a", "rmtd"].terminate() == 0
-    assert pair.await_state("b", "MASTER").reason == "the partner is worse off"
+    assert pair.await_state("b", "MASTER").reason == "the partner is less healthy"
 
 
 @pytest.mark.parametrize("order", [DAEMONS, DAEMONS[::-1]])
@@ -152,7 +157,7 @@ def test_the_daemons_start_in_any_order(site, ioc, order):
 
 
 def test_a_worker_without_rmtd_serves_circuits_and_answers_no_search(site, idle_pair):
-    idle_pair.start("a", ["cagw"]).processes["a", "cagw"].wait_for("silent until rmtd answers")
+    idle_pair.start("a", ["cagw"]).processes["a", "cagw"].wait_for("until rmtd answers")
     client = site.connect(idle_pair.address["a"])
     assert client.get("ao") == 3.25
     assert ask_both(idle_pair).is_unanswered("ao")

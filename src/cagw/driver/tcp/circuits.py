@@ -90,7 +90,7 @@ class CircuitService:
                 raise LinkError("it named no circuits")
             server = Address(str(message.address), self._port)
             if not self._keeper.knows(server.host):
-                raise LinkError(f"{server.host} is no service address")
+                raise LinkError(f"{server.host} is not a service address")
             if isinstance(message, Repair):
                 answer, made = await self._repair(message, server, sockets, stack)
                 connection.send_parcel(answer, made)
@@ -139,7 +139,7 @@ class CircuitService:
                 if isinstance(each, TcpState):
                     made.append(stack.enter_context(tcp_repair.rebuild(server, each)))
                 elif each.getsockname() != server:
-                    raise OSError(0, f"it is no circuit of {server}")
+                    raise OSError(0, f"it is not a circuit of {server}")
                 elif request.step == "capture":
                     states.append(tcp_repair.capture(each))
                 elif request.step == "shield":

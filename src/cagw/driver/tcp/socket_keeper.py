@@ -69,7 +69,7 @@ class SocketKeeper:
             try:
                 host, port = sock.getsockname()[:2]
                 if port != self._port or not self._keeper.knows(host):
-                    raise OSError(0, "it is no circuit of a service address")
+                    raise OSError(0, "it is not a circuit of a service address")
                 if monotonic() > request.until or len(self._kept) >= MAX_KEPT:
                     raise OSError(0, "rmt-driver is too busy")
                 states.append(tcp_repair.inspect(sock))

@@ -79,7 +79,7 @@ class World:
             return NODES[self.victim == NODES[0]]
         name = self.roles.get(name, name)
         if name not in self.hosts.layout:
-            raise StepError(f"{words!r} is no host at this point")
+            raise StepError(f"{words!r} is not a host at this point")
         return name
 
     def address(self, host: str, network: str) -> str:

@@ -70,7 +70,7 @@ class Own:
     handover_overdue: bool = False
     leaving: bool = False
     paused: bool = False
-    patient: bool = False  # the partner has not been better off for long enough
+    patient: bool = False  # the partner has not been healthier for long enough
     flapping: bool = False  # the role has moved lately
     drain: Drain = Drain.NONE
 
@@ -95,6 +95,8 @@ class Partner:
 
 @dataclass(frozen=True, slots=True)
 class Decision:
+    """`reason` is for operators. Most clients show only 39 characters of its status PV."""
+
     state: State
     term: int
     reason: str
@@ -105,7 +107,7 @@ def decide(own: Own, partner: Partner | None) -> Decision:
     if own.leaving:
         return Decision(State.SLAVE_IO_FAIL, own.term, "rmtd is stopping")
     if own.drain is Drain.FORCED:
-        return _stand_by(own, own.term, "it is drained by force")
+        return _stand_by(own, own.term, "this node is drained by force")
     if is_as_good_as_silent(partner, own):
         partner = None
     return _RULES[own.state](own, partner)
@@ -117,21 +119,26 @@ def is_as_good_as_silent(partner: Partner | None, own: Own) -> bool:
 
 
 def refuse_failover(own: Own, partner: Partner | None) -> str | None:
-    """Why an operator's failover cannot go ahead, from either node."""
+    """Why an operator's failover cannot go ahead, from either node, and after "; " the remedy."""
+    is_master = own.state in SERVING
     if partner is None:
-        is_held = own.paused and own.state not in SERVING
-        return "the partner is silent on both paths" + is_held * "; `rmtctl resume` takes over"
+        remedy = "check that its host is up and runs rmtd"
+        if own.paused and not is_master:
+            remedy = "run `rmtctl resume` to make this node master"
+        return f"the partner is silent on both paths; {remedy}"
     if partner.deaf:
-        return "the partner does not hear this node"
+        return "the partner does not hear this node; run `rmtctl doctor` on both hosts"
     if State.CMD_TO_FAIL in (own.state, partner.state):
-        return "a failover is under way"
-    if (partner if own.state in SERVING else own).drain:
-        return f"{'the partner' if own.state in SERVING else 'this node'} is drained"
-    if own.state in SERVING:
-        return None if partner.state is State.SLAVE else f"the partner is {partner.state}"
-    if own.state is not State.SLAVE:
-        return f"this node is {own.state}"
-    return None if partner.state in SERVING else f"the partner is {partner.state}, not master"
+        return "a failover is under way; wait for it to end"
+    successor, name = (partner, "the partner") if is_master else (own, "this node")
+    if successor.drain:
+        return f"{name} is drained; run `rmtctl undrain` on it first"
+    if successor.state is not State.SLAVE:
+        remedy = "wait for it to start" if successor.state is State.INITIAL else "repair it first"
+        return f"{name} is {successor.state}; {remedy}"
+    if not is_master and partner.state not in SERVING:
+        return f"the partner is {partner.state}, not master; `rmtctl status` there says why"
+    return None
 
 
 def refuse_drain(partner: Partner | None) -> str | None:
@@ -167,7 +174,7 @@ def _slave(own: Own, partner: Partner | None) -> Decision:
     if partner.state is State.CMD_TO_FAIL:
         entitled, reason = own.health is Health.FIT, "the partner handed over on command"
     elif own.paused and partner.state in STANDING_BY and own.state is State.INITIAL:
-        entitled, reason = True, "the partner has waited, as automatic failover is paused"
+        entitled, reason = True, "the pause kept the role for this node"
     elif own.paused and own.state is not State.INITIAL:
         # The master is stopping or restarting, and is to have the role back.
         is_away = partner.state is State.INITIAL or partner.health is Health.DOWN
@@ -194,9 +201,9 @@ def _master(own: Own, partner: Partner | None) -> Decision:
     elif partner.state in STANDING_BY:
         may_give_way = own.state is State.MASTER_IO_FAIL and not (own.paused or own.patient)
         if own.drain and partner.rank > own.rank:
-            return _stand_by(own, own.term, "it is drained")
+            return _stand_by(own, own.term, "this node is drained")
         if may_give_way and partner.rank > own.rank:
-            return _stand_by(own, own.term, "the partner is better off")
+            return _stand_by(own, own.term, "the partner is healthier")
         if own.commanded and refuse_failover(own, partner) is None:
             return Decision(State.CMD_TO_FAIL, own.term, "an operator asked for a failover")
     return _serve(own, own.term)
@@ -230,10 +237,10 @@ def _outranks(own: Own, partner: Partner) -> bool:
 
 def _why_outranks(own: Own, partner: Partner) -> str:
     if own.rank > partner.rank:
-        return "the partner is drained" if partner.drain else "the partner is worse off"
+        return "the partner is drained" if partner.drain else "the partner is less healthy"
     if own.term > partner.term:
         return "the partner has restarted"
-    return "the first node wins a tie"
+    return "a tie goes to the first node in [nodes]"
 
 
 def _take_over(own: Own, partner_term: int, reason: str) -> Decision:

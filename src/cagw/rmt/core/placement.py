@@ -138,11 +138,12 @@ class Placement:
         if done is None or done.stage is not move.stage:
             if now < self._due[name]:
                 return move.stage is Stage.PREPARING
-            done = Progress(move.stage, f"{move.stage} took too long", failed=True)
+            text = f"the move was still {move.stage} after {STAGE_SECONDS[move.stage]:g} s"
+            done = Progress(move.stage, text, failed=True)
         if move.stage is Stage.HANDED:
             del self.moves[name]
         elif move.stage is Stage.CROSSING:
-            self.news.append(f"the service address of {name} has gone: {done.text}")
+            self.news.append(f"the service address of {name} has left this node: {done.text}")
             self.losses.update({name: done.text} if done.failed else {})
             self._enter(replace(move, stage=Stage.HANDED), now)
         elif done.failed and not is_urgent:

@@ -71,9 +71,11 @@ class Control:
         supervisor = self._supervisor
         monitor = next((each for each in supervisor.monitors if each.name == name), None)
         if not isinstance(monitor, ProcessMonitor):
-            raise LinkError(f"its configuration has no {name!a}")
+            raise LinkError(
+                f"rmtd's configuration calls for no {name!a}; give both the same --config"
+            )
         if monitor.connection is not None:
-            raise LinkError(f"another {name} is already running for this node")
+            raise LinkError(f"another {name} is already running for this node; stop one of them")
         monitor.attach(connection)
         try:
             seen = None
@@ -110,16 +112,21 @@ class Control:
         was_master = node.state in SERVING
         if refusal := node.command_failover(monotonic()):
             fault = self._fault(is_own=not was_master)
-            return Outcome(ok=False, text=f"failover refused: {refusal}{fault and f' ({fault})'}")
+            cause, _, remedy = refusal.partition("; ")
+            text = f"failover refused: {cause}{fault and f' ({fault})'}; {remedy}"
+            return Outcome(ok=False, text=text)
         earlier_fault = self._fault(is_own=was_master)
         supervisor.step()
         await supervisor.until(lambda: not node.failover_pending(monotonic()))
         if (node.state in SERVING) == was_master:
             reason = node.reason if was_master else "the partner did not hand over"
-            return Outcome(ok=False, text=f"failover failed: {reason}")
+            return Outcome(ok=False, text=f"failover failed: {reason}; see `rmtctl events`")
         master = node.watch.partner_name if was_master else node.watch.node
         if (fault := self._fault(is_own=was_master)) not in ("", earlier_fault):
-            text = f"{master} is now master, but the other may not have stopped: {fault}"
+            text = (
+                f"{master} is now master, but the old master may not have stopped: {fault}; "
+                "check it with `rmtctl status` there"
+            )
             return Outcome(ok=False, text=text)
         return Outcome(ok=True, text=f"{master} is now master")
 

@@ -11,6 +11,9 @@ from cagw.rmt.daemon.overview import holders_of
 from cagw.rmt.daemon.supervisor import Supervisor
 from cagw.rmt.ipc.messages import Outcome
 
+_FORCE = "--force drains anyway, but may disconnect every client"
+_TOO_SLOW = f"the move did not end within {DRAIN_SECONDS:g} s"
+
 
 async def drain(supervisor: Supervisor, force: bool) -> Outcome:
     node, watch, placement = supervisor.node, supervisor.node.watch, supervisor.node.placement
@@ -30,7 +33,7 @@ async def drain(supervisor: Supervisor, force: bool) -> Outcome:
     if placement:
         placement.retry_now()
     if refusal := obstacle():
-        return Outcome(ok=False, text=f"drain refused: {refusal}; --force drains all the same")
+        return Outcome(ok=False, text=f"drain refused: {refusal}; {_FORCE}")
     supervisor.events.add("operator", "drain by force" if force else "drain")
     if not node.drain:
         supervisor.last_move = ""
@@ -39,10 +42,10 @@ async def drain(supervisor: Supervisor, force: bool) -> Outcome:
     with trio.move_on_after(DRAIN_SECONDS):
         await supervisor.until(lambda: is_done() or not node.drain or obstacle() is not None)
     if not is_done():
-        why = obstacle() or ("it took too long" if node.drain else "it was called off")
+        why = obstacle() or (_TOO_SLOW if node.drain else "somebody undrained the node meanwhile")
         node.set_drained(False)
         supervisor.step()
-        return Outcome(ok=False, text=f"drain failed: {why}; --force drains all the same")
+        return Outcome(ok=False, text=f"drain failed: {why}; {_FORCE}")
     if placement is None:
         detail = "it gets no new clients, and keeps its circuits as there are no service addresses"
     else:
@@ -57,7 +60,7 @@ async def undrain(supervisor: Supervisor) -> Outcome:
 
     def obstacle() -> str | None:
         if node.drain is not Drain.NONE:
-            return "it is being drained again"
+            return "the node is being drained again"
         heard = watch.standing(monotonic())
         if node.state is not State.INITIAL and heard and heard.health > node.checkup.health:
             return node.checkup.fault
@@ -89,5 +92,5 @@ async def undrain(supervisor: Supervisor) -> Outcome:
         if loss := was_away and heard and heard.losses.get(watch.node):
             return outcome(False, f"{watch.node} is in service, but clients were lost; {loss}")
         return outcome(True, f"{watch.node} is in service")
-    why = obstacle() or "it took too long"
+    why = obstacle() or _TOO_SLOW
     return outcome(False, f"{watch.node} is undrained, but its address is not back: {why}")

@@ -80,7 +80,10 @@ class Supervisor:
     def step(self) -> None:
         node, now = self.node, monotonic()
         if node.wake(now):
-            log.warning("rmtd was stalled; listening before it judges")
+            log.warning(
+                "rmtd was stalled, so it waits for fresh heartbeats before it decides; "
+                "if this recurs, lighten this host's load or raise pair.silence_ms"
+            )
             for monitor in self.monitors:
                 monitor.excuse(now)
         checkup, self._conditions = check_up(self.monitors, node.unanswered_for_partner(now), now)

@@ -121,7 +121,9 @@ class Follower:
             # A process that has been busy has a queue of orders, of which only the last stands.
             while message := connection.receive_now():
                 if not isinstance(message, Order):
-                    raise LinkError(message.text if isinstance(message, Outcome) else "no order")
+                    raise LinkError(
+                        message.text if isinstance(message, Outcome) else "it sent no order"
+                    )
                 if self._connection is None:
                     log.info("taking orders from rmtd")
                     self._connection, self._complaint = connection, ""
@@ -164,4 +166,6 @@ class Follower:
     def _complain(self, complaint: str) -> None:
         if complaint != self._complaint:
             self._complaint = complaint
-            log.warning("silent until rmtd answers in %s: %s", self._run_dir, complaint)
+            log.warning(
+                "not acting as master until rmtd answers in %s: %s", self._run_dir, complaint
+            )

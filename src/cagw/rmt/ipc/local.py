@@ -126,7 +126,9 @@ def _parse(data: bytes) -> Message:
     try:
         return MESSAGE.validate_json(data)
     except ValidationError:
-        raise LinkError("it sent a message that this release does not know") from None
+        raise LinkError(
+            "it sent a message that this release does not know; upgrade the older program"
+        ) from None
 
 
 def connect(run_dir: Path, name: str = SOCKET_NAME) -> Connection:

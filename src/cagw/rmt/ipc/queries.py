@@ -69,7 +69,7 @@ async def _exchange(host: Host, program: str, message: Message, seconds: float) 
             connection.send(message)
             reply, _ = await connection.receive_parcel()
     except PermissionError:
-        text = f"{place}: permission denied; join the group of that folder"
+        text = f"{place}: permission denied; use sudo, or join the group of that folder"
         raise NotPermittedError(text) from None
     except OSError as error:
         raise UserError(
@@ -78,7 +78,9 @@ async def _exchange(host: Host, program: str, message: Message, seconds: float) 
     except local.LinkError as error:
         raise UserError(f"{place}: {error}") from None
     except trio.TooSlowError:
-        raise UserError(f"{place}: no answer in {seconds:g} s; it may be hung") from None
+        raise UserError(
+            f"{place}: no answer in {seconds:g} s; it may be hung, so restart it"
+        ) from None
     if isinstance(reply, Outcome) and not reply.ok:
         raise UserError(reply.text)
     return reply
