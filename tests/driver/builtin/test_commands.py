@@ -117,4 +117,4 @@ def test_a_failover_in_which_stop_fails_says_so(site, node):
     (site.folder / "stuck").touch()
     done = pair.rmtctl(node, "failover")
     assert done.returncode == 1
-    assert "b is now master, but the other may not have stopped: commands.pump" in done.stderr
+    assert "b is now master, but the old master may not have stopped: commands.pump" in done.stderr
