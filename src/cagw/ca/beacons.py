@@ -7,6 +7,7 @@ from cagw.ca.addresses import Address
 MAX_SERVERS = 20_000
 # A server reaches its steady period within this many beacons of starting.
 _STARTING = 12
+# A beacon is an anomaly if the gap before it is this many periods, or only this part of one.
 _LATE = 3.25
 _EARLY = 0.5
 

@@ -64,7 +64,7 @@ class Environment:
         return bool(self.text(name))
 
     def first_set(self, name: str, fall_back: str) -> str:
-        """A bad value of the first does not lead to the second."""
+        """The variable to read. As in EPICS base, a bad value is no reason to fall back."""
         return name if self.is_set(name) else fall_back
 
     def folder(self, name: str) -> Path | None:
@@ -99,7 +99,7 @@ class Environment:
         most: float = math.inf,
         zero_is_bad: bool = False,
     ) -> float:
-        """One that is out of range becomes the nearest in it."""
+        """A time that is out of range becomes the nearest one in it."""
         if not (text := self.text(name)):
             return default
         value = _read_double(text.strip(_SPACE))

@@ -134,7 +134,7 @@ def message(
 
 
 def split_datagram(datagram: bytes) -> Iterator[tuple[Header, bytes]]:
-    """Its messages are too short for an extended header."""
+    """A datagram's messages are too short for an extended header."""
     position, length = 0, len(datagram)
     while position < length:
         if (start := position + 16) > length:

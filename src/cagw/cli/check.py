@@ -56,6 +56,8 @@ def main(words: list[str]) -> None:
 
 
 class _Collector(logging.Handler):
+    """Keeps the warnings that a start would log, each once and in order."""
+
     def __init__(self) -> None:
         super().__init__()
         self.lines: dict[str, None] = {}
@@ -82,7 +84,7 @@ def _whole_start(arguments: argparse.Namespace, logged: _Collector) -> Policy:
             settings = settle(replace(shared, metrics_address=None), env)
             logged.lines.update(dict.fromkeys(settings.warnings))
             return _policy_alone(arguments, logged)
-        rehearsal.set(_PortHolders().overlook)
+        rehearsal.set(_PortHolders().is_no_obstacle)
         return rehearse(options, settle(options, env))
     except UserError as error:
         # A start stops at its first error. Those of the policy are wanted in any case.
@@ -95,7 +97,7 @@ def _whole_start(arguments: argparse.Namespace, logged: _Collector) -> Policy:
 
 
 class _PortHolders:
-    """Who listens where. It looks at once, because -uid may take away the right to."""
+    """The TCP listeners on this host, as they were before -uid took away the right to see them."""
 
     def __init__(self) -> None:
         self._listeners = []
@@ -106,7 +108,7 @@ class _PortHolders:
                 if each.laddr and each.status == psutil.CONN_LISTEN
             ]
 
-    def overlook(self, address: Address, is_required: bool) -> bool:
+    def is_no_obstacle(self, address: Address, is_required: bool) -> bool:
         """A port is no obstacle if its holder may be the gateway that the start would replace."""
         pids = {
             pid

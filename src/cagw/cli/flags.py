@@ -159,7 +159,7 @@ def options_from(arguments: argparse.Namespace, env: Environment, as_node: bool 
 
 
 def policy_from(arguments: argparse.Namespace) -> tuple[Policy, bool]:
-    """That which a gateway would load, and whether it would be read-only."""
+    """The policy that a gateway would load, and whether the gateway would be read-only."""
     options = options_from(arguments, Environment(os.environ), as_node=False)
     return trio.run(load_policy, policy_settings(options)), options.ro
 

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 
 
 class Parser(argparse.ArgumentParser):
+    """It takes no abbreviated option, and reports a mistake in one line, without the usage."""
+
     def __init__(self, **keywords: Any) -> None:
         super().__init__(
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **keywords

@@ -19,7 +19,8 @@ def main() -> None:
     )
     parser.add_pair_options()
     add_program_options(parser)
-    # To its fellows it means a reload. Commands would inherit SIG_IGN.
+    # SIGHUP reloads the other daemons, so it must not kill this one. A handler is used, because
+    # the site's commands would inherit SIG_IGN.
     signal.signal(signal.SIGHUP, lambda number, frame: None)
     with reporting(parser.prog):
         run_daemon(parser.prog, partial(drive, load_host(parser.parse_args())))

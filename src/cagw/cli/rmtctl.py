@@ -62,7 +62,7 @@ def main() -> None:
 
 
 def _adopt_variables(config_path: Path) -> None:
-    """So that it means the same node and ports as the daemons do."""
+    """Takes on the daemons' environment, so as to mean the same node and ports as they do."""
     given = variables.beside(config_path)
     if os.environ.get("CAGW_NODE"):
         given.pop("CAGW_NODE", None)

@@ -77,7 +77,7 @@ class Host:
 
     @property
     def needs_driver(self) -> bool:
-        """Without `rmt-driver` it cannot serve."""
+        """Whether the node is unable to serve without `rmt-driver`."""
         commands = self.config.commands.values()
         return bool(self.service_addresses) or any(it.essential and it.start for it in commands)
 

@@ -78,6 +78,8 @@ Arguments = Annotated[list[Text], Field(min_length=1)]
 
 
 class Table(BaseModel):
+    """One table of the file. It is frozen, converts no type, and refuses a key that it lacks."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
@@ -277,7 +279,7 @@ class Config(Table):
 
     @property
     def hosted_drivers(self) -> dict[str, Table]:
-        """Those that `rmt-driver` runs, besides the firewall."""
+        """The drivers that `rmt-driver` runs, besides the firewall."""
         return {
             f"{kind}.{name}": table
             for kind in HOSTED_TABLES

@@ -11,7 +11,7 @@ _SETTING = re.compile(r"\s*(CAGW_NODE|GATEWAY_HOME|EPICS_\w+)\s*=(.*)", re.ASCII
 
 
 def beside(config_path: Path) -> dict[str, str]:
-    """Those that concern the pair. Like systemd, it passes over what it cannot read."""
+    """The variables that concern the pair. Like systemd, this skips what it cannot read."""
     found = {}
     with suppress(OSError, ValueError), config_path.with_suffix(".env").open("rb") as file:
         for line in file.read(MAX_FILE_BYTES).decode(errors="replace").splitlines():

@@ -99,6 +99,6 @@ async def check_service(node: LiveNode) -> list[Finding]:
 
 
 async def _stays_shared(device: str, address: str) -> bool:
-    """It may have been moving."""
+    """Asks a second time, because the address may have been moving."""
     holders, _ = await neighbours.holders(device, address)
     return bool(holders) and is_here(address)

@@ -19,6 +19,8 @@ _FIRST_CHECKS_SECONDS = 3.0
 
 @dataclass(slots=True)
 class LiveNode:
+    """What the daemons said when they were asked. A field is None if its daemon did not answer."""
+
     host: Host
     status: Status | None = None
     activity: Activity | None = None

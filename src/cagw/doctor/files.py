@@ -43,7 +43,7 @@ def check_key(host: Host) -> Iterator[Finding]:
 
 
 async def check_policy(host: Host) -> tuple[list[Finding], dict[str, str]]:
-    """With the digests of the files, if they can be loaded."""
+    """Also returns the digests of the policy files, if they can be loaded."""
     if host.config.gateway is None:
         return [], {}
     options, env = from_table(host.config.gateway, host.folder), Environment(os.environ)
@@ -123,7 +123,7 @@ def _is_for_units(host: Host) -> bool:
 
 
 def _units_are_refused(host: Host, access: str, path: Path) -> bool:
-    """Only root can try."""
+    """Whether the units' user lacks this access to a path. Only root can find out."""
     if os.geteuid() or not _is_for_units(host):
         return False
     trial = ["test", access, str(path)]

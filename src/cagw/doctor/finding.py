@@ -6,6 +6,8 @@ from typing import Literal
 
 @dataclass(frozen=True, slots=True)
 class Finding:
+    """`rmtctl doctor --json` prints these fields. `remedy` is empty only if the outcome is ok."""
+
     check: str
     outcome: Literal["ok", "warning", "failed"]
     text: str

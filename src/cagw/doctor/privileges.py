@@ -11,7 +11,7 @@ from cagw.doctor.finding import Finding, failed, ok, warning
 from cagw.driver.builtin.execute import find_program
 
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
-# It is there once the kernel has loaded the legacy tables, which their first use does.
+# This file is there once the kernel has loaded the legacy tables, which their first use does.
 _LEGACY_TABLES = Path("/proc/net/ip_tables_names")
 
 
@@ -71,6 +71,6 @@ def _why_no_legacy() -> str:
         importlib.import_module("iptc")
     except ImportError:
         return "there is no legacy iptables: python-iptables is not installed"
-    except Exception as error:  # it raises several kinds when a library is missing
+    except Exception as error:  # python-iptables raises several kinds when a library is missing
         return f"there is no legacy iptables: python-iptables cannot load ({error})"
     return "" if _LEGACY_TABLES.exists() else "the kernel has not loaded the legacy iptables"

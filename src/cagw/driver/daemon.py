@@ -46,7 +46,13 @@ async def drive(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
 
 
 class _Drivers:
-    """The site's commands are one group, to keep them in order. Any other driver is its own."""
+    """All the drivers of this process, which follow the lease.
+
+    Each driver has one slot, one checking task and one group. The site's commands share a group, to
+    keep them in order, and any other driver has its own. One reload or shutdown changes them at a
+    time. The firewall is the last to be shut down, so the node stays fenced until the rest have
+    stopped.
+    """
 
     def __init__(self, host: Host, nursery: trio.Nursery) -> None:
         self._lease = Lease()
@@ -123,7 +129,7 @@ class _Drivers:
                 for name, table in tables.items()
             }
             self._host, self._tables = host, tables
-            await self._employ(self._fence | slots)
+            await self._replace_slots(self._fence | slots)
             self._digests = self._digests | host.digests(*config.HOSTED_TABLES)
 
     async def shut_down(self) -> None:
@@ -133,10 +139,10 @@ class _Drivers:
         if self._keeper:
             await self._keeper.apply()
         async with self._changing:
-            await self._employ(self._fence)
-            await self._employ({})
+            await self._replace_slots(self._fence)
+            await self._replace_slots({})
 
-    async def _employ(self, slots: dict[str, Slot]) -> None:
+    async def _replace_slots(self, slots: dict[str, Slot]) -> None:
         self._slots = slots
         for slot in [each for each in self._checks if each not in slots.values()]:
             self._checks.pop(slot).cancel()

@@ -51,7 +51,7 @@ class Driver:
         """The node has become master."""
 
     def stop(self) -> None:
-        """It has ceased to be. Also the first call of all, to undo whatever a crash left."""
+        """The node is no longer master. Also the first call of all, to undo what a crash left."""
 
     def test_io(self) -> None:
         """A thorough check, in either role: at first, and every `test_interval` seconds."""
@@ -72,4 +72,4 @@ class Driver:
         """The node is about to start, or its partner is no longer healthy."""
 
     def partner_changed(self, healthy: bool) -> None:
-        """Called at first, and whenever that changes."""
+        """Called at first, and whenever the partner becomes healthy or stops being so."""

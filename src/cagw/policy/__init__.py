@@ -7,4 +7,6 @@ group's rights to a user and host, perhaps depending on live PVs through a CALC 
 
 The policy fails closed: a rule that cannot be judged grants nothing. Clients choose the names that
 are matched, so patterns run in RE2, whose time and memory are bounded.
+
+Read `engine.py` first. `lint.py` and `explanation.py` serve `cagw check` and `cagw explain`.
 """

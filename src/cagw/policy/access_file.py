@@ -92,6 +92,8 @@ def _keyword(item: Item) -> str:
 
 
 class _Reader:
+    """Builds `result` item by item. A group is defined before its use. Any error is final."""
+
     def __init__(self, file: str) -> None:
         self.result = AccessFile(file, groups={DEFAULT_GROUP: SecurityGroup(DEFAULT_GROUP, 1)})
 

@@ -66,6 +66,8 @@ def _why_unreadable(text: str) -> str:
 
 
 class _Parser:
+    """Recursive descent. The words end with one of the kind "end", which is never consumed."""
+
     def __init__(self, words: list[Word], file: str) -> None:
         self._words = words
         self._file = file

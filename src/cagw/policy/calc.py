@@ -66,6 +66,8 @@ def parse_calc(text: str) -> Calc:
 
 
 class _Parser:
+    """Recursive descent. It adds `steps` in postfix order, and each expression leaves one value."""
+
     def __init__(self, text: str) -> None:
         self.steps: list[Step] = []
         self.inputs: set[int] = set()

@@ -81,7 +81,7 @@ UNARY: dict[str, Operation] = {
     "SQR": _c("sqrt"),
 }
 OF_TWO: dict[str, Operation] = {
-    "ATAN2": lambda x, y: _atan2(y, x),  # the reverse of C's order
+    "ATAN2": lambda x, y: _atan2(y, x),  # EPICS base reverses C's order
     "FMOD": _c("fmod", 2),
 }
 OF_MANY: dict[str, Operation] = {

@@ -76,7 +76,7 @@ class Policy:
 
     @property
     def host_names(self) -> set[str]:
-        """Those that need looking up."""
+        """The host names that need looking up."""
         return {name for _, _, hosts, _ in self._host_lines() for name in hosts.names}
 
     def learn(
@@ -161,12 +161,12 @@ class Policy:
         for group in self._readers.get(pv, ()):
             fed = {index for index, name in group.inputs if name == pv}
             for rule in group.rules:
-                if rule.calc and fed & rule.calc.inputs and self._reckon(group, rule):
+                if rule.calc and fed & rule.calc.inputs and self._has_flipped(group, rule):
                     self._true_calcs ^= {rule}
                     changed = True
         return changed
 
-    def _reckon(self, group: SecurityGroup, rule: AccessRule) -> bool:
+    def _has_flipped(self, group: SecurityGroup, rule: AccessRule) -> bool:
         """True if the rule's CALC now has the other outcome."""
         assert rule.calc is not None
         was_true = rule in self._true_calcs
@@ -175,6 +175,7 @@ class Policy:
             if index in rule.calc.inputs and pv not in self._inputs:
                 return was_true
             variables[index] = self._inputs.get(pv, 0.0)
+        # As in EPICS base, a CALC is true only if its result is within 1% of 1.
         return (0.99 < rule.calc.evaluate(variables, float(was_true)) < 1.01) != was_true
 
     def _holds_host(self, group: Members, who: Identity) -> bool:

@@ -45,7 +45,7 @@ def _options(memory: int) -> Any:
 
 
 def memory_share(patterns: int) -> int:
-    """For each of so many patterns."""
+    """The memory that each pattern gets, in a list of so many."""
     return min(max(_SHARED_MEMORY // max(patterns, 1), _LEAST_SHARE), _LARGEST_SHARE)
 
 

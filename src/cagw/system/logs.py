@@ -64,6 +64,8 @@ def for_journal(text: str, level: int) -> str:
 
 
 class _Output(logging.Handler):
+    """Hands each line to a `LineWriter`, so that no caller ever waits for the log."""
+
     def __init__(self, path: Path | None, most_lines: int) -> None:
         super().__init__()
         self.path = path

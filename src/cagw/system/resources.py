@@ -25,7 +25,7 @@ def raise_descriptor_limit() -> None:
 
 
 def count_descriptors() -> int:
-    """All that it may have, if it cannot open one more to look."""
+    """The open descriptors. If none is left with which to look, that is all that are allowed."""
     with contextlib.suppress(OSError), os.scandir("/proc/self/fd") as entries:
         return sum(1 for _ in entries) - 1
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
@@ -36,7 +36,7 @@ def spare_descriptors() -> int:
 
 
 def cpu_seconds(pid: int) -> float:
-    """Of its living threads, more finely than the clock's ticks give it."""
+    """The CPU time of a process's living threads, more finely than the clock's ticks give it."""
     tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
     return sum(int(each.read_text().split()[0]) for each in tasks) / 1e9
 
@@ -61,7 +61,7 @@ class Memory:
 
 
 def _group_limits() -> Iterator[int]:
-    """Of its control group and those above it, such as systemd's MemoryMax."""
+    """The memory limits of this control group and those above it, such as systemd's MemoryMax."""
     with contextlib.suppress(OSError):
         group = Path(Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip())
         for folder in (group, *group.parents):

@@ -41,7 +41,7 @@ def show(status: str) -> None:
 
 
 async def feed_watchdog() -> None:
-    """A process whose loop hangs stops doing so, and is restarted."""
+    """If the process's loop hangs, this stops too, and systemd restarts the process."""
     period, pid = os.environ.pop("WATCHDOG_USEC", ""), os.environ.pop("WATCHDOG_PID", "")
     if is_listening() and period.isdecimal() and int(period) and pid in ("", str(os.getpid())):
         while True:

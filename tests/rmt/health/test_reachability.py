@@ -12,5 +12,5 @@ def test_a_stall_is_taken_out_of_a_witnesss_silence_and_no_more_than_that():
         return bool(monitor.conditions(start + after)["witnesses.iocs"].faults)
 
     assert not is_lost(60)
-    monitor.excuse(start + 560)
+    monitor.discount_stall(start + 560)
     assert [is_lost(560), is_lost(590), is_lost(610)] == [False, False, True]

@@ -17,6 +17,8 @@ _RETRY_SECONDS = 30.0
 
 
 class Backend(Protocol):
+    """One way to keep the rule. Its calls block, may be repeated, and raise `FirewallError`."""
+
     def __init__(self, source: Address, owner: str) -> None: ...
 
     def set_blocked(self, blocked: bool) -> bool:

@@ -80,7 +80,7 @@ class Iptables:
             raise FirewallError(
                 "python-iptables is not installed; install cagw with its [firewall] extra"
             ) from None
-        except Exception as error:  # it raises several kinds when a library is missing
+        except Exception as error:  # python-iptables raises several kinds when a library is missing
             raise FirewallError(f"python-iptables cannot load: {error}; install iptables") from None
         self._iptc = iptc
         try:

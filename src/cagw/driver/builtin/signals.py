@@ -46,5 +46,5 @@ class SignalDriver(Driver):
         self._told = news
 
     def shutdown(self) -> None:
-        """Nothing will tell it of the partner's death from now on."""
+        """Reports the partner as dead, since nothing would report its death from now on."""
         self.partner_changed(False)

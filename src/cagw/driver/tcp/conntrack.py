@@ -52,7 +52,7 @@ def is_loose() -> bool:
 
 
 class Conntrack:
-    """Nothing here raises. The circuit may well work without its entry, so it is still tried."""
+    """No call raises, since a circuit may work without its entry. A failure sets `complaint`."""
 
     def __init__(self) -> None:
         # Why the last change failed.

@@ -46,6 +46,8 @@ _ARP_QUESTIONS = 3
 
 @dataclass(slots=True)
 class _Inquiry:
+    """The exchange with one client. Once `is_final` is set, its further segments are ignored."""
+
     question: Question
     # None if the circuit has no timestamps.
     stamp: int | None
@@ -114,7 +116,7 @@ class Prober:
                         self._open -= inquiry.is_final
 
     def _hear(self, inquiry: _Inquiry, found: Segment) -> bool:
-        """True if that is its last word."""
+        """Takes in a segment from the client. True if the client's answer is now final."""
         if found.flags & (packets.RST | packets.SYN):
             inquiry.answer = Answer(0, 0, 0, is_gone=True)
             return True

@@ -56,7 +56,7 @@ class SocketKeeper:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(_purge)
                 for address, orphans in by_address.items():
-                    nursery.start_soon(self._outlive, address, orphans)
+                    nursery.start_soon(self._hold_open, address, orphans)
         finally:
             for sock in self._kept.values():
                 sock.close()
@@ -84,7 +84,7 @@ class SocketKeeper:
         if sock := self._kept.pop(number, None):
             sock.close()
 
-    async def _outlive(self, address: str, orphans: list[socket.socket]) -> None:
+    async def _hold_open(self, address: str, orphans: list[socket.socket]) -> None:
         """The worker has gone. Nothing may tell the clients until the address has gone too."""
         log.info("keeping %d circuits on %s open for the partner", len(orphans), address)
         with trio.move_on_after(_LEAVING_SECONDS):

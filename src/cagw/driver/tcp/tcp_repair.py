@@ -84,7 +84,7 @@ def _read(
 
 
 def inspect(sock: socket.socket) -> TcpState:
-    """Of a socket that goes on here. Its numbers are those of the next bytes to write and read."""
+    """The state of a socket that stays here, as of the next bytes to be written and read."""
     state, _, _, _, _, options, scales = sock.getsockopt(_TCP, socket.TCP_INFO, 7)
     if state != _ESTABLISHED or _get(sock, _REPAIR):
         raise OSError(errno.ENOTCONN, "it is closing or moving")
@@ -101,7 +101,7 @@ def inspect(sock: socket.socket) -> TcpState:
 
 
 def silence(sock: socket.socket) -> None:
-    """So that it closes without a word."""
+    """Makes the socket close without sending a FIN or a reset."""
     _set(sock, _REPAIR, 1)
 
 

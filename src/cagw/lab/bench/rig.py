@@ -44,6 +44,8 @@ def build_client(folder: Path) -> Path:
 
 
 class Client:
+    """A running `client.c`. It prints one line of figures unasked, and then one for each `ask`."""
+
     def __init__(self, process: Process, read_line: Callable[[Process], bytes]) -> None:
         self.process = process
         self._read_line = read_line
@@ -59,7 +61,12 @@ class Client:
 
 
 class Rig(contextlib.ExitStack):
-    """`command` is DIRECT, PAIR, or that of a gateway which takes the classic flags."""
+    """The processes of one run. Leaving the rig kills them all, and unpins this process.
+
+    `command` is DIRECT, PAIR, or that of a gateway which takes the C++ gateway's flags. `servers`
+    is always where a client should search: at the IOC, until a gateway has been started. Only the
+    processes in `workers` count towards the figures for CPU and memory.
+    """
 
     def __init__(self, folder: Path, client: Path, command: str) -> None:
         super().__init__()
@@ -129,7 +136,7 @@ class Rig(contextlib.ExitStack):
         return [sum(cpu_seconds(it.pid) for it in _family(worker)) for worker in self.workers]
 
     def megabytes(self) -> float:
-        """Of the larger worker."""
+        """The memory of the larger worker."""
         sizes = [sum(it.memory_full_info().pss for it in _family(each)) for each in self.workers]
         return float(max(sizes)) / 1e6
 

@@ -26,7 +26,7 @@ _NAMES_PER_DATAGRAM, _DATAGRAMS_PER_SECOND = 25, 1000
 
 @dataclass(frozen=True, slots=True)
 class Size:
-    """Of every workload."""
+    """How large every workload is, and how long it runs."""
 
     factor: float = 1.0
     seconds: float = 4.0

@@ -17,20 +17,20 @@ _PIECE_BYTES = 2**14
 
 
 def mend_caproto() -> None:
-    """It has four faults that it shows against any server."""
+    """Works around four faults that caproto's threading client shows against any server."""
     received, sending = VirtualCircuitManager.received, threading.Lock()
 
     def received_in_pieces(manager: Any, data: bytes, address: object) -> Any:
-        # It fails if it reads the server's version before it has sent its own.
+        # caproto fails if it reads the server's version before it has sent its own.
         while manager.circuit.states[caproto.SERVER] is caproto.IDLE:
             time.sleep(0.001)
-        # It copies the rest of its input for each message, so once behind it never catches up.
+        # caproto copies the rest of its input for each message, so it never catches up.
         for start in range(0, len(data) or 1, _PIECE_BYTES):
             outcome = received(manager, data[start : start + _PIECE_BYTES], address)
         return outcome
 
     def send_all(manager: Any, *commands: object, extra: object = None) -> None:
-        """It sends half of a large write, and no more, if the socket's buffer fills."""
+        """caproto sends half of a large write, and no more, if the socket's buffer fills."""
         if (sock := manager.socket) is not None:
             with sending:
                 rest = memoryview(b"".join(manager.circuit.send(*commands, extra=extra)))
@@ -41,16 +41,18 @@ def mend_caproto() -> None:
                         time.sleep(0.001)
 
     VirtualCircuitManager.received, VirtualCircuitManager.send = received_in_pieces, send_all
-    # After a reset it reads its last input again, and logs a traceback.
+    # After a reset caproto reads its last input again, and logs a traceback.
     logging.getLogger("caproto").setLevel(logging.CRITICAL)
 
 
 class Caproto:
+    """One context of caproto's. Callbacks come in caproto's own threads, and are kept here."""
+
     def __init__(self, on_disconnect: Callable[[int], None]) -> None:
         mend_caproto()
         self._context = Context()
         self._on_disconnect = on_disconnect
-        # It holds callbacks by weak references.
+        # caproto holds callbacks by weak references.
         self._kept: list[object] = []
 
     def open(self, name: str, priority: int = 0) -> Any:
@@ -83,7 +85,7 @@ class Caproto:
         return True
 
     def flush(self) -> None:
-        """It sends at once."""
+        """caproto sends each request at once, so there is nothing to flush."""
 
     def _on_state(self, channel: Any, state: str) -> None:
         if state == "disconnected":

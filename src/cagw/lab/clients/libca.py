@@ -14,10 +14,14 @@ OnValue = Callable[[bytes], None]
 
 
 class _Connection(ctypes.Structure):
+    """libca's `connection_handler_args`."""
+
     _fields_ = (("channel", ctypes.c_void_p), ("operation", ctypes.c_long))
 
 
 class Event(ctypes.Structure):
+    """libca's `event_handler_args`."""
+
     _fields_ = (
         ("user", ctypes.c_ssize_t),
         ("channel", ctypes.c_void_p),
@@ -46,7 +50,11 @@ class _Complaint(ctypes.Structure):
 
 
 class Libca:
-    """Values are bytes in this host's order. Use it only from the thread that made it."""
+    """One context of libca's, which belongs to the thread that made it. Use it from no other.
+
+    Values are bytes in this host's order. libca keeps only bare pointers to the callbacks, so this
+    object must outlive its channels.
+    """
 
     def __init__(self, on_disconnect: Callable[[int], None]) -> None:
         """`on_disconnect` is given the channel's priority."""

@@ -71,6 +71,12 @@ class Tally:
 
 
 class _Client:
+    """Monitors counters, which only ever rise, so a lower value is one that came out of order.
+
+    Each priority is one circuit. `_seen` has the time of each channel's last value, or 0 before its
+    first. The library's threads write the tally, and the main thread reports it.
+    """
+
     def __init__(self, library: str, circuits: int, count: int, first: int, size: int) -> None:
         self.tally = Tally()
         self._broken: set[int] = set()
@@ -105,6 +111,13 @@ class _Client:
 
 
 class _Writer:
+    """Writes to records that no other writer uses, so that their counts are its alone.
+
+    The numbered puts count up from 1, and a number is used up only if the library took the put. At
+    most one slow put-callback is open, unless a disconnect has left the last one in doubt. An image
+    follows from its number, so each one that comes back can be checked byte for byte.
+    """
+
     def __init__(self, client: _Client, number: str) -> None:
         self._ca, self._tally = ca, tally = client.ca, client.tally
         self._puts = ca.open(f"load:puts{number}.A")

@@ -69,6 +69,8 @@ class _Screen:
 
 
 class _Demo:
+    """The tour, in order. Each wait has a time limit, and ends early if a process has died."""
+
     def __init__(self, pair: LoopbackPair, patience: float) -> None:
         self._pair = pair
         self._patience = patience
@@ -165,8 +167,8 @@ class _Demo:
             time.sleep(0.02)
 
     def _check(self, awaited: str, since: float) -> None:
-        if casualty := self._pair.casualty():
-            raise UserError(f"demo: {casualty}")
+        if crash := self._pair.first_crash():
+            raise UserError(f"demo: {crash}")
         if time.monotonic() - since > self._limit:
             raise UserError(f"demo: waited {self._limit:g} s for {awaited}")
 

@@ -1,4 +1,4 @@
-"""Does the lab's bidding on one host, over standard input and output, a JSON object a line.
+"""Carries out the lab's orders on one host. Orders and replies are lines of JSON on its pipes.
 
 When its input ends, for whatever reason, it kills what it started and undoes its faults.
 """
@@ -31,6 +31,14 @@ _DRIVER_SECONDS = 10
 
 
 class Agent:
+    """Each method `do_X` is the order X. Orders run one at a time, and each gets one reply.
+
+    Every process that the agent starts has a process group of its own, and stays in `_processes`
+    until it is killed or is known to have ended. The agent's files are in one folder, and its
+    packet filters are in one nftables table, so `clean_up` can remove them all. `acted_at` is when
+    the last order took effect, by this host's monotonic clock.
+    """
+
     def __init__(self, folder: Path) -> None:
         self.acted_at = 0.0
         self._folder = folder
@@ -121,7 +129,7 @@ class Agent:
         threading.Thread(target=self._forward, args=(name, process), daemon=True).start()
 
     def do_signal(self, names: list[str] | None, number: int) -> None:
-        """None means all."""
+        """If `names` is None, every process gets the signal."""
         for name in list(self._processes) if names is None else names:
             pid = self._pid_of(name)
             with contextlib.suppress(ProcessLookupError):
@@ -138,14 +146,14 @@ class Agent:
         return {"MB": resident / 1e6, "descriptors": len(list((folder / "fd").iterdir()))}
 
     def do_count_circuits(self, hosts: list[str], port: int) -> int:
-        """Those that are established on that port of these addresses."""
+        """Counts the connections that are established on that port of these addresses."""
         numbers = [int.from_bytes(socket.inet_aton(host), sys.byteorder) for host in hosts]
         wanted = {(f"{number:08X}:{port:04X}", "01") for number in numbers}
         rows = map(str.split, Path("/proc/self/net/tcp").read_text().splitlines())
         return sum((row[1], row[3]) in wanted for row in rows)
 
     def do_has_ended(self, name: str) -> bool:
-        """If so, it may be started again."""
+        """A process that has ended is forgotten, so that it may be started again."""
         if name in self._processes and self._processes[name].poll() is not None:
             del self._processes[name]
         return name not in self._processes
@@ -194,7 +202,7 @@ class Agent:
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def _stop_driver(self) -> None:
-        """It takes its firewall rule with it. One that was killed is started again to do that."""
+        """`rmt-driver` removes its rule as it stops, so one that was killed is restarted."""
         if _DRIVER not in self._processes or self._processes[_DRIVER].poll() is not None:
             if not self._driver_has_rule.is_set():
                 return

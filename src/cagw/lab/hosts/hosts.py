@@ -27,6 +27,13 @@ _AGENT = ["-m", "cagw.lab.hosts.agent"]
 
 
 class Hosts(ABC):
+    """The hosts of one run, and the faults in the network between them.
+
+    After `open`, each host of the layout has an agent in `remotes`, and each of its addresses has
+    an entry in `devices`. Faults add up until `heal` removes them all. `close` is safe after an
+    `open` that failed half way.
+    """
+
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.remotes: dict[str, Remote] = {}
@@ -72,7 +79,12 @@ class Hosts(ABC):
 
 
 class Namespaces(Hosts):
-    """They have no names, so they go when their agents do, even if the lab is killed."""
+    """Each host is a network namespace. One more is the switch, with a bridge for each network.
+
+    A cable is a veth pair, and taking its end at the switch down makes the host lose its carrier.
+    The namespaces have no names, so they go when their agents do, even if the lab is killed. The
+    switch's key in `remotes` begins with a space, so that no scenario can name it.
+    """
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
@@ -150,6 +162,8 @@ class Namespaces(Hosts):
 
 
 class SshHost(Table):
+    """One table of the file that `--hosts` names."""
+
     ssh: Arguments
     python: str = Field("python3", min_length=1)
     addresses: dict[str, OwnAddress]

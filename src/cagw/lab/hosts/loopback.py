@@ -51,7 +51,7 @@ run_dir = "b"
 
 
 def die_with_parent() -> None:
-    """So that nothing is left behind, however the parent ends."""
+    """Has the kernel kill this process when its parent ends, so that nothing is left behind."""
     _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
@@ -99,6 +99,13 @@ def confined_environment(repeater_port: int) -> dict[str, str]:
 
 
 class LoopbackPair:
+    """The configuration, the key and the processes of a pair, all in one folder.
+
+    Its ports are free ones, chosen at random, and nothing that it sends leaves loopback. Its
+    processes die with the process that started them. One that was killed on purpose is no longer in
+    `_processes`, so any there that has ended has crashed.
+    """
+
     def __init__(self, folder: Path, patience: float = 1) -> None:
         self.folder = folder
         self.config_path = folder / "pair.toml"
@@ -151,7 +158,7 @@ class LoopbackPair:
     def stop(self) -> None:
         self._kill(list(self._processes))
 
-    def casualty(self) -> str | None:
+    def first_crash(self) -> str | None:
         """The last words of a process that has ended by itself, if any has."""
         for name, process in self._processes.items():
             if process.poll() is not None:

@@ -24,6 +24,13 @@ class StepError(Exception):
 
 
 class Remote:
+    """One agent, whose orders are given one at a time, so the next reply is always to the last.
+
+    A thread reads the agent's output, and calls `on_line` for each line of the agent's processes.
+    After `introduce`, `acted_at` and the time given to `on_line` are on the lab's own clock. Once
+    the agent has gone, every call fails.
+    """
+
     def __init__(self, name: str, command: Sequence[str], on_line: OnLine) -> None:
         self.name = name
         # What to add to a time on that host to get one on this.

@@ -15,6 +15,8 @@ from cagw.lab.steps.world import World
 
 @dataclass(frozen=True, slots=True)
 class Run:
+    """One run of a scenario. `failure` is None if it passed."""
+
     record: Record
     failure: str | None
     gap: Gap | None
@@ -22,6 +24,8 @@ class Run:
 
 @dataclass(frozen=True, slots=True)
 class Result:
+    """All the runs of one scenario."""
+
     title: str
     runs: list[Run]
 

@@ -30,6 +30,8 @@ _RANGE = re.compile(r"([0-9]{1,3}) to ([0-9]{1,3})")
 
 @dataclass(frozen=True, slots=True)
 class Step:
+    """One line of a scenario. Its keyword is never "And", and `perform` returns the host it hit."""
+
     place: str
     keyword: str
     text: str
@@ -49,6 +51,8 @@ class Scenario:
 
 @dataclass(slots=True)
 class _Draft:
+    """A scenario as it is written, before its variables are filled in."""
+
     place: str
     title: str
     variables: dict[str, list[str]] = field(default_factory=dict)

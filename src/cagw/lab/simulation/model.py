@@ -25,6 +25,8 @@ Decide = Callable[[Own, Partner | None], Decision]
 
 @dataclass(slots=True, eq=False)
 class Host:
+    """A real `Node`, and stand-ins for its drivers. A frozen host's heartbeats wait in `inbox`."""
+
     name: str
     node: Node
     # The clocks of the two hosts have nothing to do with each other.
@@ -43,6 +45,13 @@ class Host:
 
 
 class Simulation:
+    """The two hosts, the paths between them, and a queue of the events to come.
+
+    Time passes only in `run`, so faults are set between its calls. Every random choice comes from
+    `choices`, so a run follows from its seed. A host that has crashed is missing from `hosts`. All
+    times here are the simulation's, and a node sees them with its host's `offset` added.
+    """
+
     def __init__(
         self,
         seed: int = 0,

@@ -1,4 +1,7 @@
-"""The steps that set a scene, and those that bring a fault. Those that return a host mark it."""
+"""The steps that set a scene, and those that bring a fault.
+
+A step that returns a host is timed from the moment at which that host's agent acted.
+"""
 
 import itertools
 import random

@@ -19,6 +19,8 @@ _KEPT_LINES = 40
 
 
 class Reply(NamedTuple):
+    """A search reply: when it came, from which address, and which server it named."""
+
     at: float
     sender: str
     named: str
@@ -32,7 +34,12 @@ class Gap:
 
 
 class Record:
-    """Every time is on the lab's own monotonic clock."""
+    """All that the processes of one run have reported. Every time is on the lab's monotonic clock.
+
+    The hosts' reading threads add to it while the steps read it. Nothing but `last_lines` ever
+    loses an entry, and a step copies a collection before it loops over it. After `close`, further
+    lines are ignored.
+    """
 
     def __init__(self) -> None:
         self.marks: list[tuple[float, str]] = []
@@ -103,7 +110,7 @@ class Record:
         return [gap for gap in gaps if gap[1] > since]
 
     def total(self, count: str) -> int:
-        """Over the loads."""
+        """One count of the tallies, added up over the loads."""
         return sum(getattr(tallies[-1][1], count) for tallies in list(self.tallies.values()))
 
     def longest_gap(self) -> Gap | None:

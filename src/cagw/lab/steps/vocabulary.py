@@ -21,6 +21,8 @@ Action = TypeVar("Action", bound=Callable[..., str | None])
 
 @dataclass(frozen=True, slots=True)
 class Sentence:
+    """A kind of step. `form` is the pattern as a person reads it, with words such as HOST in it."""
+
     form: str
     pattern: re.Pattern[str]
     action: Callable[..., str | None]
@@ -39,7 +41,7 @@ def step(form: str) -> Callable[[Action], Action]:
 
 
 def understand(text: str) -> Callable[[Any], str | None] | None:
-    """A function of the world."""
+    """The step that this text means, as a function of the world, or None if there is none."""
     for sentence in SENTENCES:
         if found := sentence.pattern.fullmatch(text):
             is_timed = "TIME" in sentence.form

@@ -49,6 +49,14 @@ _WITH_SENSOR = ["unshare", "--mount", "sh", "-c", 'mount --bind sys /sys/class &
 
 
 class World:
+    """What the steps of one run share.
+
+    Steps that set the scene only note their wishes here, so they must come before the step that
+    starts the nodes or the IOC. `roles` is fixed when the pair has started, so "the master" means
+    the same host after a failover. `victim` is the host of the first fault, and "the other" is its
+    partner. An expectation's time limit counts from `acted_at`.
+    """
+
     def __init__(self, hosts: Hosts, patience: float) -> None:
         self.hosts = hosts
         self.record = Record()
@@ -89,7 +97,7 @@ class World:
             raise StepError(f"{host} has no address on {network}") from None
 
     def setting(self, table: str, key: str) -> object:
-        """As the scenario has given it."""
+        """A key of the configuration, if the scenario has given it."""
         given = [each.get(table, {}).get(key) for each in self.extra_configuration]
         return next((value for value in reversed(given) if value is not None), None)
 

@@ -18,7 +18,11 @@ _TAKEOVER_SECONDS = 1.0
 
 
 class Absence:
-    """What the worker achieved during the partner's last absence, which the partner is told."""
+    """What the worker achieved during the partner's last absence, which the partner is told.
+
+    The counts start again when an absence begins. The two nodes compare them when they meet again,
+    to settle which of them has the live circuits.
+    """
 
     def __init__(self) -> None:
         # How many clients it heard from, or None if that is not known. It stands still once the
@@ -51,9 +55,10 @@ class Absence:
 
 
 class AddressHistory:
-    """The time for which this node has had an address to itself is called a tenure.
+    """Keeps the *tenure* of each address: the time for which this node has had it to itself.
 
-    A circuit may go on only within the tenure in which it began or arrived.
+    A circuit may go on only within the tenure in which it began or arrived. A tenure is known by
+    the time at which it began, which is its value in `current`.
     """
 
     def __init__(self, now: float) -> None:

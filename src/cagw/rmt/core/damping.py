@@ -8,8 +8,9 @@ _QUIET_SECONDS = 60.0
 
 
 class Damping:
-    """The hold doubles with each move of the role, up to `LONGEST_HOLD`, and ends after a quiet
-    time.
+    """The hold doubles with each move of the role, up to `LONGEST_HOLD`.
+
+    It ends when the role has stayed put for a minute plus twice the hold.
     """
 
     def __init__(self) -> None:
@@ -17,7 +18,7 @@ class Damping:
         self._until = -math.inf
 
     def hold(self, now: float) -> float:
-        """For how long the partner must be better off before a master that can serve gives way."""
+        """For how long the partner must be healthier before a master that can serve gives way."""
         return self._hold if now < self._until else 0.0
 
     def note_move(self, now: float) -> None:

@@ -36,7 +36,7 @@ class Checkup:
     health: Health
     running: bool
     fault: str = ""
-    # For how long the partner must be better off before this fault is a reason to give way.
+    # For how long the partner must be healthier before this fault is a reason to give way.
     settle: float = 0.0
     digests: dict[str, str] = field(default_factory=dict)
     unanswered: tuple[str, ...] = ()
@@ -59,6 +59,8 @@ class Transition:
 
 
 class Duties(NamedTuple):
+    """What the drivers are to do now. `ipc.messages.Order` carries it, and explains the fields."""
+
     serve: bool
     name_partner: bool
     addresses: tuple[str, ...]

@@ -70,6 +70,13 @@ class Standing:
 
 @dataclass(slots=True)
 class Heartbeat:
+    """One datagram. Its field names are on the wire, so they cannot change.
+
+    `session` and `sent` say which run of `rmtd` sent it, and when by that host's clock. `answer`
+    repeats the partner's `challenge`. `heard_session` and `heard` name the partner's last heartbeat
+    that the sender has, which tells the partner that it is heard.
+    """
+
     node: str
     path: Path
     session: int

@@ -61,6 +61,8 @@ def rank_of(health: Health, drain: Drain) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Own:
+    """All that a decision may know of this node."""
+
     state: State
     health: Health
     term: int
@@ -81,6 +83,8 @@ class Own:
 
 @dataclass(frozen=True, slots=True)
 class Partner:
+    """All that a decision may know of the partner, from its last heartbeat."""
+
     state: State
     health: Health
     term: int
@@ -114,7 +118,7 @@ def decide(own: Own, partner: Partner | None) -> Decision:
 
 
 def is_as_good_as_silent(partner: Partner | None, own: Own) -> bool:
-    """It serves nobody, and cannot be told to step down."""
+    """A deaf partner that is cut off serves nobody, and cannot be told to step down."""
     return bool(partner and partner.deaf and partner.health <= Health.CUT_OFF < own.health)
 
 

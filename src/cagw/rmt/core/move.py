@@ -5,6 +5,13 @@ from enum import StrEnum
 
 
 class Stage(StrEnum):
+    """The stages of a move, in order.
+
+    While a move is preparing, the address stays and the move can be called off. While the circuits
+    are crossing, the address is on no node. Once they are handed over, it waits for the partner to
+    claim it.
+    """
+
     PREPARING = "preparing"
     CROSSING = "crossing"
     HANDED = "handed"

@@ -62,7 +62,7 @@ class Node:
         self._history = AddressHistory(now)
         self._absence = Absence()
         self._starting_until = now + max(timing.startup, timing.silence)
-        self._awake_at = self._running_at = self._as_well_off_at = self._next_beat = now
+        self._awake_at = self._running_at = self._as_healthy_at = self._next_beat = now
         self._lapsed_at: float | None = None
         self._failover_of: int | None = None
         self._failover_until = -math.inf
@@ -84,7 +84,7 @@ class Node:
 
     @property
     def partner_is_drained(self) -> bool:
-        """By an operator. It holds while the partner is silent too."""
+        """Whether an operator has drained the partner. This is known while it is silent too."""
         return self._drains[self.watch.partner_name].is_on
 
     @property
@@ -112,7 +112,7 @@ class Node:
         before, self._awake_at = self._awake_at, now
         if now - before < self.timing.stall:
             return False
-        self.watch.excuse(before, now)
+        self.watch.discount_stall(before, now)
         if before < self._starting_until:
             self._starting_until = max(self._starting_until, now + self.timing.silence)
         self._running_at = now
@@ -132,7 +132,7 @@ class Node:
             for name, switch in self._drains.items():
                 switch.hear(heard.drains.get(name, 0))
         if partner is None or partner.health <= checkup.health:
-            self._as_well_off_at = now
+            self._as_healthy_at = now
         transitions = self._come_to_rest(partner, now)
         # After a long stall the partner may have taken over, so a master hears from it first.
         if self._lapsed_at is not None and (
@@ -270,7 +270,7 @@ class Node:
             self.damping.note_move(now)
 
     def _reaches_partner(self, now: float) -> bool:
-        """Clients would reach it by the public path."""
+        """Whether clients that were sent to the partner would reach it, by the public path."""
         heard = self.watch.standing(now)
         return (
             heard is not None
@@ -339,7 +339,7 @@ class Node:
             handover_overdue=now - self._running_at > self.timing.handover,
             leaving=self.leaving,
             paused=self.paused,
-            patient=now - self._as_well_off_at < patience,
+            patient=now - self._as_healthy_at < patience,
             flapping=hold > 0,
             drain=self.drain,
         )

@@ -92,7 +92,7 @@ class PartnerWatch:
         newest = self._latest.sent if self._latest else -math.inf
         if beat.sent <= max(self._path_sent[path], newest - self._silence):
             return Verdict.STALE
-        if self._latest and now >= self.silent_at and self._is_leftover(beat.sent, newest, now):
+        if self._latest and now >= self.silent_at and self._was_queued(beat.sent, newest, now):
             return Verdict.STALE
         self._path_sent[path], self._path_heard_at[path] = beat.sent, now
         if beat.sent > newest:
@@ -129,8 +129,8 @@ class PartnerWatch:
             return "the partner answers searches too, but its heartbeats are lost"
         return None
 
-    def excuse(self, since: float, now: float) -> None:
-        """We were not listening. What was alive before is given the full silence again."""
+    def discount_stall(self, since: float, now: float) -> None:
+        """This process was stalled, so whatever was alive before gets a full silence again."""
         if since < self.silent_at:
             self._heard_at = now
         self._audible_since = now
@@ -154,7 +154,7 @@ class PartnerWatch:
             standing.state, standing.health, standing.term, standing.running, deaf, standing.drain
         )
 
-    def _is_leftover(self, sent: float, newest: float, now: float) -> bool:
+    def _was_queued(self, sent: float, newest: float, now: float) -> bool:
         """A mended cable lets out what was queued, with claims that may have ended since.
 
         Those come all at once. If late ones keep coming, the partner's clock has stood still.

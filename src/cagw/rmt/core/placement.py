@@ -4,7 +4,7 @@ Theory of operation:
 
 - A node gives its addresses up when it cannot serve, or when its partner ranks higher.
 - Its partner takes an address once it has been given up, or when the node falls silent, and
-  gives it back when the node has been as well off for a while.
+  gives it back when the node has been as healthy for a while.
 - While both nodes work and hear each other, an address goes by a move, which takes its circuits
   along. The address stays while the workers prepare, is on no node while the circuits cross, and
   is then kept for the partner.
@@ -54,7 +54,7 @@ class Placement:
         # It rises when the neighbours may have learned the partner's hardware address instead.
         self.epoch = 0
         self._own, self._partner = own, partner
-        self._heard_at = self._connected_at = self._as_well_off_at = -math.inf
+        self._heard_at = self._connected_at = self._as_healthy_at = -math.inf
         self._partner_unable_at = self._isolated_at = -math.inf
         self._silence = silence
         self._is_contested = False
@@ -120,7 +120,7 @@ class Placement:
         return reach > theirs or (reach == theirs and name == self._partner)
 
     def _under_way(self) -> tuple[str, ...]:
-        """These are past turning back."""
+        """The addresses whose moves can no longer be called off."""
         return self.at(Stage.CROSSING, Stage.HANDED)
 
     def _advance(self, name: str, own: Own, progress: Mapping[int, Progress], now: float) -> bool:
@@ -167,10 +167,10 @@ class Placement:
             self._connected_at = now
         elif own.health is Health.ISOLATED:
             self._isolated_at = now
-        if partner is None or partner.state is State.INITIAL or _is_ailing(partner, own):
+        if partner is None or partner.state is State.INITIAL or _is_less_healthy(partner, own):
             self._partner_unable_at = now
         if partner is None or partner.rank <= own.rank:
-            self._as_well_off_at = now
+            self._as_healthy_at = now
         if not _works(own):
             return []
         # The circuits are here already. If the address should not be, they can go back with it.
@@ -190,12 +190,12 @@ class Placement:
         if partner.rank <= own.rank or (own.health > Health.CUT_OFF and not can_take(partner)):
             return True
         is_patient = own.patient or (
-            own.health is Health.DEGRADED and now < self._as_well_off_at + _SHARED_FAULT_SECONDS
+            own.health is Health.DEGRADED and now < self._as_healthy_at + _SHARED_FAULT_SECONDS
         )
         return self._holds_on(own) or (is_patient and not own.drain and self._own in self.held)
 
     def _is_listening(self, now: float) -> bool:
-        """It has been cut off since it last heard the partner, whose silence so proves nothing."""
+        """This node was isolated after it last heard the partner, so silence proves nothing."""
         return max(self._heard_at, now - LISTEN_SECONDS) - self._silence < self._isolated_at
 
     def _holds_on(self, own: Own) -> bool:
@@ -211,7 +211,7 @@ class Placement:
             return False
         if partner is None:
             return own.state in SERVING and not self._is_listening(now)
-        return _is_ailing(partner, own)
+        return _is_less_healthy(partner, own)
 
 
 def _works(own: Own) -> bool:
@@ -227,6 +227,6 @@ def can_take(partner: Partner | None) -> bool:
     )
 
 
-def _is_ailing(partner: Partner, own: Own) -> bool:
-    """One that is only starting up is given its time."""
+def _is_less_healthy(partner: Partner, own: Own) -> bool:
+    """A partner that is only starting up is given time to become healthy."""
     return partner.health < own.rank and partner.state is not State.INITIAL

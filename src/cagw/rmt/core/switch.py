@@ -2,7 +2,11 @@
 
 
 class SharedSwitch:
-    """Each node tells how often it has been thrown. The higher count is the later."""
+    """Each node tells the other how often the switch has been thrown. An odd count means on.
+
+    The count never falls, so the higher of the two is the later. An order that was given here while
+    the partner was not heard still wins when the two counts are merged.
+    """
 
     def __init__(self) -> None:
         self.count = 0

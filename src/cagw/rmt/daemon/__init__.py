@@ -6,5 +6,5 @@ so the heartbeats and the orders that it sends always agree.
 
 `paths.py` has the two heartbeat sockets, `wiring.py` makes the monitors that the configuration
 calls for, and `control.py` serves the drivers and `rmtctl`. The status and most alarms are worded
-in `overview.py`.
+in `overview.py`, and their remedies in `remedies.py`. Read `supervisor.py` first.
 """

@@ -56,6 +56,7 @@ async def drain(supervisor: Supervisor, force: bool) -> Outcome:
 
 
 async def undrain(supervisor: Supervisor) -> Outcome:
+    """Ends when the node has its address back, or when something stands in the way."""
     node, watch = supervisor.node, supervisor.node.watch
 
     def obstacle() -> str | None:

@@ -85,7 +85,7 @@ class Supervisor:
                 "if this recurs, lighten this host's load or raise pair.silence_ms"
             )
             for monitor in self.monitors:
-                monitor.excuse(now)
+                monitor.discount_stall(now)
         checkup, self._conditions = check_up(self.monitors, node.unanswered_for_partner(now), now)
         checkup.digests = self.digests | checkup.digests
         step = node.step(checkup, now)

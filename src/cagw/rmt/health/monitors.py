@@ -13,8 +13,10 @@ WELL = Condition()
 
 
 class Monitor(ABC):
+    """One thing that `rmtd` watches. Only `run` may wait. The other calls answer at once."""
+
     name: str
-    # For how long the partner must be better off before a fault here is a reason to give way.
+    # For how long the partner must be healthier before a fault here is a reason to give way.
     settle = 0.0
     # It watches another host, so a fault that both nodes see says nothing about either.
     is_witness = False
@@ -26,16 +28,16 @@ class Monitor(ABC):
         return {}
 
     def add_to(self, checkup: Checkup, now: float) -> None:  # noqa: B027
-        """Whatever it knows besides its conditions."""
+        """Adds to the checkup whatever the monitor knows besides its conditions."""
 
     def order(self, order: Order, now: float) -> None:  # noqa: B027
         """Called at every heartbeat, and when the role changes."""
 
-    def excuse(self, now: float) -> None:  # noqa: B027
+    def discount_stall(self, now: float) -> None:  # noqa: B027
         """`rmtd` itself was stalled, so the time until now does not count against the driver."""
 
     async def run(self) -> None:  # noqa: B027
-        """Whatever it does in the background."""
+        """Does the monitor's slow work, in the background."""
 
 
 def check_up(
@@ -71,7 +73,12 @@ def check_up(
 
 
 class ProcessMonitor(Monitor):
-    """Another process. `if_absent` says what it means to be without it, and why."""
+    """Watches a process that takes orders and sends reports.
+
+    `if_absent` says what it means to be without that process. The process counts as running from
+    the moment that it is told to serve until it reports otherwise or its lease has lapsed, so the
+    partner never starts too early.
+    """
 
     def __init__(self, name: str, timeout: float, if_absent: Callable[[str], Condition]) -> None:
         self.name = name
@@ -98,7 +105,7 @@ class ProcessMonitor(Monitor):
             checkup.in_use += self.report.in_use
             checkup.stopping |= self.report.stopping
 
-    def excuse(self, now: float) -> None:
+    def discount_stall(self, now: float) -> None:
         if self._heard_at > -math.inf:
             self._heard_at = now
 

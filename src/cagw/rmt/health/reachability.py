@@ -14,7 +14,7 @@ from cagw.system.interfaces import has_carrier
 # Closed nearly everywhere. A refusal proves as much as an answer, and troubles no service.
 WITNESS_PORT = 9
 _PROBES_PER_SILENCE = 10
-# A host that comes back is asked for its hardware address only once a second.
+# Linux asks for the hardware address of a host that has been away only once a second.
 _ARP_SECONDS = 1.0
 
 
@@ -70,7 +70,7 @@ class WitnessMonitor(Monitor):
         self._is_lost, self._looked_at = now - self._heard_at > self._silence, now
         return {self.name: self._lost if self._is_lost else WELL}
 
-    def excuse(self, now: float) -> None:
+    def discount_stall(self, now: float) -> None:
         """The silence before the stall still counts, or this node would lag behind its partner."""
         if not self._is_lost:
             self._heard_at = min(self._heard_at + now - self._looked_at, now)

@@ -47,8 +47,8 @@ class WorkerMonitor(ProcessMonitor):
         if now - self._answered_at > self.timeout:
             self._answered_at = -math.inf
 
-    def excuse(self, now: float) -> None:
-        super().excuse(now)
+    def discount_stall(self, now: float) -> None:
+        super().discount_stall(now)
         if self._answered_at > -math.inf:
             self._answered_at = now
 

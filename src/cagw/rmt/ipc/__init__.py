@@ -8,4 +8,6 @@ is on the host's monotonic clock. An order that has waited in a queue therefore 
 
 Neighbouring releases must understand each other. In `messages.py` a new field therefore has a
 default, and a reader ignores the fields that it does not know.
+
+Read `messages.py` first. `queries.py` is the end that `rmtctl` uses.
 """

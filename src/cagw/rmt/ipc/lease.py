@@ -9,7 +9,11 @@ from cagw.rmt.core.move import Move
 
 @dataclass(slots=True)
 class Lease:
-    """`until` is on the host's monotonic clock, so an order that lay in a queue grants nothing."""
+    """The latest order from `rmtd`. Only the `Follower` writes it.
+
+    The fields say what was ordered, and the properties say what still holds. `until` is on the
+    host's monotonic clock, so an order that lay in a queue grants nothing.
+    """
 
     serve: bool = False
     name_partner: bool = False

@@ -93,12 +93,16 @@ class Event(Model):
 
 
 class Hello(Versioned):
+    """A driver's first message to `rmtd`. From then on it gets `Order`s and sends `Report`s."""
+
     kind: Literal["hello"] = "hello"
     node: str
     driver: str
 
 
 class Order(Versioned):
+    """From `rmtd` to a driver. It replaces every earlier order, and lapses at `until`."""
+
     kind: Literal["order"] = "order"
     number: int
     serve: bool
@@ -125,6 +129,8 @@ class Order(Versioned):
 
 
 class Report(Versioned):
+    """From a driver to `rmtd`: how it is, after it has complied with the order of that number."""
+
     kind: Literal["report"] = "report"
     order: int
     condition: Condition
@@ -190,6 +196,8 @@ class Keep(Versioned):
 
 
 class Forget(Versioned):
+    """From the worker: close the duplicates of these sockets."""
+
     kind: Literal["forget"] = "forget"
     numbers: Sequence[int]
 
@@ -212,6 +220,8 @@ class Probed(Versioned):
 
 
 class Query(Versioned):
+    """From `rmtctl` to `rmtd`, which answers once and closes the connection."""
+
     kind: Literal["query"] = "query"
     node: str
     command: Command
