@@ -91,6 +91,8 @@ def _check_drivers(node: LiveNode, status: Status) -> Iterator[Finding]:
         for verdict, texts in ((failed, condition.faults), (warning, condition.warnings)):
             for text in texts:
                 cause, _, remedy = text.partition("; ")
+                if name.startswith("hardware."):  # there a semicolon only separates the sensors
+                    cause, remedy = text, ""
                 remedy = remedy or remedy_for_driver(name, node.host)
                 yield verdict("state", f"{name}: {cause}", remedy)
 

@@ -8,6 +8,8 @@ import pytest
 from cagw import config
 from cagw.cli.views import status_text
 from cagw.config import starter
+from cagw.doctor.daemons import LiveNode
+from cagw.doctor.pairing import check_state
 from cagw.rmt.core.exchange import Timing
 from cagw.rmt.core.node import Node
 from cagw.rmt.core.partner_watch import PartnerWatch
@@ -63,3 +65,11 @@ def test_a_silent_partner_has_one_remedy_for_both_paths_which_names_this_gateway
 def test_an_alarm_of_a_later_release_is_shown_without_a_remedy(host, alone):
     status = alone.model_copy(update={"alarms": ["something {new}: it is so"]})
     assert status_text(status, host).splitlines()[-1].endswith("something {new}: it is so")
+
+
+def test_doctor_does_not_take_a_second_bad_sensor_for_the_remedy(host, alone):
+    fault = "fan1 went below 500; fan2 went below 500"
+    status = alone.model_copy(update={"drivers": {"hardware.fans": Condition(faults=(fault,))}})
+    (finding,) = check_state(LiveNode(host, status))
+    assert finding.text == f"hardware.fans: {fault}"
+    assert finding.remedy == "attend to the host's hardware, or change the limit"

@@ -136,7 +136,7 @@ class Control:
 
     async def _set_paused(self, paused: bool) -> Outcome:
         node, supervisor = self._node, self._supervisor
-        text = f"automatic failover is {'paused' if paused else 'on'}"
+        text = f"automatic failover is {'paused' if paused else 'enabled'}"
         supervisor.events.add("operator", text)
         node.set_paused(paused)
         supervisor.step()

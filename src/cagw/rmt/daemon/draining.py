@@ -94,4 +94,5 @@ async def undrain(supervisor: Supervisor) -> Outcome:
             return outcome(False, f"{watch.node} is in service, but clients were lost; {loss}")
         return outcome(True, f"{watch.node} is in service")
     why = obstacle() or _TOO_SLOW
-    return outcome(False, f"{watch.node} is undrained, but its address is not back: {why}")
+    text = f"{watch.node} is undrained, but its address is not back: {why}"
+    return outcome(False, text if node.drain else f"{text}; it returns by itself once it can")
