@@ -15,8 +15,7 @@ from cagw.gateway.pair.circuits.resumption import RESTORING, SILENT, Resumption
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites
 from cagw.gateway.pair.move import arrival
 from cagw.gateway.pair.move.move_link import _NOTE, Crossing, Withdrawn
-from cagw.gateway.pair.move.recall import recall
-from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests
+from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests, recall
 from fuzz.world import HOST, NAMES, PVS, TCP, TIGHT, Client
 from rig import client as ca
 

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 # For SO_LINGER.
 RESET_ON_CLOSE = struct.pack("ii", 1, 0)
-# The fields of Linux's `tcp_info` that `Delivery` has.
-_TCP_INFO = struct.Struct("xBxB20xI24xII8xI")
+# The fields of Linux's `tcp_info` that `Delivery` has. The peer's window follows since Linux 5.4.
+_TCP_INFO = struct.Struct("BBBB20xI24xII8xI48xQ12xI")
+_WINDOW = slice(228, 232)
+_CLOSED = 7
 # Longer than any TCP delays an acknowledgement.
 _ANSWER_SECONDS = 0.25
 
@@ -25,14 +27,24 @@ def queued(sock: socket.socket | int, queue: Queue) -> int:
 
 
 class Delivery(NamedTuple):
+    state: int
     # Not 0 while TCP is making up for a loss.
     recovery: int
+    retransmissions: int
     # Of the peer's window, since the peer last answered.
     probes: int
     segments_in_flight: int
     ms_since_data: int
     ms_since_ack: int
     round_trip_us: int
+    bytes_acknowledged: int
+    segments_received: int
+    # The peer's window is not shut. An older kernel shows that only by sending something again.
+    has_room: bool
+
+    @property
+    def has_heard_peer(self) -> bool:
+        return self.state != _CLOSED and self.segments_received > 0
 
     @property
     def awaits_answer(self) -> bool:
@@ -51,7 +63,9 @@ class Delivery(NamedTuple):
 
 def delivery(sock: socket.socket) -> Delivery:
     """A local socket, such as the one to the gateway's own PVs, has nothing on its way."""
-    info = bytes(_TCP_INFO.size)
+    info = bytes(_WINDOW.stop)
     if sock.family == socket.AF_INET:
-        info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-    return Delivery(*_TCP_INFO.unpack(info))
+        info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _WINDOW.stop)
+    fields = _TCP_INFO.unpack_from(info)
+    has_room = any(info[_WINDOW]) if len(info) == _WINDOW.stop else fields[2] > 0
+    return Delivery._make((*fields, has_room))

@@ -14,8 +14,8 @@ from cagw.gateway.admin.reports import why_unanswered
 from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.loop.meters import Sample
 from cagw.gateway.loop.pump import Chore
-from cagw.gateway.loop.sample import Sample
 from cagw.gateway.upstream.pv import CONNECTED, UNCONNECTED, Pv
 from cagw.gateway.upstream.subscription import Feed, Subscription
 from cagw.rmt.ipc.activity import PROBE_HOST, Activity, BusyClient, BusyPv, Unanswered

@@ -2,16 +2,42 @@
 
 import logging
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from cagw.gateway.loop.sample import Sample
+from cagw.ca import wire
 from cagw.gateway.setup.limits import Overload
 
 log = logging.getLogger(__name__)
 
 RATE_SECONDS = 2.0
+FeedT = TypeVar("FeedT")
+ChannelT = TypeVar("ChannelT")
+
+
+class Sample(Generic[FeedT, ChannelT]):
+    """Traffic by subscription and by channel, for `rmtctl top`.
+
+    The relay counts into a sample only while it is in `Meters.samples`.
+    """
+
+    def __init__(self) -> None:
+        self.events = defaultdict[FeedT, int](int)
+        self.bytes = defaultdict[FeedT, int](int)
+        self.requests = defaultdict[ChannelT, int](int)
+
+    def count_event(self, feed: FeedT, size: int) -> None:
+        self.events[feed] += 1
+        self.bytes[feed] += size
+
+    def count_events(self, data: bytes, start: int, end: int, feeds: dict[int, FeedT]) -> None:
+        """It reads a relayed run again, so that the relay itself has nothing to count."""
+        while start < end:
+            _, size, number = wire.peek(data, start)
+            start += 16 + size
+            if feed := feeds.get(number):
+                self.count_event(feed, size)
 
 
 @dataclass

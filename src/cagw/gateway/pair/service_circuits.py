@@ -14,7 +14,7 @@ from cagw.gateway.loop.pump import Flushable
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.stale_writes import Ends, StaleWrites
 from cagw.gateway.pair.crash.enrolment import Enrolment
-from cagw.gateway.pair.crash.heard_clients import Reach
+from cagw.gateway.pair.crash.heard_clients import HeardClients
 from cagw.gateway.pair.crash.journal import Circuit, Op
 from cagw.gateway.pair.crash.journal_link import JOURNAL, JournalReceiver, JournalSender
 from cagw.gateway.pair.crash.prefetch import Prefetch
@@ -54,7 +54,7 @@ class ServiceCircuits:
         self._protector = Protector(service, lease, pump)
         self._stale = StaleWrites(pump, self._homes, silence, self._protector.may_act)
         self._losses = Counter[str]()
-        self._reach = Reach(silence)
+        self._heard = HeardClients(silence)
         self.moves = Moves(service, clients, drivers, self._stale, self._losses, self._on_captured)
         self._purge = next(iter(drivers.values())).purge
         self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
@@ -94,7 +94,7 @@ class ServiceCircuits:
             why if protected < total else "",
             sum(each.resumed for each in takeovers),
             dict(sum((each.resets for each in takeovers), self._losses)),
-            self._reach.count,
+            self._heard.count,
         )
 
     async def run(self) -> None:
@@ -157,14 +157,14 @@ class ServiceCircuits:
     def _follow_partner(self) -> None:
         lease = self._lease
         if lease.covered:
-            self._reach.stop()
+            self._heard.stop()
         elif self._was_covered:
             self._stale.on_doubt()
-            self._reach.start(self._protector.numbers, monotonic())
+            self._heard.start(self._protector.numbers, monotonic())
         self._was_covered = lease.covered
 
     def _count_disowned(self) -> None:
-        if self._lease.covered or self._reach.count:
+        if self._lease.covered or self._heard.count:
             for name in self._disowned.keys() & self._held - set(self._lease.partner_addresses):
                 self._losses[str(Loss.DISOWNED)] += self._disowned.pop(name)
 
@@ -192,7 +192,7 @@ class ServiceCircuits:
             self._protector.tick(monotonic())
             self._stale.tick(monotonic())
             self.moves.tick(monotonic())
-            self._reach.tick(monotonic())
+            self._heard.tick(monotonic())
             self._count_disowned()
             for address in list(self._taken):
                 if self._homes[address] in self._held or address not in _own_addresses():
@@ -220,7 +220,7 @@ class ServiceCircuits:
             if client.is_held_for(LEAVING) and not has_waiting_writes(client):
                 continue  # it only waits for the IOC to take its last writes
             # The partner counts those that it has been told of, as it resumes or resets them.
-            is_mine = self._reach.has_heard(client) or not self._protector.is_known(client)
+            is_mine = self._heard.has_heard(client) or not self._protector.is_known(client)
             if is_mine and not client.is_held_for(_TAKEN):
                 self._losses[str(Loss.CONTESTED)] += 1
             client.hold(_TAKEN)
@@ -256,7 +256,7 @@ class ServiceCircuits:
         if client.server in self._homes:
             self._protector.on_client(client, is_open)
             self._enrolment.on_client(client, is_open)
-            self._reach.on_client(client, is_open)
+            self._heard.on_client(client, is_open)
             if isinstance(client.aborted_for, Loss):
                 self._losses[str(client.aborted_for)] += 1
 

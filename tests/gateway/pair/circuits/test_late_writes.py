@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from cagw.gateway.pair.circuits.write_watch import Sent, WriteWatch
+from cagw.gateway.pair.circuits.stale_writes import Sent, WriteWatch
 from rig import client as ca
 from rig.floating import FloatingPair
 from rig.pair import DAEMONS

@@ -2,12 +2,11 @@
 
 `circuit_state.py` reduces a client's circuit to its identity, its channels, its subscriptions and
 its open requests. It keeps the ids that the client knows, and none of those towards the IOCs. At
-the new node the circuit comes back in three steps:
+the new node the circuit comes back in two steps:
 
 1. `resumption.py` makes a circuit from that state. The circuit is held, so it neither reads nor
-   sends.
-2. `activation.py` has `rmt-driver` let the socket speak, and then lifts the hold.
-3. `probation.py` checks that the circuit really carries something, and otherwise resets it.
+   sends, until `rmt-driver` has let the socket speak.
+2. `probation.py` checks that the circuit really carries something, and otherwise resets it.
 
 A write that the old node took may still lie in its buffers when the client goes on at the new one.
 `stale_writes.py` makes sure that it cannot reach the IOC after the client's later writes.

@@ -1,5 +1,6 @@
 """A client's circuit as plain data: all that another process needs, besides the socket."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from cagw.ca.wire import Command, Header
 from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.upstream.subscription import Interest
+from cagw.rmt.ipc.local import MAX_SOCKETS
 
 _ANSWERED = (Command.READ, Command.READ_NOTIFY, Command.WRITE_NOTIFY)
 _MAX_ECHOES = 1000
@@ -77,3 +79,18 @@ def state_of_channel(channel: Channel) -> ChannelState:
         {number: tap.interest for number, tap in channel.taps.items()},
         [each.header for each in channel.requests if each.header.command in _ANSWERED],
     )
+
+
+def batches(circuits: Iterable[ClientCircuit], most_channels: int) -> Iterator[list[ClientCircuit]]:
+    """Lots that one message to the driver can carry, and one pass can copy."""
+    batch: list[ClientCircuit] = []
+    channels = 0
+    for client in circuits:
+        if not client.closed:
+            batch.append(client)
+            channels += len(client.channels)
+        if len(batch) == MAX_SOCKETS or channels > most_channels:
+            yield batch
+            batch, channels = [], 0
+    if batch:
+        yield batch

@@ -8,7 +8,6 @@ kernel keeps asking each client for an acknowledgement, even if the circuit is i
 import logging
 import math
 import socket
-import struct
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from time import monotonic
@@ -16,8 +15,8 @@ from time import monotonic
 import trio
 
 from cagw.gateway.downstream.client import ClientCircuit
-from cagw.gateway.pair.circuits.resumption import RESTORING
-from cagw.system.socket_queues import Queue, queued
+from cagw.gateway.pair.circuits.resumption import RESTORING, SILENT_CLIENT_SECONDS
+from cagw.system.socket_queues import Queue, delivery, queued
 
 log = logging.getLogger(__name__)
 
@@ -25,17 +24,13 @@ log = logging.getLogger(__name__)
 _LOOK_SECONDS = 0.5
 _PROBATION_LOOKS = 60
 # The alarm waits for longer than it takes to make up for a lost packet, which is 1 s for ARP.
-_ALARM_LOOKS, _RESET_LOOKS = 6, 30
-RESET_SECONDS = _RESET_LOOKS * _LOOK_SECONDS
+_ALARM_LOOKS = 6
+_RESET_LOOKS = round(SILENT_CLIENT_SECONDS / _LOOK_SECONDS)
 # How long the alarm outlasts a reset, so that a check which runs once a minute sees it.
 _REMEMBER_SECONDS = 90.0
 _CIRCUITS_PER_TURN = 250
 # The count is Linux's largest, so that the kernel leaves the verdict to this module.
 _KEEPALIVE = {socket.TCP_KEEPCNT: 127, socket.TCP_KEEPINTVL: 1, socket.TCP_KEEPIDLE: 1}
-# Of Linux's `tcp_info`: retransmissions and probes without an answer, bytes acknowledged, and
-# segments received. The client's window follows since Linux 5.4.
-_TCP_INFO = struct.Struct("2xBB116xQ12xI")
-_WINDOW = slice(228, 232)
 
 
 @dataclass(slots=True)
@@ -48,7 +43,11 @@ class _Record:
 
 
 class Probation:
-    """Of one address."""
+    """The circuits that have lately come with one address.
+
+    A circuit has quick keepalives exactly while it is in `_records`. It leaves when it closes, or
+    when its time is up and it is not stuck.
+    """
 
     def __init__(self, address: str, on_dead: Callable[[list[ClientCircuit]], None]) -> None:
         self._address = address
@@ -116,11 +115,9 @@ def _state_of(sock: socket.socket) -> tuple[bool, int]:
 
     A client that only does not read owes none: its window is shut, and it answers the probes.
     """
-    info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _WINDOW.stop)
-    retransmissions, probes, acknowledged, segments = _TCP_INFO.unpack_from(info)
-    has_room = any(info[_WINDOW]) if len(info) == _WINDOW.stop else retransmissions
-    owes_data = has_room and queued(sock, Queue.UNACKNOWLEDGED)
-    return bool(owes_data or probes or not segments), acknowledged
+    state = delivery(sock)
+    owes_data = state.has_room and queued(sock, Queue.UNACKNOWLEDGED)
+    return bool(owes_data or state.probes or not state.segments_received), state.bytes_acknowledged
 
 
 def _set_keepalive(sock: socket.socket, options: dict[int, int]) -> dict[int, int]:

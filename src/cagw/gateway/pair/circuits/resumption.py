@@ -1,8 +1,13 @@
-"""Makes a circuit from its state, and takes in the answers to the requests that it left behind."""
+"""Brings a circuit back from its state, whether it was moved or is resumed after a crash.
 
+`Resumption` makes the circuit and its channels, and takes in the answers to the requests that it
+left at the old node. `activate` then has `rmt-driver` let the socket speak.
+"""
+
+import logging
 import socket
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import trio
 
@@ -10,19 +15,29 @@ from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header
 from cagw.gateway.downstream.channel import REQUEST_BYTES, Channel
+from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.downstream.opening import Opening
 from cagw.gateway.downstream.requests import Request
 from cagw.gateway.loop.pump import Chore
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState
 from cagw.gateway.pair.circuits.losses import Loss
+from cagw.gateway.pair.links.driver_link import DriverError, DriverLink
+from cagw.gateway.pair.links.polling import until
 from cagw.gateway.upstream.ioc import IocCircuit
 from cagw.gateway.upstream.pv import Pv
 from cagw.policy.pvlist import Rule
+from cagw.rmt.ipc.tcp_state import TcpState
+from cagw.system.socket_queues import delivery
 
 # For a PV that is not connected here. The client's requests wait meanwhile.
 _PV_PATIENCE = 2.0
 SILENT, RESTORING = "silent", "restoring"
+log = logging.getLogger(__name__)
+
+# A circuit that carries nothing for this long after it has come is reset.
+SILENT_CLIENT_SECONDS = 15.0
+_PROMPT_SECONDS, _POLL_SECONDS = 0.1, 0.002
 
 
 class Resumption:
@@ -208,3 +223,76 @@ class _Elsewhere(Request):
         if channel.put_callback is self:
             channel.put_callback = None
             channel.route.wake()
+
+
+@dataclass(slots=True)
+class Activation:
+    """One rebuilt circuit on its way back to life.
+
+    It sends nothing until the driver has released its socket. It reads nothing until that has
+    happened and its channels have been restored.
+    """
+
+    resumption: Resumption
+    tcp: TcpState
+    # Its unparsed input may have writes.
+    has_input: bool = False
+    released: trio.Event = field(default_factory=trio.Event)
+    # None once the circuit has been restored.
+    _backlog: list[Callable[[], None]] | None = field(default_factory=list)
+
+    @property
+    def client(self) -> ClientCircuit:
+        return self.resumption.client
+
+    def when_restored(self, step: Callable[[], None]) -> None:
+        if self._backlog is None:
+            step()
+        else:
+            self._backlog.append(step)
+
+    async def settle(self) -> None:
+        client = self.client
+        await self.resumption.restore()
+        backlog, self._backlog = self._backlog or [], None
+        for step in backlog:
+            step()
+        await self.released.wait()
+        # If this process was stalled, the client may have been reset and have written again since.
+        if self.has_input and not await _hears_from(client):
+            client.reset(Loss.MUTE)
+        client.release(RESTORING)
+
+
+async def _hears_from(client: ClientCircuit) -> bool:
+    def is_known() -> bool:
+        return client.closed or delivery(client.sock).has_heard_peer
+
+    if await until(is_known, _PROMPT_SECONDS, _POLL_SECONDS):
+        return True
+    # The driver's probe may have been lost. `probation.py` has the kernel send more, and resets a
+    # circuit that answers none of them.
+    return await until(is_known, 2 * SILENT_CLIENT_SECONDS, 10 * _POLL_SECONDS)
+
+
+async def activate(batch: list[Activation], driver: DriverLink) -> int:
+    """Returns how many the driver failed to release."""
+    async with trio.open_nursery() as nursery:
+        for activation in batch:
+            nursery.start_soon(activation.settle)
+        alive = [each for each in batch if not each.client.closed]
+        sockets, states = [it.client.sock for it in alive], [it.tcp for it in alive]
+        try:
+            errors = await driver.release(sockets, states)
+            log.info("%s has come: resumed %d circuits", driver.address, errors.count(""))
+        except DriverError as error:
+            log.warning("%s has not come: %s", driver.address, error)
+            errors = [str(error)] * len(alive)
+        for activation, failure in zip(alive, errors, strict=True):
+            if failure:
+                activation.client.reset(failure)
+            else:
+                activation.client.release(SILENT)
+        for activation in batch:
+            activation.released.set()
+    return sum(map(bool, errors))

@@ -13,7 +13,7 @@ import trio
 
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.loop.pump import Pump
-from cagw.gateway.pair.circuits.batches import batches
+from cagw.gateway.pair.circuits.circuit_state import batches
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.crash.protection import Protector
 from cagw.rmt.ipc import local

@@ -10,7 +10,7 @@ from cagw.gateway.downstream.client import ClientCircuit
 from cagw.system.socket_queues import delivery
 
 
-class Reach:
+class HeardClients:
     """Each circuit that was open when the partner was lost counts at most once."""
 
     def __init__(self, silence: float) -> None:

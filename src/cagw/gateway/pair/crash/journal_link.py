@@ -13,8 +13,7 @@ import trio
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.crash import journal
 from cagw.gateway.pair.crash.journal import Circuit, Journal, Op
-from cagw.gateway.pair.links.frame_socket import FrameSocket
-from cagw.gateway.pair.links.partner_link import Link
+from cagw.gateway.pair.links.partner_link import FrameSocket, Link
 from cagw.gateway.pair.links.partner_port import BROKEN, PATIENCE, calling, connect
 from cagw.gateway.setup.options import Service
 

@@ -15,7 +15,7 @@ from cagw.gateway.pair.crash.journal import Circuit, Op
 from cagw.gateway.pair.crash.journal_link import PADDING
 from cagw.gateway.pair.crash.replica import Snapshot
 from cagw.gateway.pair.crash.tracker import Tracker, has_waiting_writes, tracker_of
-from cagw.gateway.pair.links.frame_socket import FrameSocket
+from cagw.gateway.pair.links.partner_link import FrameSocket
 from cagw.gateway.pair.links.partner_port import PATIENCE
 from cagw.gateway.setup.options import Service
 from cagw.rmt.core.move import Stage

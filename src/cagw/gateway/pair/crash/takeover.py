@@ -15,9 +15,8 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.pair.circuits.activation import Activation, activate
 from cagw.gateway.pair.circuits.probation import Probation
-from cagw.gateway.pair.circuits.resumption import Resumption
+from cagw.gateway.pair.circuits.resumption import Activation, Resumption, activate
 from cagw.gateway.pair.crash.journal_link import JournalReceiver
 from cagw.gateway.pair.crash.replica import Replica
 from cagw.gateway.pair.crash.verdict import Ledger, Reason, Resume, decide

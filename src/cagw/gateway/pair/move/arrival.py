@@ -10,9 +10,8 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.loop.pump import Chore
-from cagw.gateway.pair.circuits.activation import Activation, activate
 from cagw.gateway.pair.circuits.losses import Loss
-from cagw.gateway.pair.circuits.resumption import Resumption
+from cagw.gateway.pair.circuits.resumption import Activation, Resumption, activate
 from cagw.gateway.pair.links.driver_link import DriverLink
 from cagw.gateway.pair.links.polling import until
 from cagw.gateway.pair.move.move_link import (

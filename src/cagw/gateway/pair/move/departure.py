@@ -13,8 +13,7 @@ import trio
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.loop.collector import side_tasks
-from cagw.gateway.pair.circuits.batches import batches
-from cagw.gateway.pair.circuits.circuit_state import CircuitState, state_of
+from cagw.gateway.pair.circuits.circuit_state import CircuitState, batches, state_of
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.resumption import RESTORING
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites
@@ -35,9 +34,8 @@ from cagw.gateway.pair.move.move_link import (
     Withdrawn,
     conversing,
 )
-from cagw.gateway.pair.move.recall import recall
 from cagw.gateway.pair.move.tails import SMALL_BYTES, TAIL, Tail
-from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests
+from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests, recall
 from cagw.gateway.setup.limits import MB
 from cagw.gateway.setup.options import Service
 from cagw.rmt.core.move import Move, Progress, Stage

@@ -1,6 +1,11 @@
-"""What is left of a circuit that has moved: the requests that this node had already taken.
+"""What becomes of a moving circuit's open requests. None is lost, and none is repeated.
 
-They run their course here, so that none is lost or repeated, and their answers follow the circuit.
+A request that still waits in its route is recalled. It goes with the circuit as input that has yet
+to be parsed, and the partner meters it like any other. Here nothing would limit its reply, and a
+node that is cut off may never get it to an IOC.
+
+A request that has been forwarded runs its course here, because the IOC may have it. Its answer
+follows the circuit.
 
 An IOC that this node cannot reach may be well, and the new node has its own circuit to it. So the
 channels live on. Only the requests that are stranded here fail, each with an error of its own.
@@ -9,17 +14,20 @@ channels live on. Only the requests that are stranded here fail, each with an er
 from collections.abc import Callable
 from functools import partial
 
+from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Payload
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.observer import Observer
-from cagw.gateway.downstream.requests import Subscribe
+from cagw.gateway.downstream.requests import Read, Request, Subscribe
+from cagw.gateway.downstream.route import Route
 from cagw.gateway.pair.circuits.circuit_state import CircuitState
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites
 from cagw.gateway.pair.crash.tracker import tracker_of
 from cagw.gateway.pair.move.move_link import Cleared, Note, Reply, Reset, Withdrawn
 from cagw.gateway.upstream.ioc import IocCircuit
+from cagw.system.socket_queues import delivery
 
 # The new node has its own view of rights.
 _FORWARDED = {
@@ -30,6 +38,45 @@ _FORWARDED = {
     )
 }
 _LOST_WRITE = b"the write may not have reached the IOC: its gateway node was cut off"
+
+
+def recall(client: ClientCircuit, is_cut_off: bool) -> bytes:
+    """A node that is cut off also takes back the reads that an IOC's host has not acknowledged."""
+    requests = [each for route in client.routes.values() for each in _free(client, route)]
+    if is_cut_off and (unanswered := set(filter(_awaits_ioc, client.routes.values()))):
+        for channel in client.channels.values():
+            if channel.route in unanswered:
+                requests += [each for each in channel.requests if isinstance(each, Read)]
+    parts: list[wire.Payload] = []
+    for request in sorted(dict.fromkeys(requests), key=lambda each: each.place):
+        # The partner starts every subscription anyway.
+        if request.channel.open and not isinstance(request, Subscribe):
+            header = request.header._replace(size=len(request.value))
+            parts += (wire.pack_header(*header), request.value)
+        request.finish()
+    for route in client.routes.values():
+        route.wake()
+    return b"".join(parts)
+
+
+def _free(client: ClientCircuit, route: Route) -> list[Request]:
+    """Those that can go. What the partner makes follows whatever stays, so only the last can.
+
+    The partner does not know a channel that has been cleared, so a write to one stays. So does
+    whatever an open echo is to confirm.
+    """
+    waiting = route.waiting
+    staying = len(waiting) if client.open_echoes else 0
+    for count, request in enumerate(waiting, 1):
+        if request.needs == wire.WRITE_ACCESS and not request.channel.open:
+            staying = max(staying, count)
+    reads = [each for each in waiting[:staying] if isinstance(each, Read)]
+    is_too_much = sum(each.reply_size for each in reads) > client.max_open_bytes
+    return [*(reads if is_too_much else ()), *waiting[staying:]]
+
+
+def _awaits_ioc(route: Route) -> bool:
+    return any(delivery(circuit.sock).awaits_answer for circuit in route.circuits)
 
 
 class UnfinishedRequests(Observer):
