@@ -70,7 +70,7 @@ class Member(Traveller):
         # By number: each write's sid, and the last that had been given out when it arrived.
         # One that crossed the news of its channel's end is left out.
         self.taken = {}
-        self._put, self.circuit._put = self.circuit._put, self._note_write
+        self._find, self.circuit._ordered_channel = self.circuit._ordered_channel, self._note_write
         for name in _NAMES:
             self.create(name)
 
@@ -89,7 +89,7 @@ class Member(Traveller):
         elif choices.rarely(3):
             sid = choices.pick(sids)
             _, _, most = PVS[self.name_of(sid)]
-            count = min(most, self._world.clients.max_array_bytes // 8 - 2)
+            count = min(most, self._world.max_array_bytes // 8 - 2)
             for _ in range(choices.pick([1, 1, 2, 8])):
                 self.number += 1
                 self.unsent += ca.pack(ca.READ_NOTIFY, ca.TIME_DOUBLE, count, sid, self.number)
@@ -102,10 +102,10 @@ class Member(Traveller):
                 del self.unsent[start:]
                 self.owed[ca.READ_SYNC] -= 1
 
-    def _note_write(self, header, value):
-        if header.p1 in self.circuit.channels:
+    def _note_write(self, header):
+        if header.command in (ca.WRITE, ca.WRITE_NOTIFY) and header.p1 in self.circuit.channels:
             self.taken[header.p2] = header.p1, self.circuit.last_sid
-        self._put(header, value)
+        return self._find(header)
 
 
 def mingle(choices, world):
@@ -142,11 +142,11 @@ def mingle(choices, world):
         if choices.rarely(2):
             world.settle()
     _come_to_rest(world, everyone)
-    may_lose |= bool(world.clients.pump.meters.overloads[Overload.hungIocs])
+    may_lose |= bool(world.worker._pump.meters.overloads[Overload.hungIocs])
     for client in everyone:
         _check_order(world, client, may_lose)
         _check_answers(client, may_lose)
-        _check_counters(client.circuit)
+        _check_counters(world, client.circuit)
 
 
 def _come_to_rest(world, clients):
@@ -196,10 +196,10 @@ def _check_answers(client, may_lose):
         assert may_lose or {*client.written} == {*client.taken}
 
 
-def _check_counters(circuit):
+def _check_counters(world, circuit):
     assert not (circuit._borrowed or circuit.open_echoes or circuit.opening)
     assert circuit.closed or not circuit.stalled
-    assert circuit not in circuit.clients.departed
+    assert circuit not in world.clients.departed
     assert not any(channel.pv.open_puts for channel in circuit.channels.values())
     for route in circuit.routes.values():
         assert not (route._queue or route._reads or route._aside or route._fences)

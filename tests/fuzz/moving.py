@@ -6,12 +6,11 @@ The socket is handed over as it is. The workers' notes wait for as long as the i
 import contextlib
 from collections import Counter, deque
 from dataclasses import replace
-from unittest import mock
 
 from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
 from cagw.gateway.pair.circuits.circuit_state import state_of
-from cagw.gateway.pair.circuits.resumption import RESTORING, SILENT, Resumption
+from cagw.gateway.pair.circuits.resumption import RESTORING, SILENT, Resumer
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites
 from cagw.gateway.pair.move import arrival
 from cagw.gateway.pair.move.move_link import _NOTE, Crossing, Withdrawn
@@ -69,7 +68,7 @@ class Traveller(Client):
             return
         sid = choices.pick(sids)
         port, dtype, most = PVS[NAMES[self.cids[sid] % len(NAMES)]]
-        count = min(most, choices.pick([8, self._world.clients.max_array_bytes // 8]))
+        count = min(most, choices.pick([8, self._world.max_array_bytes // 8]))
         match choices.below(16):
             case 0 | 1 | 2 | 3 | 4 | 5 | 6 as kind:
                 command = ca.WRITE if kind < 4 else ca.WRITE_NOTIFY
@@ -102,7 +101,7 @@ class Traveller(Client):
 class Move:
     """Does in turn what `Departure` and `Arrival` do for one circuit."""
 
-    def __init__(self, client, clients):
+    def __init__(self, client, worker):
         old, self._notes, self._withdrawn = client.circuit, deque(), deque()
         self._is_restored = self._is_finished = self._is_over = False
         recalled, state = recall(old, False), state_of(old)
@@ -118,8 +117,8 @@ class Move:
             old, state, 0, self._notes.append, self._on_finished, stale
         )
         self._unfinished.confirm_routes(False)
-        with mock.patch("cagw.gateway.downstream.clients._SOCKET_OPTIONS", ()):
-            self._new = Resumption(clients, sock, Address(HOST, 5064), crossing, self._withdraw)
+        resumer = Resumer(worker._pump, worker.clients, worker.guard, worker._table, worker._role)
+        self._new = resumer.resume(sock, Address(HOST, 5064), crossing, self._withdraw)
         client.circuit = self._new.client
         client.circuit.release(SILENT)
 
@@ -180,11 +179,11 @@ def travel(choices, world):
         match choices.below(16):
             case 0 | 1 if not (circuit.closed or circuit.is_skipping):
                 if not circuit.is_held_for(RESTORING):
-                    (other,) = [it for it in world.workers if it.clients is not circuit.clients]
+                    (other,) = [it for it in world.workers if it._pump is not circuit.pump]
                     circuit.hold("moving")
                     if choices.rarely(2):
                         world.settle()  # while the driver captures it
-                    moves += [] if circuit.closed else [Move(client, other.clients)]
+                    moves += [] if circuit.closed else [Move(client, other)]
             case 2 | 3 | 4 if moves:
                 choices.pick(moves[-3:]).advance(choices.rarely(2))
             case 5 if iocs:

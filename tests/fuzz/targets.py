@@ -8,18 +8,20 @@ import math
 import re
 import socket
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
+from cagw.gateway.downstream.observer import Observer
 from cagw.gateway.net.listeners import Listener
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState, state_of
 from cagw.gateway.pair.crash import journal as frames
 from cagw.gateway.pair.crash.journal import Circuit, Journal, Op
+from cagw.gateway.pair.crash.protection import Protector
 from cagw.gateway.pair.crash.replica import Snapshot
-from cagw.gateway.pair.crash.tracker import Tracker
 from cagw.gateway.pair.crash.verdict import Resume, decide
 from cagw.gateway.upstream import compiled, hot
 from cagw.policy import lint
@@ -35,6 +37,7 @@ from cagw.rmt.core.machine import Health, State
 from cagw.rmt.core.node import Node
 from cagw.rmt.core.partner_watch import PartnerWatch
 from cagw.rmt.daemon.overview import alarms_of, status_of
+from cagw.rmt.ipc.lease import Lease
 from cagw.rmt.ipc.tcp_state import Answer
 from fuzz.crowd import Square, mingle
 from fuzz.inputs import Choices, noise
@@ -82,19 +85,24 @@ def mistyped(choices, document):
 @target(noise(300))
 def client(data):
     """The IOCs are sound. The partner's copy of each circuit must stay true as well."""
-    choices, copies = Choices(data), {}
+    choices, copy = Choices(data), Journal()
 
-    def watch(peer):
-        copy = copies[peer] = Journal()
-        snapshot = frames.record(Op.SNAPSHOT, 1, snapshot_of(state_of(peer.circuit)))
-        copy.apply(frames.frame([], [OPENING, snapshot]), 0)
+    def protect(world):
+        """A real `Protector` writes to a partner that answers every frame at once."""
 
-        def add(tracker, op, message):
-            copy.apply(frames.frame([], [frames.record(op, 1, message)]), 0)
+        def send(frame):
+            copy.apply(frame, 0)
+            pump.soon(partial(protector.on_answer, protector.frame - 1, [HOST]))
 
-        tracker = Tracker(SimpleNamespace(add=add), peer.circuit, 1)
-        peer.circuit.observers += (tracker,)
-        tracker.is_journalled, tracker.before_write = True, lambda channel: None
+        pump = world.worker._pump
+        service = SimpleNamespace(protect=True, silence=1.0, addresses={"a": HOST})
+        protector = Protector(service, Lease(until=math.inf, addresses=("a",), covered=True), pump)
+        protector.follow_lease()
+        protector.on_link(SimpleNamespace(send=send))
+        pump.before_flush += (protector.commit,)
+        hooks = protector.on_client, protector.on_request, protector.on_reply
+        world.clients.observe(Observer(*hooks, lambda channel: True, lambda request, circuit: None))
+        return protector
 
     def outline(channels):
         return {
@@ -103,11 +111,13 @@ def client(data):
         }
 
     def act(world):
-        converse(choices, world, lies=False, watch=watch)
-        for peer, copy in copies.items():
-            ((_, replica),) = copy.replicas()
-            if not (peer.circuit.closed or peer.circuit.stalled or replica.is_confused):
-                assert outline(replica.channels) == outline(state_of(peer.circuit).channels)
+        protector = protect(world)
+        converse(choices, world, lies=False, watch=lambda it: protector.protect(it.circuit, TCP))
+        world.make_pass()
+        for circuit, number in protector.numbers.items():
+            replica = copy._replicas[number]
+            if not (circuit.stalled or replica.is_confused):
+                assert outline(replica.channels) == outline(state_of(circuit).channels)
 
     World(choices).run(act)
 
@@ -188,7 +198,7 @@ def datagrams(data):
             while choices:
                 datagram = b"".join(message() for _ in range(choices.below(5)))
                 _check_search_parsers(datagram)
-                world.clients.answers._on_datagram(listener, datagram, sock.getsockname())
+                world.clients._services.answers._on_datagram(listener, datagram, sock.getsockname())
                 worker._searcher._on_datagram(datagram, sock.getsockname())
                 worker._repeater._on_datagram(datagram, sock.getsockname())
                 world.wait(choices.pick([0, 0, 0.3, 6]))

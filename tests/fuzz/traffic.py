@@ -137,7 +137,7 @@ def converse(choices, world, lies, watch=lambda client: None):
         elif choices.rarely(4):
             policy = Policy(choices.pick(PVLISTS), ACCESS)
             world.worker._keeper._introduce(policy)
-            world.clients.guard.enforce(policy, lambda dropped: None)
+            world.worker.guard.enforce(policy, lambda dropped: None)
         else:
             world.wait(choices.pick([0.3, 0.3, 1.1, 2.1, 6, 61]))
         match choices.below(6):

@@ -17,7 +17,6 @@ import trio
 from cagw.ca import dbr
 from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
-from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.net.resolver import AddressList
 from cagw.gateway.setup.limits import Limits
@@ -125,8 +124,7 @@ class Client(Peer):
 
     def __init__(self, world):
         super().__init__()
-        self.circuit = ClientCircuit(world.clients, self.far, PEER, 5064)
-        world.clients.circuits.add(self.circuit)
+        self.circuit = world.clients.adopt(self.far, PEER, Address(HOST, 5064))
         self.cids, self.values, self.created = {}, [], 0
         self.is_orderly = True
         self._world = world
@@ -287,6 +285,7 @@ class World(logging.Handler):
             for owner, name, value in [
                 *((module, "monotonic", self._monotonic) for module in CLOCKED),
                 (sys.modules["cagw.gateway.upstream.iocs"], "_start_connecting", self._connect),
+                (sys.modules["cagw.gateway.downstream.clients"], "_SOCKET_OPTIONS", ()),
                 (logger, "handlers", [self]),
                 (logger, "propagate", False),
             ]:
@@ -302,7 +301,7 @@ class World(logging.Handler):
 
     def make_pass(self):
         has_worked = False
-        for pump in (worker.clients.pump for worker in self.workers):
+        for pump in (worker._pump for worker in self.workers):
             has_worked |= pump._make_pass(0)
             pump._finish_pass()
         assert not self.errors, self.errors[0]
@@ -322,18 +321,19 @@ class World(logging.Handler):
     def wait(self, seconds):
         self.now += seconds
         for worker in self.workers:
-            worker.clients.pump.gradually(worker._sweep(self.now))
+            worker._pump.gradually(worker._sweep(self.now))
         self.settle()
 
     def _start(self):
         settings = settle(self._options, Environment(confined_environment(1) | self._variables))
+        self.max_array_bytes = settings.max_array_bytes
         self.workers = [self._new_worker(settings) for _ in range(self._nodes)]
         self.worker, self.clients = self.workers[0], self.workers[0].clients
 
     def _new_worker(self, settings):
         pump = self._stack.enter_context(contextlib.closing(Pump(settings.limits)))
         worker = Worker(settings, pump, [], Policy(PVLISTS[0], ACCESS), AddressList("ignored", []))
-        worker.clients.put_log.file = SimpleNamespace(write=self._on_put_line, dropped=0)
+        worker.put_log.file = SimpleNamespace(write=self._on_put_line, dropped=0)
         return worker
 
     def _on_put_line(self, line):
@@ -357,7 +357,7 @@ class World(logging.Handler):
         for number, port in found:
             reply = ca.pack(ca.SEARCH, port, 0, 2**32 - 1, number, VERSIONS[port].to_bytes(2))
             worker._searcher._on_datagram(reply, (HOST, port))
-        worker.clients.pump._finish_pass()
+        worker._pump._finish_pass()
         return bool(found)
 
     def _check_recovery(self):
@@ -380,17 +380,17 @@ class World(logging.Handler):
 
     def _check_emptiness(self):
         clients = [peer for peer in self.peers if isinstance(peer, Client)]
-        nodes = [worker.clients for worker in self.workers]
+        nodes = self.workers
         for worker in self.workers:
             worker._keeper.inputs.watch(set())
         for client in clients:
             client.close()
         for _ in range(200):
             self.wait(10_000)
-            if not any(it.circuits or it.table.count(*PvState) for it in nodes):
+            if not any(it.clients.circuits or it._table.count(*PvState) for it in nodes):
                 break
-        assert not any(it.circuits for it in nodes)
-        assert not any(it.table.count(*PvState) for it in nodes)
+        assert not any(it.clients.circuits for it in nodes)
+        assert not any(it._table.count(*PvState) for it in nodes)
         assert not any(client.circuit._borrowed for client in clients)
         for circuit in (it for worker in self.workers for it in worker._iocs._circuits.values()):
             assert not (circuit.channels or circuit.subscriptions or circuit.requests)

@@ -9,7 +9,6 @@ import pytest
 import trio
 
 from cagw.ca.environment import Environment
-from cagw.gateway.loop.deadlines import Deadlines
 from cagw.gateway.pair.circuits.circuit_state import state_of
 from cagw.gateway.setup.options import Options
 from cagw.gateway.setup.settings import settle
@@ -74,9 +73,13 @@ async def test_the_state_of_a_circuit_is_plain_data(inside):
     }
 
 
-async def test_a_put_callback_that_never_ends_gives_way_as_at_an_ioc(inside):
-    worker, client = inside
-    worker.clients.put_deadlines = Deadlines(0.1)
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr("cagw.gateway.downstream.clients.PUT_CALLBACK_PATIENCE", 0.1)
+
+
+async def test_a_put_callback_that_never_ends_gives_way_as_at_an_ioc(impatient, inside):
+    _, client = inside
 
     def act():
         pv = client.open("endless.A")
@@ -111,20 +114,20 @@ async def test_what_lasts_leaves_no_cycle_behind_for_the_collector(site, ioc, in
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         await trio.to_thread.run_sync(act)
-        await worker.clients.pump.complete(worker.clients.table.sweep(math.inf))
+        await worker._pump.complete(worker._table.sweep(math.inf))
         gc.collect()
         kinds = {type(each) for each in gc.garbage}
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
     assert {kind for kind in kinds if kind.__module__.startswith("cagw")} == set()
-    assert worker.clients.table.count(*PvState) == 0
+    assert worker._table.count(*PvState) == 0
 
 
 async def test_a_request_obeys_a_new_policy_before_the_review_has_reached_its_channel(inside):
     worker, client = inside
     x, ao = await trio.to_thread.run_sync(lambda: (client.open("x"), client.open("ao")))
-    guard = worker.clients.guard
+    guard = worker.guard
     guard.is_reviewing = True  # as if it were still busy with other clients
     access = parse_access_file("ASG(DEFAULT) { RULE(1, WRITE) } ASG(RO) { RULE(1, READ) }", "f")
     guard.enforce(Policy(parse_pvlist("x DENY\nao ALLOW RO", "f"), access), lambda dropped: None)

@@ -62,7 +62,7 @@ def rehearse(options: Options, settings: Settings) -> Policy:
         without_put_log = replace(settings, files=replace(settings.files, putlog=None))
         async with assembled(without_put_log) as worker:
             await worker.look_up_hosts()
-            return worker.clients.guard.policy
+            return worker.guard.policy
 
     _change_user(options.uid, options.gid, settings)
     for key in ("log", "putlog"):
@@ -126,7 +126,7 @@ async def _serve_with_signals(
             nursery.start_soon(systemd.feed_watchdog)
             async for number in signals:
                 if number in settings.partner_signals:
-                    worker.unsupervised.partner_fit = alive = settings.partner_signals[number]
+                    worker.on_partner_signal(alive := settings.partner_signals[number])
                     log.info("the partner is %s", "alive" if alive else "dead")
                 elif number in _ACTIONS:
                     for action in _ACTIONS[signal.Signals(number)]:
@@ -150,7 +150,12 @@ def _change_user(user: str | None, group: str | None, settings: Settings) -> Non
         return
     for module in (
         *_LAZY_MODULES,
-        *(["cagw.gateway.pair.membership"] if settings.supervision else []),
+        *(["cagw.gateway.pair.balance"] if settings.pairing else []),
+        *(
+            ["cagw.gateway.pair.membership", "cagw.gateway.pair.inquiries"]
+            if settings.supervision
+            else []
+        ),
         *(
             ["cagw.gateway.admin.metrics", "cagw.gateway.admin.metrics_server"]
             if settings.metrics

@@ -1,6 +1,7 @@
 """Puts the parts of a gateway together and runs them."""
 
 import logging
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing
 from functools import partial
@@ -12,15 +13,20 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.ca.beacons import BeaconHistory
 from cagw.errors import UserError
+from cagw.gateway.admin.busiest import Survey
 from cagw.gateway.admin.memory_guard import MemoryGuard
 from cagw.gateway.admin.operations import Action, Operations
 from cagw.gateway.admin.policy_files import load_policy
 from cagw.gateway.admin.policy_keeper import PolicyKeeper
+from cagw.gateway.admin.reports import Reports
 from cagw.gateway.admin.status_pvs import status_pvs
 from cagw.gateway.admin.status_server import StatusPv, StatusServer, by_name
-from cagw.gateway.downstream.answers import Role, Unsupervised
+from cagw.gateway.downstream.answers import Role
 from cagw.gateway.downstream.beacon_sender import BeaconSender
 from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.downstream.guard import Guard
+from cagw.gateway.downstream.put_log import PutLog
+from cagw.gateway.downstream.unserved import Unserved
 from cagw.gateway.loop.meters import Rates
 from cagw.gateway.loop.pump import Chore, Pump
 from cagw.gateway.loop.stopwatch import Stopwatch
@@ -79,7 +85,7 @@ async def assembled(settings: Settings) -> "AsyncIterator[Worker]":
         log.warning("%s", warning)
     with closing(Pump(settings.limits)) as pump:
         worker = Worker(settings, pump, await open_listeners(settings), policy, ignored)
-        with closing(worker.clients.put_log):
+        with closing(worker.put_log):
             yield worker
 
 
@@ -103,28 +109,50 @@ class Worker:
         self._beacon_history = BeaconHistory(settings.ioc_beacon_period, monotonic())
         self._beacons = BeaconSender(settings.beacon_period, settings.timeouts.reconnect_inhibit)
         self._queue = SearchQueue(settings.max_search_period, settings.limits.max_search_rate)
-        self._iocs = Iocs(pump, settings)
-        table = PvTable(self._iocs, self._queue, settings.timeouts, self._beacons.announce)
+        self._iocs = iocs = Iocs(pump, settings)
+        self._table = table = PvTable(
+            pump, iocs, self._queue, settings.timeouts, self._beacons.announce
+        )
 
-        lease, self.unsupervised = Lease(), Unsupervised()
-        role: Role = lease if settings.supervision else self.unsupervised
-        self.clients = clients = Clients(table, settings, policy, role, ignored)
+        # Without `rmtd` a worker always answers, and knows of a partner only by signals.
+        self._lease = Lease() if settings.supervision else Lease(serve=True, until=math.inf)
+        self._role = role = self._choose_role()
+        self.guard = guard = Guard(pump, policy, settings.policy.read_only)
+        self.put_log = put_log = PutLog(
+            settings.files.putlog, settings.log_server, settings.limits.max_log_lines
+        )
+        unserved = Unserved()
+        self.clients = clients = Clients(
+            pump, settings, table, guard, role, put_log, unserved, ignored
+        )
         pump.after_input = MemoryGuard(pump, clients.circuits, clients.departed).check
         for listener in listeners:
             clients.serve(listener)
-        self._keeper = PolicyKeeper(settings.policy, clients, partial(self._beacons.announce, True))
-        self.operations = Operations(settings.files, clients, self._keeper)
+
+        self._announce = partial(self._beacons.announce, True)
+        self._keeper = keeper = PolicyKeeper(pump, settings.policy, guard, clients, self._announce)
+        reports = Reports(table, guard, keeper, unserved, pump.meters)
+        self.operations = Operations(settings.files, reports, keeper, put_log)
         self._rates = Rates(pump.meters)
         self._own_names: dict[bytes, StatusPv] = {}
-        self._partner_names: dict[bytes, StatusPv] = {}
-        clients.answers.own_names = self._own_names
-        clients.answers.partner_names = self._partner_names
         trio.lowlevel.add_instrument(stopwatch := Stopwatch())
-        self._add_pvs(status_pvs(clients, self._rates, self.operations, self._keeper, stopwatch))
-        self._status = StatusServer(table, self._own_names)
-        self._membership = (
-            self._join_pair(supervision, lease) if (supervision := settings.supervision) else None
+        self._add_pvs(
+            status_pvs(
+                clients,
+                iocs,
+                table,
+                put_log,
+                pump.meters,
+                self._rates,
+                self.operations,
+                keeper,
+                stopwatch,
+            )
         )
+        self._status = StatusServer(pump, iocs, table, self._own_names)
+        new_survey = partial(Survey, pump, clients, iocs, table, unserved, reports)
+        supervision = settings.supervision
+        self._membership = self._join_pair(supervision, new_survey) if supervision else None
         self._serve_metrics = settings.metrics and self._open_metrics(settings.metrics, stopwatch)
 
         targets = AddressList(
@@ -140,7 +168,7 @@ class Worker:
             "searches", ANY, settings.multicast_ttl, lambda: targets.addresses
         )
         self._searcher = Searcher(
-            self._queue, table, broadcaster, name_servers, clients.answers.tag, self._is_ours
+            pump, iocs, self._queue, table, broadcaster, name_servers, role.tag, self._is_ours
         )
         # As caRepeater does, it joins the multicast groups of both lists.
         hosts = targets.hosts | {it.host for it in settings.beacons if is_numeric(it.host)}
@@ -161,7 +189,7 @@ class Worker:
             nursery.start_soon(run_owner)
             nursery.start_soon(self._pump.run)
             nursery.start_soon(self._searcher.run)
-            nursery.start_soon(self.clients.answers.replies.run)
+            nursery.start_soon(self.clients.run)
             nursery.start_soon(self._beacons.run)
             nursery.start_soon(self._repeater.run)
             nursery.start_soon(self._keeper.run)
@@ -197,6 +225,11 @@ class Worker:
             for addresses in self._lists:
                 nursery.start_soon(look_up, addresses)
 
+    def on_partner_signal(self, is_alive: bool) -> None:
+        """Under `rmtd` the lease says this, and the signals count for nothing."""
+        if not self._settings.supervision:
+            self._lease.name_partner = is_alive
+
     async def leave(self) -> None:
         """Returns when the partner has whatever circuits it can take."""
         systemd.notify("STOPPING=1")
@@ -215,18 +248,45 @@ class Worker:
         self._status.post_changes()
         yield from self._iocs.sweep(now)
         yield from self.clients.sweep(now)
-        yield from self.clients.table.sweep(now)
+        yield from self._table.sweep(now)
         if self._restart_searches_at is not None and now >= self._restart_searches_at:
             self._restart_searches_at, self._searches_restarted = None, now
             yield from self._queue.start_over(now)
-            yield from self.clients.table.missed.search_again()
+            yield from self._table.missed.search_again()
 
-    def _join_pair(self, supervision: Supervision, lease: Lease) -> "Membership":
+    def _choose_role(self) -> Role:
+        if (pairing := self._settings.pairing) is None:
+            return Role()
+        from cagw.gateway.pair.balance import PairRole
+
+        return PairRole(self._settings, pairing, self._lease, self._iocs)
+
+    def _join_pair(
+        self, supervision: Supervision, new_survey: Callable[[int], Survey]
+    ) -> "Membership":
         # Imported here so that a gateway on its own does not wait for pydantic to load.
+        from cagw.gateway.pair.circuits.resumption import Resumer
+        from cagw.gateway.pair.inquiries import serve_inquiries
         from cagw.gateway.pair.membership import Membership
+        from cagw.gateway.pair.service_circuits import ServiceCircuits
 
-        announce = partial(self._beacons.announce, True)
-        return Membership(supervision, lease, self._keeper, announce, self._add_pvs, self.clients)
+        pump, clients, lease, run_dir = self._pump, self.clients, self._lease, supervision.run_dir
+        circuits = None
+        if service := supervision.service:
+            resumer = Resumer(pump, clients, self.guard, self._table, self._role)
+            circuits = ServiceCircuits(service, run_dir, lease, pump, clients, resumer)
+        membership = Membership(
+            supervision,
+            lease,
+            self._keeper,
+            self._announce,
+            self._add_pvs,
+            circuits,
+            clients.count,
+            partial(serve_inquiries, supervision.node, run_dir, pump.meters, new_survey),
+        )
+        self._role.partner_differs = membership.partner_differs
+        return membership
 
     def _open_metrics(
         self, address: Address, stopwatch: Stopwatch
@@ -236,7 +296,16 @@ class Worker:
 
         member = self._membership
         status = (lambda: member.follower.status) if member else None
-        figures = metrics.Metrics(self.clients, self._keeper, stopwatch, status)
+        figures = metrics.Metrics(
+            self.clients,
+            self._iocs,
+            self._table,
+            self.put_log,
+            self._pump.meters,
+            self._keeper,
+            stopwatch,
+            status,
+        )
         # A node must start even if its private cable is out.
         pair = self._settings.supervision
         sock = metrics_server.listen(
@@ -247,11 +316,9 @@ class Worker:
         return partial(metrics_server.serve, sock, figures.as_text)
 
     def _add_pvs(self, pvs: dict[str, StatusPv]) -> None:
-        pairing = self._settings.pairing
         self._own_names.update(names := by_name(self._settings.prefix, pvs))
-        self.clients.table.stop_searching(names)
-        if pairing and pairing.partner_prefix:
-            self._partner_names.update(by_name(pairing.partner_prefix, pvs))
+        self._table.stop_searching(names)
+        self._role.on_own_names(lambda prefix: by_name(prefix, pvs))
 
     def _add_beacons(self, listener: Listener) -> None:
         settings, interface = self._settings, listener.interface

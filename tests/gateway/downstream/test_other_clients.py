@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from cagw.gateway.downstream.balance import Balancer
+from cagw.gateway.pair.balance import Balancer
 from rig import client as ca
 from rig.pair import Pair
 from rig.processes import wait_until

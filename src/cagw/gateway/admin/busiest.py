@@ -10,13 +10,16 @@ from typing import TypeVar
 
 import trio
 
-from cagw.gateway.admin.reports import why_unanswered
+from cagw.gateway.admin.reports import Reports
 from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.downstream.unserved import Unserved
 from cagw.gateway.loop.meters import Sample
-from cagw.gateway.loop.pump import Chore
+from cagw.gateway.loop.pump import Chore, Pump
+from cagw.gateway.upstream.iocs import Iocs
 from cagw.gateway.upstream.pv import CONNECTED, UNCONNECTED, Pv
+from cagw.gateway.upstream.pv_table import PvTable
 from cagw.gateway.upstream.subscription import Feed, Subscription
 from cagw.rmt.ipc.activity import PROBE_HOST, Activity, BusyClient, BusyPv, Unanswered
 from cagw.system.logs import as_word
@@ -44,23 +47,27 @@ class _Load:
         return self.events + self.updates + self.requests * _REQUEST_COST + moved
 
 
-async def observe(clients: Clients, seconds: float, rows: int) -> Activity:
-    survey, samples = _Survey(clients, rows), clients.pump.meters.samples
-    samples.append(survey.sample)
-    try:
-        await trio.sleep(seconds)
-    finally:
-        samples.remove(survey.sample)
-    activity = survey.end()
-    await clients.pump.complete(survey.fill(activity))
-    return activity
+class Survey:
+    """One look at the gateway's activity. The relay counts for it only while `run` sleeps."""
 
-
-class _Survey:
-    def __init__(self, clients: Clients, rows: int) -> None:
-        meters = clients.pump.meters
-        self.sample = Sample[Feed, Channel]()
+    def __init__(
+        self,
+        pump: Pump,
+        clients: Clients,
+        iocs: Iocs,
+        table: PvTable,
+        unserved: Unserved,
+        reports: Reports,
+        rows: int,
+    ) -> None:
+        self._meters = meters = pump.meters
+        self._sample = Sample[Feed, Channel]()
+        self._pump = pump
         self._clients = clients
+        self._iocs = iocs
+        self._table = table
+        self._unserved = unserved
+        self._reports = reports
         self._rows = rows
         self._started, self._seconds = monotonic(), 0.0
         self._counts = process_time(), meters.posts, meters.searches
@@ -69,10 +76,20 @@ class _Survey:
         self._by_client = defaultdict[ClientCircuit, _Load](_Load)
         self._by_pv = defaultdict[Pv, _Load](_Load)
 
-    def end(self) -> Activity:
+    async def run(self, seconds: float) -> Activity:
+        self._meters.samples.append(self._sample)
+        try:
+            await trio.sleep(seconds)
+        finally:
+            self._meters.samples.remove(self._sample)
+        activity = self._end()
+        await self._pump.complete(self._fill(activity))
+        return activity
+
+    def _end(self) -> Activity:
         """Without its three lists, which take longer."""
         clients, (cpu, posts, searches) = self._clients, self._counts
-        meters, self._seconds = clients.pump.meters, monotonic() - self._started
+        meters, self._seconds = self._meters, monotonic() - self._started
         for client in clients.circuits:
             load, (written, received) = self._by_client[client], self._positions.get(client, (0, 0))
             load.bytes_out, load.bytes_in = client.written - written, client.received - received
@@ -85,9 +102,9 @@ class _Survey:
             seconds=round(self._seconds, 3),
             cpu=self._rate(process_time() - cpu),
             circuits=clients.count(),
-            iocs=clients.table.iocs.count_connected(),
-            connected_pvs=clients.table.count(*CONNECTED),
-            unconnected_pvs=clients.table.count(*UNCONNECTED),
+            iocs=self._iocs.count_connected(),
+            connected_pvs=self._table.count(*CONNECTED),
+            unconnected_pvs=self._table.count(*UNCONNECTED),
             updates=self._rate(meters.posts - posts),
             searches=self._rate(meters.searches - searches),
             clients=[],
@@ -95,7 +112,7 @@ class _Survey:
             unanswered=[],
         )
 
-    def fill(self, activity: Activity) -> Chore:
+    def _fill(self, activity: Activity) -> Chore:
         yield from self._add_up()
         for own in [it for it in self._by_client if it.trusted or it.peer.host == PROBE_HOST]:
             del self._by_client[own]
@@ -106,21 +123,21 @@ class _Survey:
         yield from self._list_unanswered(activity.unanswered)
 
     def _count_searches(self) -> dict[bytes, int]:
-        tallies = self._clients.answers.unserved.tallies if self._rows else {}
+        tallies = self._unserved.tallies if self._rows else {}
         return {name: tally.searches for name, tally in tallies.items()}
 
     def _add_up(self) -> Chore:
-        for feed, events in self.sample.events.items():
+        for feed, events in self._sample.events.items():
             if isinstance(feed, Subscription):
                 load = self._by_pv[feed.pv]
                 load.events += events
                 load.updates += events * len(feed.taps)
-                load.bytes_out += self.sample.bytes[feed] * len(feed.taps)
+                load.bytes_out += self._sample.bytes[feed] * len(feed.taps)
                 for tap in feed.taps:
                     assert isinstance(tap.client, ClientCircuit)
                     self._by_client[tap.client].updates += events
             yield
-        for channel, requests in self.sample.requests.items():
+        for channel, requests in self._sample.requests.items():
             self._by_pv[channel.pv].requests += requests
             self._by_client[channel.client].requests += requests
             yield
@@ -136,13 +153,13 @@ class _Survey:
         return BusyPv(as_word(pv.name), ioc, len(pv.channels), *rates)
 
     def _list_unanswered(self, rows: list[Unanswered]) -> Chore:
-        tallies, recent = self._clients.answers.unserved.tallies, self._searches
+        tallies, recent = self._unserved.tallies, self._searches
         for name, tally in heapq.nlargest(
             _CANDIDATES_PER_ROW * self._rows,
             tallies.items(),
             key=lambda item: (recent.get(item[0], 0), item[1].searches),
         ):
-            if len(rows) < self._rows and (cause := why_unanswered(self._clients, name, tally)):
+            if len(rows) < self._rows and (cause := self._reports.why_unanswered(name, tally)):
                 rate = self._rate(recent.get(name, 0))
                 rows.append(Unanswered(as_word(name), cause, rate, tally.searches, tally.askers))
             yield

@@ -6,13 +6,10 @@ import struct
 from collections.abc import Callable
 
 from cagw.ca import dbr, wire
-from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
-from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.downstream.holdings import Holdings
+from cagw.gateway.loop.pump import Pump
 from cagw.gateway.net.stream import Stream
-from cagw.gateway.setup.limits import Limits
 
 _SEVERITY_AND_VALUE = struct.Struct(">2xH4xd")
 
@@ -20,11 +17,12 @@ _SEVERITY_AND_VALUE = struct.Struct(">2xH4xd")
 class Inputs(Stream):
     """A PV that is disconnected, unreadable or in INVALID alarm has the value None."""
 
-    def __init__(self, clients: Clients, on_value: Callable[[bytes, float | None], None]) -> None:
+    def __init__(
+        self, pump: Pump, clients: Clients, on_value: Callable[[bytes, float | None], None]
+    ) -> None:
         near, far = socket.socketpair()
-        super().__init__(clients.pump, near)
-        circuit = ClientCircuit(clients, far, Address("the inputs of the access file", 0), 0)
-        circuit.trusted, circuit.holdings = True, Holdings(Limits())
+        super().__init__(pump, near)
+        clients.adopt_own(far, "the inputs of the access file")
         self.values: dict[bytes, float | None] = {}
         self._on_value = on_value
         self._ids = itertools.count(1)

@@ -10,10 +10,14 @@ from prometheus_client.registry import Collector
 
 from cagw.gateway.admin.policy_keeper import PolicyKeeper
 from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.downstream.put_log import PutLog
+from cagw.gateway.loop.meters import Meters
 from cagw.gateway.loop.stopwatch import Stopwatch
 from cagw.gateway.setup.limits import Overload
 from cagw.gateway.upstream.compiled import RELAY
+from cagw.gateway.upstream.iocs import Iocs
 from cagw.gateway.upstream.pv import PvState
+from cagw.gateway.upstream.pv_table import PvTable
 from cagw.rmt.core.machine import Health, State
 from cagw.system import logs
 
@@ -29,12 +33,20 @@ class Metrics(Collector):
     def __init__(
         self,
         clients: Clients,
+        iocs: Iocs,
+        table: PvTable,
+        put_log: PutLog,
+        meters: Meters,
         keeper: PolicyKeeper,
         stopwatch: Stopwatch,
         status: "Callable[[], Status | None] | None",
     ) -> None:
         """`status` is for a node of a pair."""
         self._clients = clients
+        self._iocs = iocs
+        self._table = table
+        self._put_log = put_log
+        self._meters = meters
         self._keeper = keeper
         self._stopwatch = stopwatch
         self._status = status
@@ -58,12 +70,12 @@ class Metrics(Collector):
                 yield from _of_pair(status)
 
     def _of_gateway(self) -> Iterator[Metric]:
-        clients, meters = self._clients, self._clients.pump.meters
-        pvs = {state.name.lower(): clients.table.count(state) for state in PvState}
+        clients, meters = self._clients, self._meters
+        pvs = {state.name.lower(): self._table.count(state) for state in PvState}
         overloads = {kind.name: meters.overloads[kind] for kind in Overload}
-        dropped = {"log": logs.dropped_lines(), "putlog": clients.put_log.dropped_lines()}
+        dropped = {"log": logs.dropped_lines(), "putlog": self._put_log.dropped_lines()}
         yield _one("clients", "Circuits from clients", clients.count())
-        yield _one("iocs", "IOCs that are connected", clients.table.iocs.count_connected())
+        yield _one("iocs", "IOCs that are connected", self._iocs.count_connected())
         yield _many("pvs", "PVs in each state", "state", pvs)
         yield _one("ioc_updates_total", "Updates from IOCs", meters.ioc_events)
         yield _one("client_updates_total", "Updates due to clients", meters.posts)

@@ -8,9 +8,9 @@ from itertools import islice
 import trio
 
 from cagw.errors import UserError
-from cagw.gateway.admin import reports
 from cagw.gateway.admin.policy_keeper import PolicyKeeper
-from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.admin.reports import Reports
+from cagw.gateway.downstream.put_log import PutLog
 from cagw.gateway.setup.settings import Files
 from cagw.policy.source import decode
 from cagw.system import logs
@@ -43,9 +43,12 @@ _COMMANDS = ("R1", "R2", "AS", "R3", "R4")
 class Operations:
     """Each action has a task of its own, so a report on a stalled disk holds up no reload."""
 
-    def __init__(self, files: Files, clients: Clients, keeper: PolicyKeeper) -> None:
+    def __init__(
+        self, files: Files, reports: Reports, keeper: PolicyKeeper, put_log: PutLog
+    ) -> None:
         self._files = files
-        self._clients = clients
+        self._reports = reports
+        self._put_log = put_log
         self._keeper = keeper
         self._waiting: dict[Action, list[Callable[[], None]]] = {}
         self._running: set[Action] = set()
@@ -88,16 +91,16 @@ class Operations:
                 everything.cancel()
 
     async def _perform(self, action: Action) -> None:
-        clients = self._clients
+        reports = self._reports
         match action:
             case Action.R1:
-                await self._report("report 1", reports.on_clients(clients))
+                await self._report("report 1", reports.on_clients())
             case Action.R2:
-                await self._report("report 2", reports.on_pvs(clients))
+                await self._report("report 2", reports.on_pvs())
             case Action.R3:
-                await self._report("report 3", reports.on_policy(clients, self._keeper))
+                await self._report("report 3", reports.on_policy())
             case Action.R4:
-                await self._report("report 4", reports.on_searches(clients))
+                await self._report("report 4", reports.on_searches())
             case Action.AS:
                 await self._keeper.reload()
             case Action.COMMAND_FILE:
@@ -105,7 +108,7 @@ class Operations:
                     await self._perform(command)
             case Action.REOPEN_LOGS:
                 logs.reopen()
-                clients.put_log.reopen()
+                self._put_log.reopen()
                 log.info("logs reopened")
             case Action.QUIT | Action.QUIT_SERVER:
                 log.info("stopping, because a quit flag was set")

@@ -10,6 +10,8 @@ from cagw.errors import UserError
 from cagw.gateway.admin.inputs import Inputs
 from cagw.gateway.admin.policy_files import digests_of, for_reload, load_policy
 from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.downstream.guard import Guard
+from cagw.gateway.loop.pump import Pump
 from cagw.gateway.net.resolver import HostNames
 from cagw.gateway.setup.settings import PolicySettings
 from cagw.policy import lint
@@ -27,17 +29,22 @@ class PolicyKeeper:
     """
 
     def __init__(
-        self, settings: PolicySettings, clients: Clients, on_reload: Callable[[], None]
+        self,
+        pump: Pump,
+        settings: PolicySettings,
+        guard: Guard,
+        clients: Clients,
+        on_reload: Callable[[], None],
     ) -> None:
         # Why the last reload failed, until one succeeds.
         self.failure = ""
         # The uses of host names that do not resolve, and those of them that withhold PVs.
         self.unresolved: list[Finding] = []
         self.withholding: list[Finding] = []
-        self.inputs = Inputs(clients, self._on_input)
+        self.inputs = Inputs(pump, clients, self._on_input)
         self._settings = settings
-        self._guard = clients.guard
-        self._pump = clients.pump
+        self._guard = guard
+        self._pump = pump
         self._on_reload = on_reload
         self._following = trio.CancelScope()
         self._rights_are_stale = False

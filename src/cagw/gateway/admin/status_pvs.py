@@ -11,10 +11,13 @@ from cagw.gateway.admin.operations import Action, Operations
 from cagw.gateway.admin.policy_keeper import PolicyKeeper
 from cagw.gateway.admin.status_server import StatusPv
 from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.loop.meters import Rates
+from cagw.gateway.downstream.put_log import PutLog
+from cagw.gateway.loop.meters import Meters, Rates
 from cagw.gateway.loop.stopwatch import Stopwatch
 from cagw.gateway.setup.limits import Overload
+from cagw.gateway.upstream.iocs import Iocs
 from cagw.gateway.upstream.pv import CONNECTED, UNCONNECTED, PvState
+from cagw.gateway.upstream.pv_table import PvTable
 from cagw.system import logs
 from cagw.system.resources import count_descriptors
 
@@ -53,6 +56,10 @@ _FLAGS = {
 
 def status_pvs(
     clients: Clients,
+    iocs: Iocs,
+    table: PvTable,
+    put_log: PutLog,
+    meters: Meters,
     rates: Rates,
     operations: Operations,
     keeper: PolicyKeeper,
@@ -72,11 +79,11 @@ def status_pvs(
             state, severity = "OK", 0
         return Scalar(state, severity=severity, states=_POLICY_STATES)
 
-    table, put_log, started = clients.table, clients.put_log, monotonic()
+    started = monotonic()
     pvs = {
         "heartbeat": _number("Seconds since the start", lambda: int(monotonic() - started), "s"),
         "clients": _number("Circuits from clients", clients.count),
-        "iocs": _number("IOCs that are connected", table.iocs.count_connected),
+        "iocs": _number("IOCs that are connected", iocs.count_connected),
         "fd": _number("Open file descriptors", count_descriptors),
         "cpuFract": _number("Share of one CPU in use", lambda: rates.per_second["cpu"], "", 3),
         "load": _number("Load average of the host", lambda: os.getloadavg()[0], "", 3),
@@ -92,7 +99,7 @@ def status_pvs(
     for name, (description, weights) in _RATES.items():
         pvs[name] = _number(description, partial(rate, weights), "Hz", 2)
     for kind in Overload:
-        count = partial(table.iocs.meters.overloads.__getitem__, kind)
+        count = partial(meters.overloads.__getitem__, kind)
         pvs[f"overload:{kind.name}"] = _number(kind, count)
     for name, (description, action) in _FLAGS.items():
         flag = _number(description, partial(operations.is_pending, action))

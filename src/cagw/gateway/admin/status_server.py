@@ -15,8 +15,10 @@ from cagw.ca.addresses import Address
 from cagw.ca.dbr import Scalar
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
 from cagw.gateway.loop.meters import Meters
+from cagw.gateway.loop.pump import Pump
 from cagw.gateway.net.stream import Stream
 from cagw.gateway.upstream.ioc import IocCircuit, Lane
+from cagw.gateway.upstream.iocs import Iocs
 from cagw.gateway.upstream.pv_table import PvTable
 
 log = logging.getLogger(__name__)
@@ -76,13 +78,15 @@ class StatusServer(Stream):
     That client sends only checked requests for names that exist, so they are not checked again.
     """
 
-    def __init__(self, table: PvTable, names: Mapping[bytes, StatusPv]) -> None:
+    def __init__(
+        self, pump: Pump, iocs: Iocs, table: PvTable, names: Mapping[bytes, StatusPv]
+    ) -> None:
         near, far = socket.socketpair()
-        super().__init__(table.iocs.pump, far)
+        super().__init__(pump, far)
         self._names = names
         self._channels: dict[int, StatusPv] = {}
         self._monitors: dict[int, _Monitor] = {}
-        circuit = IocCircuit(table.iocs, near, Address("itself", 0), Lane.ORDINARY)
+        circuit = IocCircuit(iocs, near, Address("itself", 0), Lane.ORDINARY)
         circuit.meters = Meters()
         table.serve_own(names, circuit)
 

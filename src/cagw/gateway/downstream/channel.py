@@ -1,24 +1,30 @@
-"""A client's channel: its own ids for a PV, its subscriptions and its open requests."""
+"""A client's channel: its own ids for a PV, and its reads, writes and subscriptions."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from cagw.ca import wire
-from cagw.ca.wire import Command, Header, Payload
-from cagw.gateway.upstream.subscription import Interest, Subscription
+from cagw.ca import dbr, wire
+from cagw.ca.wire import Command, Eca, Header, Payload
+from cagw.gateway.downstream.requests import (
+    PutCallback,
+    Read,
+    Request,
+    Subscribe,
+    Write,
+    subscribe_at_once,
+)
+from cagw.gateway.upstream.subscription import Interest, Subscription, shared_interest
 
 if TYPE_CHECKING:
     from cagw.gateway.downstream.client import ClientCircuit
     from cagw.gateway.downstream.guard import Permit
-    from cagw.gateway.downstream.requests import Request
     from cagw.gateway.downstream.route import Route
+    from cagw.gateway.upstream.cache import ReadCache
     from cagw.gateway.upstream.pv import Pv
     from cagw.policy.pvlist import Rule
 
-# What an open request is reckoned to cost besides its value: in the gateway's memory, and as a
-# share of what one client may ask of one server at a time.
-REQUEST_BYTES, SERVER_BYTES = 512, 4096
+_VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 
 _last_token = 0
 
@@ -33,6 +39,7 @@ class Channel:
 
     __slots__ = (
         "cid",
+        "circuit",
         "client",
         "name",
         "open",
@@ -53,6 +60,7 @@ class Channel:
         client: ClientCircuit,
         name: bytes,
         rule: Rule,
+        permit: Permit,
         pv: Pv,
         route: Route,
         cid: int,
@@ -61,8 +69,10 @@ class Channel:
         self.client = client
         self.name = pv.name if name == pv.name else name
         self.rule = rule
-        self.permit = client.clients.guard.permit(client, rule, pv)
+        self.permit = permit
         self.pv: Pv = pv
+        # A PV keeps its circuit to the IOC for as long as it has channels.
+        self.circuit = pv.connection()
         self.route = route
         self.cid = cid
         self.sid = sid
@@ -79,6 +89,53 @@ class Channel:
     def rights(self) -> int:
         return self.pv.rights & self.permit.rights
 
+    @property
+    def is_cut_off(self) -> bool:
+        """An earlier write of its client to this IOC may have been lost."""
+        return self.sid <= self.route.last_cut_sid
+
+    def read(self, header: Header, cache: ReadCache | None) -> None:
+        if size := self._size(header):
+            self.route.submit(Read(self, header, size, cache))
+
+    def write(self, header: Header, value: Payload) -> None:
+        if self._size(header):
+            self.circuit.writers.add(self.client)
+            if header.command == Command.WRITE:
+                self.route.submit(Write(self, header, 0, value))
+            else:
+                self.route.submit(PutCallback(self, header, value))
+
+    def subscribe(self, header: Header, mask: int) -> None:
+        if obstacle := self.client.holdings.obstacle_to_subscription(self.pv):
+            self.client.expel(obstacle)
+        else:
+            self.start_tap(header.p2, shared_interest(header.dtype, header.elements, mask))
+
+    def unsubscribe(self, header: Header) -> None:
+        if tap := self._drop_tap(header.p2):
+            dtype, elements, _ = tap.interest
+            self.reply(wire.message(Command.EVENT_ADD, dtype, elements, self.sid, tap.number))
+        else:
+            self.reply_error(header, Eca.BADMONID, self.name)
+
+    def start_tap(self, number: int, interest: Interest) -> None:
+        """It replaces any that has the same number."""
+        client = self.client
+        if number in self.taps:
+            self._drop_tap(number)
+        forced, mask = client.forced_mask, interest.mask
+        if forced and mask & _VALUE_AND_ALARM and not (client.trusted or self.pv.is_own):
+            interest = interest._replace(mask=mask & ~_VALUE_AND_ALARM | forced)
+        # A refused subscription is recorded all the same, because its client will cancel it.
+        tap = self.taps[number] = Tap(self, number, interest)
+        client.holdings.count_subscription(self.pv, 1)
+        if subscribe_at_once(tap):
+            return
+        header = Header(Command.EVENT_ADD, 16, interest.dtype, interest.elements, self.sid, number)
+        if size := self._size(header):
+            self.route.submit(Subscribe(tap, header, size))
+
     def grant(self, permit: Permit) -> None:
         """As at an IOC, a subscription hears of lost read access once, and resumes with it."""
         before, rights, self.permit = self.permit, self.rights, permit
@@ -86,7 +143,7 @@ class Channel:
             self.send_rights()
         if (before.rights ^ permit.rights) & wire.READ_ACCESS:
             for tap in list(self.taps.values()):
-                self.client.start_tap(self, tap.number, tap.interest)
+                self.start_tap(tap.number, tap.interest)
 
     def reply(self, head: bytes, payload: Payload = b"") -> None:
         if self.open:
@@ -114,11 +171,40 @@ class Channel:
         self._stop_replies()
         self._release()
         self.route.wake()
-        self.client.clients.note_loss(self.client)
+        self.client.note_loss()
+
+    def _size(self, header: Header) -> int:
+        """The most bytes that this request can move, or 0 after refusing it."""
+        pv, elements = self.pv, header.elements
+        if header.command not in (Command.WRITE, Command.WRITE_NOTIFY):
+            elements = elements or pv.elements
+        size = dbr.size_of(header.dtype, max(elements, 1))
+        if size <= wire.SMALL_PAYLOAD:
+            return size
+        limit = self.client.max_array_bytes
+        if min(self.client.version, self.circuit.version) < wire.EXTENDED_HEADER_VERSION:
+            limit = wire.SMALL_PAYLOAD
+        if elements > pv.elements:
+            self.reply_error(header, Eca.BADCOUNT, b"the PV has %d elements" % pv.elements)
+        elif size > limit and (header.elements or limit == wire.SMALL_PAYLOAD):
+            # With a count of 0 the value may be far smaller than the PV, so the reply decides.
+            text = b"%d bytes is over the gateway's limit of %d" % (size, limit)
+            self.reply_error(header, Eca.TOLARGE, text)
+        else:
+            return size
+        return 0
+
+    def _drop_tap(self, number: int) -> Tap | None:
+        if tap := self.taps.pop(number, None):
+            tap.cancel()
+            self.client.holdings.count_subscription(self.pv, -1)
+        return tap
 
     def _stop_replies(self) -> None:
         if self.open:
             self.open = False
+            for number in list(self.taps):
+                self._drop_tap(number)
             self.client.detach(self)
 
     def _release(self) -> None:

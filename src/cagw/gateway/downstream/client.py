@@ -1,40 +1,59 @@
-"""A client's circuit: checks each request, and keeps its channels."""
+"""A client's circuit: its life, and what becomes of each message that it sends."""
 
 from __future__ import annotations
 
 import logging
 import socket
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 from cagw.ca import checks, dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
-from cagw.gateway.downstream.channel import SERVER_BYTES, Channel, Tap
-from cagw.gateway.downstream.echo import Echo
-from cagw.gateway.downstream.guard import Permit
+from cagw.gateway.downstream.answers import Answers
+from cagw.gateway.downstream.channel import Channel
+from cagw.gateway.downstream.echo import Echoes
+from cagw.gateway.downstream.guard import Guard, Permit
 from cagw.gateway.downstream.holdings import Holdings
-from cagw.gateway.downstream.metering import MeteredStream
-from cagw.gateway.downstream.observer import Observer
+from cagw.gateway.downstream.metering import SERVER_BYTES, MeteredStream
+from cagw.gateway.downstream.observer import Observer, Substitute
 from cagw.gateway.downstream.opening import Opening
-from cagw.gateway.downstream.requests import PutCallback, Read, Subscribe, Write, subscribe_at_once
 from cagw.gateway.downstream.route import Route
-from cagw.gateway.loop.pump import Chore
+from cagw.gateway.downstream.search_replies import SearchReplies
+from cagw.gateway.loop.deadlines import Deadlines
+from cagw.gateway.loop.pump import Chore, Pump
 from cagw.gateway.setup.limits import Overload
+from cagw.gateway.upstream.cache import ReadCache
 from cagw.gateway.upstream.pv import Pv
-from cagw.gateway.upstream.subscription import Interest, shared_interest
 from cagw.policy.pvlist import Rule
 from cagw.system.logs import quoted
-
-if TYPE_CHECKING:
-    from cagw.gateway.downstream.clients import Clients
 
 log = logging.getLogger(__name__)
 
 LEAVING = "leaving"
 _MAX_IDENTITY = 511
 _MAX_PRIORITY = 99
-_VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
+
+
+@dataclass(frozen=True, slots=True)
+class Services:
+    """What the gateway does for every circuit. A circuit keeps these to itself."""
+
+    answers: Answers
+    replies: SearchReplies
+    guard: Guard
+    echoes: Echoes
+    cache: ReadCache | None
+    new_opening: Callable[[ClientCircuit, int, bytes], Opening]
+    new_route: Callable[[Observer | None], Route]
+    # For a circuit whose client has said goodbye, and for one that has lost all its channels.
+    leaving_deadlines: Deadlines
+    emptied_deadlines: Deadlines
+    max_array_bytes: int
+    forced_mask: int | None
+    on_gone: Callable[[ClientCircuit], None]
+    observer: Observer | None = None
 
 
 class ClientCircuit(MeteredStream):
@@ -49,14 +68,19 @@ class ClientCircuit(MeteredStream):
     """
 
     def __init__(
-        self, clients: Clients, sock: socket.socket, peer: Address, port: int, server: str = ""
+        self, pump: Pump, services: Services, sock: socket.socket, peer: Address, server: Address
     ) -> None:
-        super().__init__(clients.pump, sock)
-        self.clients = clients
+        super().__init__(pump, sock)
+        self._services = services
+        self._observer, self._guard, self._echoes = (
+            services.observer,
+            services.guard,
+            services.echoes,
+        )
+        self.max_array_bytes, self.forced_mask = services.max_array_bytes, services.forced_mask
         self.peer = peer
-        self.port = port
-        # The address that the client connected to.
-        self.server = server
+        # The address and port that the client connected to.
+        self.server, self.port = server
         self.version = wire.MINOR_VERSION
         self.priority = 0
         self.user = self.host = b""
@@ -67,17 +91,15 @@ class ClientCircuit(MeteredStream):
         self.last_sid = 0
         self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
-        self.holdings = Holdings(clients.pump.limits)
+        self.holdings = Holdings(pump.limits)
         self.routes: dict[Address, Route] = {}
-        # For each route that has been cut off, the last sid that had been given out by then.
-        self._cuts: dict[Route, int] = {}
         self._full_routes: set[Route] = set()
         self._has_ended_input = False
         self._read_sync: Header | None = None
         self.open_echoes = 0
         # So much of its first input is open requests that the gateway has asked again for it.
         self.repeated_input = 0
-        self.observers: tuple[Observer, ...] = ()
+        self.substitute: Substitute | None = None
 
     def __str__(self) -> str:
         if self.trusted:
@@ -86,18 +108,23 @@ class ClientCircuit(MeteredStream):
         return f"client {self.peer}{identity}"
 
     def reply(self, head: bytes, payload: Payload = b"") -> None:
-        for observer in self.observers:
-            observer.on_reply(head, payload)
+        if self._observer:
+            self._observer.on_reply(self, head, payload)
         if not self.closed:
             self.send_owed(head, payload)
+        elif self.substitute:
+            self.substitute.on_reply(head, payload)
 
-    def drop_observer(self, observer: Observer) -> None:
-        self.observers = tuple(each for each in self.observers if each is not observer)
+    def hand_over(self, substitute: Substitute) -> None:
+        """Give up the socket without a word to the client. The open requests run their course."""
+        self.substitute = substitute
+        self.drop_socket()
+        self._services.on_gone(self)
 
     @property
     def is_handed_over(self) -> bool:
         """Its client is served elsewhere, while the requests that it left here run their course."""
-        return any(observer.takes_replies for observer in self.observers)
+        return self.substitute is not None
 
     @property
     def may_be_copied(self) -> bool:
@@ -117,15 +144,17 @@ class ClientCircuit(MeteredStream):
         """Unlike a close, it drops the requests that still wait."""
         for route in self.routes.values():
             route.discard()
-        for observer in self.observers:
-            observer.on_reset()
+        if self.substitute:
+            self.substitute.on_reset()
         self.abort(reason)
 
     def waiting_sync(self) -> bytes:
         return wire.pack_header(*self._read_sync._replace(size=0)) if self._read_sync else b""
 
     def route_to(self, ioc: Address) -> Route:
-        return self.routes.get(ioc) or self.routes.setdefault(ioc, Route(self.pump))
+        if ioc not in self.routes:
+            self.routes[ioc] = self._services.new_route(self._observer)
+        return self.routes[ioc]
 
     def cut_off(self, ioc: Address) -> None:
         """One of that IOC's circuits, which this client has written to, is lost. Others are not.
@@ -136,16 +165,21 @@ class ClientCircuit(MeteredStream):
 
         def lose_channels() -> Chore:
             for channel in list(self.channels.values()):
-                if channel.open and self.is_cut_off(channel):
+                if channel.open and channel.is_cut_off:
                     channel.on_lost()
                 yield
 
         if (route := self.routes[ioc]).is_busy:
-            self._cuts[route] = self.last_sid
+            route.last_cut_sid = self.last_sid
             self.pump.gradually(lose_channels())
 
-    def is_cut_off(self, channel: Channel) -> bool:
-        return channel.sid <= self._cuts.get(channel.route, 0)
+    def note_loss(self) -> None:
+        """A circuit whose IOCs have all gone is closed, as theirs would have been.
+
+        libca closes it by itself. caproto's client searches again only when a circuit closes.
+        """
+        if not (self.channels or self.opening or self.has_searched or self.trusted):
+            self._services.emptied_deadlines.set(self, partial(self.close, "its IOCs have gone"))
 
     @property
     def owes_too_much(self) -> bool:
@@ -179,12 +213,12 @@ class ClientCircuit(MeteredStream):
         """As at an IOC, the close shows that its writes have been taken. libca waits for it."""
         if not self._has_ended_input:
             self._has_ended_input = True
-            self.clients.answers.replies.on_closing(self.peer.host)
+            self._services.replies.on_closing(self.peer.host)
         busy = {route for route in self.routes.values() if route.is_busy}
 
         def on_confirmed(route: Route) -> None:
             busy.discard(route)
-            if not busy and self.clients.echo_deadlines.cancel(self):
+            if not busy and self._services.leaving_deadlines.cancel(self):
                 self.close(reason)
 
         if not busy:
@@ -194,7 +228,7 @@ class ClientCircuit(MeteredStream):
             self.abort(reason)
             return
         self.hold(LEAVING, output=False)
-        self.clients.echo_deadlines.set(self, partial(self.abort, reason))
+        self._services.leaving_deadlines.set(self, partial(self.abort, reason))
         self.pump.gradually(self.close_channels())
         for route in list(busy):
             route.confirm(partial(self.pump.soon, partial(on_confirmed, route)))
@@ -204,7 +238,7 @@ class ClientCircuit(MeteredStream):
         self._forget_unread()
         if self._has_ended_input:
             self._has_ended_input = False
-            self.clients.answers.replies.on_closed(self.peer.host)
+            self._services.replies.on_closed(self.peer.host)
 
     def on_closed(self, reason: str, at_fault: bool) -> None:
         if at_fault:
@@ -212,10 +246,7 @@ class ClientCircuit(MeteredStream):
             self.pump.meters.overload(Overload.badClientMessages, text, self, reason)
         else:
             log.debug("%s has left: %s", self, reason)
-        self.clients.circuits.discard(self)
-        if self.has_queue:
-            self.clients.departed.add(self)
-        self.clients.on_change(self, False)
+        self._services.on_gone(self)
         self.pump.gradually(self.close_channels())
 
     def close_channels(self) -> Chore:
@@ -232,39 +263,43 @@ class ClientCircuit(MeteredStream):
             channel = self._channel(header)
             elements = channel.pv.elements if channel else header.elements
             room = max(room, wire.aligned(dbr.size_of(header.dtype, elements)))
-        if header.size > (room := min(room, self.clients.max_array_bytes)):
+        if header.size > (room := min(room, self.max_array_bytes)):
             raise ProtocolError(f"a message of {header.size} bytes is over the limit of {room}")
         return header.p1 in self.channels
 
     def on_message(self, header: Header, payload: Payload) -> None:
-        for observer in self.observers:
-            observer.on_request(header, payload)
+        if self._observer:
+            self._observer.on_request(self, header, payload)
         if not self.trusted:
             self.count_request()
         match header.command:
             case Command.READ_NOTIFY | Command.READ:
                 checks.check_type(header)
-                if (channel := self._channel(header)) and (size := self._size(channel, header)):
-                    if self.clients.early_echoes.promises:
-                        self.clients.early_echoes.keep_order(channel)
-                    channel.route.submit(Read(channel, header, size))
+                if channel := self._ordered_channel(header):
+                    channel.read(header, self._services.cache)
             case Command.WRITE | Command.WRITE_NOTIFY:
-                self._put(header, checks.checked_value(header, payload))
+                value = checks.checked_value(header, payload)
+                if channel := self._ordered_channel(header):
+                    channel.write(header, value)
             case Command.EVENT_ADD:
-                self._subscribe(header, checks.checked_mask(payload))
+                mask = checks.checked_mask(payload)
+                checks.check_type(header)
+                if channel := self._channel(header):
+                    channel.subscribe(header, mask)
             case Command.EVENT_CANCEL:
-                self._unsubscribe(header)
+                if channel := self._channel(header):
+                    channel.unsubscribe(header)
             case Command.CREATE_CHAN:
-                self._open(header, wire.text_of(payload))
+                self._on_create(header, wire.text_of(payload))
             case Command.CLEAR_CHANNEL:
                 if channel := self._channel(header):
                     channel.close()
                 self.reply(wire.pack_header(*header._replace(size=0)))
             case Command.SEARCH:
                 self.has_searched = True
-                self.clients.answers.on_stream_search(self, header, wire.text_of(payload))
+                self._services.answers.on_stream_search(self, header, wire.text_of(payload))
             case Command.ECHO:
-                Echo(self, header, payload)
+                self._echoes.on_request(self, header, payload)
             case Command.EVENTS_OFF | Command.EVENTS_ON:
                 self.set_events_on(header.command == Command.EVENTS_ON)
             case Command.READ_SYNC:
@@ -281,9 +316,21 @@ class ClientCircuit(MeteredStream):
             case _:
                 raise ProtocolError(f"{header.command} is not a command that a client sends")
 
+    def open_channel(self, cid: int, name: bytes) -> None:
+        """It ends in `connect`, in `send_back` or in a refusal."""
+        self._services.new_opening(self, cid, name).start()
+
+    def send_back(self, cid: int) -> None:
+        """Answer a request for a channel so that the client searches again."""
+        # To an observer, as in the pair's journal, only a refusal ends a request unanswered.
+        if self._observer:
+            self._observer.on_reply(self, wire.message(Command.CREATE_CH_FAIL, 0, 0, cid), b"")
+        self.reply(wire.message(Command.SERVER_DISCONN, 0, 0, cid))
+        self.note_loss()
+
     def connect(self, cid: int, name: bytes, rule: Rule, pv: Pv) -> None:
         if obstacle := self.holdings.obstacle_to_use(pv):
-            self._expel(obstacle)
+            self.expel(obstacle)
             return
         self.last_sid += 1
         channel = self.attach(cid, self.last_sid, name, rule, pv)
@@ -295,34 +342,20 @@ class ClientCircuit(MeteredStream):
 
     def attach(self, cid: int, sid: int, name: bytes, rule: Rule, pv: Pv) -> Channel:
         route = self.route_to(pv.connection().address)
-        channel = self.channels[sid] = Channel(self, name, rule, pv, route, cid, sid)
+        permit = self._guard.permit(self, rule, pv)
+        channel = self.channels[sid] = Channel(self, name, rule, permit, pv, route, cid, sid)
         self.holdings.count_channel(pv, 1)
         pv.attach(channel)
         return channel
 
     def detach(self, channel: Channel) -> None:
         del self.channels[channel.sid]
-        for number in list(channel.taps):
-            self._drop_tap(channel, number)
         self.holdings.count_channel(channel.pv, -1)
 
-    def start_tap(self, channel: Channel, number: int, interest: Interest) -> None:
-        """It replaces any that has the same number."""
-        if number in channel.taps:
-            self._drop_tap(channel, number)
-        forced, mask = self.clients.mask, interest.mask
-        if forced and mask & _VALUE_AND_ALARM and not (self.trusted or channel.pv.is_own):
-            interest = interest._replace(mask=mask & ~_VALUE_AND_ALARM | forced)
-        # A refused subscription is recorded all the same, because its client will cancel it.
-        tap = channel.taps[number] = Tap(channel, number, interest)
-        self.holdings.count_subscription(channel.pv, 1)
-        if subscribe_at_once(tap):
-            return
-        header = Header(
-            Command.EVENT_ADD, 16, interest.dtype, interest.elements, channel.sid, number
-        )
-        if size := self._size(channel, header):
-            channel.route.submit(Subscribe(tap, header, size))
+    def expel(self, limit: str) -> None:
+        text = "%s: it wants more than %s; closing its circuit"
+        self.pump.meters.overload(Overload.greedyClients, text, self, limit)
+        self.close("it wanted too much")
 
     def _forget_unread(self) -> None:
         """Its reads may be waiting for that, with writes behind them."""
@@ -331,89 +364,30 @@ class ClientCircuit(MeteredStream):
             for route in self.routes.values():
                 route.wake()
 
-    def _drop_tap(self, channel: Channel, number: int) -> Tap | None:
-        if tap := channel.taps.pop(number, None):
-            tap.cancel()
-            self.holdings.count_subscription(channel.pv, -1)
-        return tap
-
     def _channel(self, header: Header) -> Channel | None:
         """None for a channel that has gone: the client may not have heard yet."""
         channel = self.channels.get(header.p1)
         if channel is None and not 0 < header.p1 <= self.last_sid:
             raise ProtocolError(f"command {header.command} names an unknown channel, {header.p1}")
-        if channel and self.clients.guard.is_reviewing and not self.clients.guard.review(channel):
+        if channel and self._guard.is_reviewing and not self._guard.review(channel):
             return None
         return channel
 
-    def _size(self, channel: Channel, header: Header) -> int:
-        """The most bytes that this request can move, or 0 after refusing it."""
-        pv = channel.pv
-        elements = header.elements
-        if header.command not in (Command.WRITE, Command.WRITE_NOTIFY):
-            elements = elements or pv.elements
-        size = dbr.size_of(header.dtype, max(elements, 1))
-        if size <= wire.SMALL_PAYLOAD:
-            return size
-        limit = self.clients.max_array_bytes
-        if min(self.version, pv.connection().version) < wire.EXTENDED_HEADER_VERSION:
-            limit = wire.SMALL_PAYLOAD
-        if elements > pv.elements:
-            channel.reply_error(header, Eca.BADCOUNT, b"the PV has %d elements" % pv.elements)
-        elif size > limit and (header.elements or limit == wire.SMALL_PAYLOAD):
-            # With a count of 0 the value may be far smaller than the PV, so the reply decides.
-            text = b"%d bytes is over the gateway's limit of %d" % (size, limit)
-            channel.reply_error(header, Eca.TOLARGE, text)
-        else:
-            return size
-        return 0
+    def _ordered_channel(self, header: Header) -> Channel | None:
+        """For a read or a write, which must not overtake what an echo has promised."""
+        if (channel := self._channel(header)) and self._echoes.promises:
+            self._echoes.keep_order(channel)
+        return channel
 
-    def _put(self, header: Header, value: Payload) -> None:
-        if (channel := self._channel(header)) and self._size(channel, header):
-            for observer in self.observers:
-                observer.before_write(channel)
-            if self.clients.early_echoes.promises:
-                self.clients.early_echoes.keep_order(channel)
-            channel.pv.connection().writers.add(self)
-            if header.command == Command.WRITE:
-                channel.route.submit(Write(channel, header, 0, value))
-            else:
-                channel.route.submit(PutCallback(channel, header, value))
-
-    def _subscribe(self, header: Header, mask: int) -> None:
-        checks.check_type(header)
-        channel = self._channel(header)
-        if channel is None:
-            return
-        if obstacle := self.holdings.obstacle_to_subscription(channel.pv):
-            self._expel(obstacle)
-        else:
-            self.start_tap(channel, header.p2, shared_interest(header.dtype, header.elements, mask))
-
-    def _expel(self, limit: str) -> None:
-        text = "%s: it wants more than %s; closing its circuit"
-        self.pump.meters.overload(Overload.greedyClients, text, self, limit)
-        self.close("it wanted too much")
-
-    def _unsubscribe(self, header: Header) -> None:
-        channel = self._channel(header)
-        if channel is None:
-            return
-        if tap := self._drop_tap(channel, header.p2):
-            dtype, elements, _ = tap.interest
-            self.reply(wire.message(Command.EVENT_ADD, dtype, elements, channel.sid, tap.number))
-        else:
-            channel.reply_error(header, Eca.BADMONID, channel.name)
-
-    def _open(self, header: Header, name: bytes) -> None:
+    def _on_create(self, header: Header, name: bytes) -> None:
         self._set_version(header.p2)
-        self.clients.emptied_deadlines.cancel(self)
+        self._services.emptied_deadlines.cancel(self)
         if obstacle := self.holdings.obstacle_to_channel(len(self.channels) + len(self.opening)):
-            self._expel(obstacle)
+            self.expel(obstacle)
             return
         if self.last_sid + len(self.opening) >= wire.MAX_ID - 1:
             raise ProtocolError("it has used every channel id")
-        Opening(self, header.p1, name[: wire.MAX_NAME + 1]).start()
+        self.open_channel(header.p1, name[: wire.MAX_NAME + 1])
 
     def _set_version(self, version: int) -> None:
         if version < wire.OLDEST_VERSION:
@@ -434,8 +408,8 @@ class ClientCircuit(MeteredStream):
             self.host = name
 
     def _resume_if_clear(self) -> None:
-        for observer in self.observers:
-            observer.on_progress()
+        if self.substitute:
+            self.substitute.on_progress()
         if self._holds:
             return
         if self._read_sync is not None:

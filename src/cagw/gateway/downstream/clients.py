@@ -1,34 +1,36 @@
-"""Accepts clients, and holds what their circuits share."""
+"""Accepts clients, and hands each circuit what it needs."""
 
 import errno
 import logging
 import resource
 import select
 import socket
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from time import monotonic
+from typing import NoReturn
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.gateway.downstream.answers import Answers, Role
-from cagw.gateway.downstream.channel import Channel
-from cagw.gateway.downstream.client import ClientCircuit
-from cagw.gateway.downstream.echo import EarlyEchoes
+from cagw.gateway.downstream.client import ClientCircuit, Services
+from cagw.gateway.downstream.echo import Echoes
 from cagw.gateway.downstream.guard import Guard
-from cagw.gateway.downstream.opening import STEP_SECONDS
+from cagw.gateway.downstream.holdings import Holdings
+from cagw.gateway.downstream.observer import Observer
+from cagw.gateway.downstream.opening import STEP_SECONDS, Opening
 from cagw.gateway.downstream.put_log import PutLog
-from cagw.gateway.downstream.requests import Request
-from cagw.gateway.downstream.route import LATE_SECONDS
+from cagw.gateway.downstream.route import LATE_SECONDS, Route
+from cagw.gateway.downstream.search_replies import SearchReplies
+from cagw.gateway.downstream.unserved import Unserved
 from cagw.gateway.loop.deadlines import Deadlines
-from cagw.gateway.loop.pump import Chore
+from cagw.gateway.loop.pump import Chore, Pump
 from cagw.gateway.net.listeners import Listener
 from cagw.gateway.net.resolver import AddressList
-from cagw.gateway.setup.limits import Overload
+from cagw.gateway.setup.limits import Limits, Overload
 from cagw.gateway.setup.settings import Settings
 from cagw.gateway.upstream.cache import ReadCache
-from cagw.gateway.upstream.ioc import IocCircuit
 from cagw.gateway.upstream.pv_table import PvTable
-from cagw.policy.engine import Policy
 from cagw.rmt.ipc.activity import PROBE_HOST
 
 log = logging.getLogger(__name__)
@@ -53,56 +55,76 @@ _SOCKET_OPTIONS = (
 
 
 class Clients:
-    """The clients' circuits, and the policy, timeouts and logs that they share.
+    """The clients' circuits, and the timeouts that they share.
 
     `circuits` has every circuit that is open. One that has closed with requests still waiting is in
     `departed` until they have gone, so that its memory is still counted.
     """
 
     def __init__(
-        self, table: PvTable, settings: Settings, policy: Policy, role: Role, ignored: AddressList
+        self,
+        pump: Pump,
+        settings: Settings,
+        table: PvTable,
+        guard: Guard,
+        role: Role,
+        put_log: PutLog,
+        unserved: Unserved,
+        ignored: AddressList,
     ) -> None:
-        self.pump = table.iocs.pump
-        self.table = table
-        self.max_array_bytes = settings.max_array_bytes
-        self.mask = settings.mask
         self.circuits: set[ClientCircuit] = set()
-        # Closed, with requests that still wait for their turn.
         self.departed: set[ClientCircuit] = set()
-        self.guard = Guard(self.pump, policy, settings.policy.read_only, self.circuits)
-        self.answers = Answers(table, settings, self.guard, role, ignored)
-        self.put_log = PutLog(
-            settings.files.putlog, settings.log_server, settings.limits.max_log_lines
+        guard.watch_over(self.circuits)
+        cache, replies = ReadCache() if settings.cache else None, SearchReplies(pump)
+        reads, puts = Deadlines(settings.limits.read_timeout), Deadlines(PUT_CALLBACK_PATIENCE)
+        late, steps = Deadlines(LATE_SECONDS), Deadlines(STEP_SECONDS)
+        emptied = Deadlines(_EMPTIED_SECONDS)
+        self._deadlines = [puts, reads, late, steps, emptied, put_log.deadlines]
+        self._deadlines += [cache.deadlines] if cache else []
+        self._services = Services(
+            answers=Answers(pump, table, guard, role, replies, unserved, ignored),
+            replies=replies,
+            guard=guard,
+            echoes=Echoes(late),
+            cache=cache,
+            new_opening=partial(Opening, guard, table, role, steps),
+            new_route=partial(Route, pump, guard, put_log, reads, puts),
+            leaving_deadlines=late,
+            emptied_deadlines=emptied,
+            max_array_bytes=settings.max_array_bytes,
+            forced_mask=settings.mask,
+            on_gone=self._on_gone,
         )
-        self.cache = ReadCache() if settings.cache else None
-        self.put_deadlines = Deadlines(PUT_CALLBACK_PATIENCE)
-        self.read_deadlines = Deadlines(settings.limits.read_timeout)
-        self.echo_deadlines = Deadlines(LATE_SECONDS)
-        self.early_echoes = EarlyEchoes()
-        self.opening_deadlines = Deadlines(STEP_SECONDS)
-        self.emptied_deadlines = Deadlines(_EMPTIED_SECONDS)
-        self.on_change: Callable[[ClientCircuit, bool], None] = lambda client, is_open: None
-        # Whoever says no wakes the route later, or discards what waits in it.
-        self.may_write: Callable[[Channel], bool] = lambda channel: True
-        self.on_write: Callable[[Request, IocCircuit], None] = lambda request, circuit: None
-        # In a pair: whether the partner's policy may differ from this node's.
-        self.partner_differs: Callable[[], bool] | None = None
+        self._pump = pump
         self._ignored = ignored
         self._listeners: list[Listener] = []
         self._resting: list[Listener] = []
         self._swept_at = monotonic()
 
+    async def run(self) -> NoReturn:
+        await self._services.replies.run()
+
+    def observe(self, observer: Observer) -> None:
+        """Call it before the first client is accepted."""
+        self._services = replace(self._services, observer=observer)
+
     def serve(self, listener: Listener) -> None:
         self._listeners.append(listener)
-        self.answers.hear(listener)
-        self.pump.watch(listener.tcp, lambda _events: self._accept(listener))
+        self._services.answers.hear(listener)
+        self._pump.watch(listener.tcp, lambda _events: self._accept(listener))
 
     def adopt(self, sock: socket.socket, peer: Address, server: Address) -> ClientCircuit:
         for option in _SOCKET_OPTIONS:
             sock.setsockopt(*option)
-        self.circuits.add(client := ClientCircuit(self, sock, peer, server.port, server.host))
-        self.on_change(client, True)
+        self.circuits.add(client := ClientCircuit(self._pump, self._services, sock, peer, server))
+        if observer := self._services.observer:
+            observer.on_change(client, True)
         return client
+
+    def adopt_own(self, sock: socket.socket, name: str) -> None:
+        """A client inside the gateway. It may read any PV, and no limit or count includes it."""
+        client = ClientCircuit(self._pump, self._services, sock, Address(name, 0), Address("", 0))
+        client.trusted, client.holdings = True, Holdings(Limits())
 
     def count(self) -> int:
         return sum(client.peer.host != PROBE_HOST for client in self.circuits)
@@ -115,28 +137,11 @@ class Clients:
         self._accept(self.listener_on(host), socket.SOMAXCONN)
         return [client for client in self.circuits if client.server == host]
 
-    def note_loss(self, client: ClientCircuit) -> None:
-        """A circuit whose IOCs have all gone is closed, as theirs would have been.
-
-        libca closes it by itself. caproto's client searches again only when a circuit closes.
-        """
-        if not (client.channels or client.opening or client.has_searched or client.trusted):
-            self.emptied_deadlines.set(client, lambda: client.close("its IOCs have gone"))
-
     def sweep(self, now: float) -> Chore:
         while self._resting:
-            self.pump.await_events(self._resting.pop().tcp, select.EPOLLIN)
-        for deadlines in (
-            self.put_deadlines,
-            self.read_deadlines,
-            self.echo_deadlines,
-            self.opening_deadlines,
-            self.emptied_deadlines,
-        ):
+            self._pump.await_events(self._resting.pop().tcp, select.EPOLLIN)
+        for deadlines in self._deadlines:
             yield from deadlines.sweep(now)
-        yield from self.put_log.deadlines.sweep(now)
-        if self.cache:
-            yield from self.cache.deadlines.sweep(now)
         if (seconds := now - self._swept_at) >= _CHECK_SECONDS:
             self._swept_at = now
             self.departed -= {client for client in self.departed if not client.has_queue}
@@ -145,11 +150,18 @@ class Clients:
                 client.check(min(seconds, 4 * _CHECK_SECONDS))
                 yield
 
+    def _on_gone(self, client: ClientCircuit) -> None:
+        self.circuits.discard(client)
+        if client.has_queue and not client.is_handed_over:
+            self.departed.add(client)
+        if observer := self._services.observer:
+            observer.on_change(client, False)
+
     def _obstacle(self, sock: socket.socket, host: str) -> str:
         # To refuse `rmtd` would put a full node down, and send all its clients to the other.
         if host == PROBE_HOST and len(self.circuits) - self.count() < _MAX_PROBES:
             return ""
-        if len(self.circuits) >= (most := self.pump.limits.max_clients):
+        if len(self.circuits) >= (most := self._pump.limits.max_clients):
             return f"there are {most} already (-max_clients)"
         # A new socket has the lowest number that is free.
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
@@ -158,7 +170,7 @@ class Clients:
         return ""
 
     def _accept(self, listener: Listener, most: int = _ACCEPTS_PER_PASS) -> None:
-        overload = self.pump.meters.overload
+        overload = self._pump.meters.overload
         for _ in range(most):
             try:
                 sock, peer = listener.tcp.accept()
@@ -166,7 +178,7 @@ class Clients:
                 if error.errno in _OUT_OF_RESOURCES:
                     text = "cannot accept a client: %s; raise the limit"
                     overload(Overload.refusedClients, text, error.strerror)
-                    self.pump.await_events(listener.tcp, 0)
+                    self._pump.await_events(listener.tcp, 0)
                     self._resting.append(listener)
                 return
             if obstacle := self._obstacle(sock, peer[0]):

@@ -4,7 +4,7 @@ An IOC does the same, and a gateway in front of this one orders its requests by 
 is slow holds the answer back only so long, and one that is already late not at all.
 
 Such an early answer lets the other gateway go on, by another of its circuits, to requests that must
-not overtake those before the echo. `EarlyEchoes` keeps that order in its place.
+not overtake those before the echo. `Echoes` keeps that order in its place.
 """
 
 from __future__ import annotations
@@ -17,8 +17,10 @@ from typing import TYPE_CHECKING
 from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Header, Payload
-from cagw.gateway.downstream.channel import REQUEST_BYTES, Channel
+from cagw.gateway.downstream.channel import Channel
+from cagw.gateway.downstream.metering import REQUEST_BYTES
 from cagw.gateway.downstream.route import Route
+from cagw.gateway.loop.deadlines import Deadlines
 
 if TYPE_CHECKING:
     from cagw.gateway.downstream.client import ClientCircuit
@@ -27,10 +29,19 @@ if TYPE_CHECKING:
 _Key = tuple[str, bytes, bytes, Address]
 
 
-class Echo:
+class _Echo:
     """It is answered exactly once: when its last route is confirmed, or at its deadline."""
 
-    def __init__(self, client: ClientCircuit, header: Header, payload: Payload) -> None:
+    def __init__(
+        self,
+        echoes: Echoes,
+        deadlines: Deadlines,
+        client: ClientCircuit,
+        header: Header,
+        payload: Payload,
+    ) -> None:
+        self._echoes = echoes
+        self._deadlines = deadlines
         self._client = client
         self._message = wire.pack_header(*header) + payload
         # Only a gateway numbers its echoes. See `fences.py`.
@@ -42,7 +53,7 @@ class Echo:
         self._awaited = len(awaited) + 1
         client.open_echoes += 1
         client.borrow(REQUEST_BYTES + len(self._message))
-        client.clients.echo_deadlines.set(self, self._answer)
+        deadlines.set(self, self._answer)
         for ioc in awaited:
             self._unconfirmed[ioc].confirm(partial(self._on_confirmed, ioc))
         self._count_down()
@@ -54,14 +65,14 @@ class Echo:
 
     def _count_down(self) -> None:
         self._awaited -= 1
-        if not self._awaited and self._client.clients.echo_deadlines.cancel(self):
+        if not self._awaited and self._deadlines.cancel(self):
             self._answer()
 
     def _answer(self) -> None:
         client = self._client
         if self._is_fence:
             for ioc, route in list(self._unconfirmed.items()):
-                client.clients.early_echoes.note(client, ioc, route)
+                self._echoes.note_early(client, ioc, route)
         client.open_echoes -= 1
         client.reply(self._message)
         client.repay(REQUEST_BYTES + len(self._message))
@@ -76,14 +87,21 @@ class _Promise:
     barred: dict[Route, Callable[[], None]] = field(default_factory=dict)
 
 
-class EarlyEchoes:
-    """Only requests to the late IOC wait, and only for a promise that was made before them."""
+class Echoes:
+    """Answers the echoes of all clients, and keeps the promises of those that it answered early.
 
-    def __init__(self) -> None:
+    Only requests to the late IOC wait, and only for a promise that was made before them.
+    """
+
+    def __init__(self, deadlines: Deadlines) -> None:
+        self._deadlines = deadlines
         # The latest promise for each route. It is nearly always empty.
         self.promises: dict[_Key, dict[Route, _Promise]] = {}
 
-    def note(self, client: ClientCircuit, ioc: Address, route: Route) -> None:
+    def on_request(self, client: ClientCircuit, header: Header, payload: Payload) -> None:
+        _Echo(self, self._deadlines, client, header, payload)
+
+    def note_early(self, client: ClientCircuit, ioc: Address, route: Route) -> None:
         def on_kept() -> None:
             if self.promises.get(key, {}).get(route) is promise:
                 del self.promises[key][route]
@@ -101,7 +119,7 @@ class EarlyEchoes:
     def keep_order(self, channel: Channel) -> None:
         """Call it before a read or a write joins the channel's route."""
         client, own = channel.client, channel.route
-        promises = self.promises.get(_key(client, channel.pv.connection().address), {})
+        promises = self.promises.get(_key(client, channel.circuit.address), {})
         for route, promise in promises.items():
             if route is not own and own not in promise.barred:
                 promise.barred[own] = own.bar()

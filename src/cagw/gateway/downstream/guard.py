@@ -39,18 +39,25 @@ class Guard:
     reviewed at its next request, so no request is judged by the old rules.
     """
 
-    def __init__(
-        self, pump: Pump, policy: Policy, read_only: bool, circuits: set[ClientCircuit]
-    ) -> None:
+    def __init__(self, pump: Pump, policy: Policy, read_only: bool) -> None:
         self.policy = policy
         self.read_only = read_only
         # While it is set, some channels have old permits. Each is reviewed at its next request.
         self.is_reviewing = False
         self._pump = pump
-        self._circuits = circuits
+        self._circuits: set[ClientCircuit] = set()
         self._due: set[ClientCircuit] = set()
         self._on_done: list[Callable[[int], None]] = []
         self._dropped = 0
+
+    def watch_over(self, circuits: set[ClientCircuit]) -> None:
+        """The owner of the set keeps it current."""
+        self._circuits = circuits
+
+    def real_name(self, name: bytes, host: str) -> bytes | None:
+        """The PV that a client on that host would get for the name, if any."""
+        rule = self.policy.deciding_rule(name, host)
+        return rule.real_name(name) if rule and rule.allows else None
 
     def admit(self, client: ClientCircuit, name: bytes) -> Rule | None:
         rule = ALLOW_ALL if client.trusted else self.policy.deciding_rule(name, client.peer.host)

@@ -11,6 +11,9 @@ from cagw.gateway.net.stream import Stream
 from cagw.gateway.setup.limits import MB, Overload
 from cagw.gateway.upstream.subscription import Sink
 
+# What an open request is reckoned to cost besides its value: in the gateway's memory, and as a
+# share of what one client may ask of one server at a time.
+REQUEST_BYTES, SERVER_BYTES = 512, 4096
 # Small events still let through to a congested client, which may only be busy with one array.
 _GRACE_BYTES = 2**20
 # A client that has been quiet may send so many seconds' worth of requests at once.

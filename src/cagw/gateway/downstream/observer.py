@@ -1,32 +1,43 @@
-"""How another part of the program watches a client's circuit. Only the pair does so."""
+"""All that the pair sees of clients' circuits. A gateway on its own has no observer."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-from cagw.ca.wire import Header, Payload
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
+    from cagw.ca.wire import Header, Payload
     from cagw.gateway.downstream.channel import Channel
+    from cagw.gateway.downstream.client import ClientCircuit
+    from cagw.gateway.downstream.requests import Request
+    from cagw.gateway.upstream.ioc import IocCircuit
 
 
+@dataclass(frozen=True, slots=True)
 class Observer:
-    """A circuit calls each of its `observers`, in the middle of a pass. Events are not shown."""
+    """Each is called in the middle of a pass, for every circuit. Events are not shown."""
 
-    # It has taken the circuit's socket away, and passes the replies on to the client by itself.
-    takes_replies = False
+    # A circuit has opened (True), or has closed or been handed over (False).
+    on_change: Callable[[ClientCircuit, bool], None]
+    # A message has come, and has not been checked yet. `Route.bar` would hold it back.
+    on_request: Callable[[ClientCircuit, Header, Payload], None]
+    # A reply is about to join the circuit's output.
+    on_reply: Callable[[ClientCircuit, bytes, Payload], None]
+    # A write is next in its route. Whoever says no wakes the route later, or discards the write.
+    may_write: Callable[[Channel], bool]
+    # The write that was last allowed is now in the output of that circuit to an IOC.
+    on_write: Callable[[Request, IocCircuit], None]
 
-    def on_request(self, header: Header, payload: Payload) -> None:
-        """A message has come from the client, and has not been checked yet."""
 
-    def before_write(self, channel: Channel) -> None:
-        """A write is about to join the channel's route. `Route.bar` would hold it back."""
+class Substitute(Protocol):
+    """Stands in for the socket of a circuit whose client is now served elsewhere."""
 
     def on_reply(self, head: bytes, payload: Payload) -> None:
-        """A reply is about to join the circuit's output."""
+        """The client is owed this reply."""
 
     def on_reset(self) -> None:
         """The circuit has been reset, and its waiting requests have been dropped."""
 
     def on_progress(self) -> None:
-        """The circuit is held, and some of its open requests may have finished."""
+        """Some of the circuit's open requests may have finished."""

@@ -21,8 +21,12 @@ from cagw.ca.wire import Command
 from cagw.system.logs import quoted
 
 if TYPE_CHECKING:
+    from cagw.gateway.downstream.answers import Role
     from cagw.gateway.downstream.client import ClientCircuit
+    from cagw.gateway.downstream.guard import Guard
+    from cagw.gateway.loop.deadlines import Deadlines
     from cagw.gateway.upstream.pv import Pv
+    from cagw.gateway.upstream.pv_table import PvTable
     from cagw.policy.pvlist import Rule
 
 log = logging.getLogger(__name__)
@@ -33,6 +37,12 @@ STEP_SECONDS, STEPS = 1.0, 10
 
 @dataclass(slots=True, eq=False)
 class Opening:
+    """It is in its client's `opening` until it has been answered, which happens at most once."""
+
+    _guard: Guard
+    _table: PvTable
+    _role: Role
+    _deadlines: Deadlines
     client: ClientCircuit
     cid: int
     name: bytes
@@ -40,24 +50,24 @@ class Opening:
     _was_offered: bool = False
 
     def start(self) -> None:
-        client, clients = self.client, self.client.clients
+        client, table = self.client, self._table
         client.opening[self] = None
-        rule = clients.guard.admit(client, self.name) if len(self.name) <= wire.MAX_NAME else None
+        rule = self._guard.admit(client, self.name) if len(self.name) <= wire.MAX_NAME else None
         if rule is None:
             self._deny()
             return
-        table, name = clients.table, rule.real_name(self.name)
+        name = rule.real_name(self.name)
         if pv := table.connected(name):
             self._connect(rule, pv)
             return
-        self._was_offered |= clients.answers.may_have_offered(name)
+        self._was_offered |= self._role.has_partner or table.has_lost(name)
         patience = table.timeouts.connect_timeout
         if self._was_offered:
             patience = max(STEP_SECONDS, patience / STEPS)
         table.want(name, self, patience, client.peer)
 
     def on_connected(self, pv: Pv) -> None:
-        if rule := self.client.clients.guard.admit_to(self.client, self.name, pv):
+        if rule := self._guard.admit_to(self.client, self.name, pv):
             self._connect(rule, pv)
         else:
             self._deny()
@@ -76,11 +86,11 @@ class Opening:
 
         It takes up to a step to hear that the partner has other rules.
         """
-        clients = self.client.clients
+        partner_differs = self._role.partner_differs
         log.debug("%s: PV %s is denied", self.client, quoted(self.name))
-        if clients.partner_differs and (not self._steps or clients.partner_differs()):
+        if partner_differs and (not self._steps or partner_differs()):
             self._was_offered = True
-            clients.opening_deadlines.set(self, self.on_timeout)
+            self._deadlines.set(self, self.on_timeout)
         elif self._steps > 1:
             self._send_back()
         else:
@@ -95,13 +105,8 @@ class Opening:
             self.client.reply(wire.message(Command.CREATE_CH_FAIL, 0, 0, self.cid))
 
     def _send_back(self) -> None:
-        client = self.client
         if self._withdraw():
-            # To an observer, as in the pair's journal, only a refusal ends a request unanswered.
-            for observer in client.observers:
-                observer.on_reply(wire.message(Command.CREATE_CH_FAIL, 0, 0, self.cid), b"")
-            client.reply(wire.message(Command.SERVER_DISCONN, 0, 0, self.cid))
-            client.clients.note_loss(client)
+            self.client.send_back(self.cid)
 
     def _withdraw(self) -> bool:
         self.client.opening.pop(self, None)

@@ -1,17 +1,24 @@
 """A client's reads, writes and new subscriptions, from its circuit to the IOC's and back."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
-from functools import partial
+from typing import TYPE_CHECKING
 
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
-from cagw.gateway.downstream.channel import REQUEST_BYTES, SERVER_BYTES, Channel, Tap
+from cagw.gateway.downstream.metering import REQUEST_BYTES, SERVER_BYTES
+from cagw.gateway.loop.meters import Meters
 from cagw.gateway.setup.limits import Overload
-from cagw.gateway.upstream.cache import Cached
+from cagw.gateway.upstream.cache import Cached, ReadCache
 from cagw.gateway.upstream.ioc import IocCircuit, Lane
 from cagw.gateway.upstream.pv import Spare
 from cagw.gateway.upstream.subscription import Subscription
 from cagw.system.logs import quoted
+
+if TYPE_CHECKING:
+    from cagw.gateway.downstream.channel import Channel, Tap
+    from cagw.gateway.downstream.put_log import PutLog
 
 # So that one large array does not use up all that a client may have open.
 _MOST_RECKONED = 8 * 2**20
@@ -43,6 +50,7 @@ class Request(ABC):
         "finished",
         "header",
         "place",
+        "put_log",
         "reply_size",
         "size",
         "value",
@@ -58,7 +66,9 @@ class Request(ABC):
         self.header = header
         self.value = value
         self.finished = False
+        # Its route sets these: its number in the route, and the log if it is a trapped write.
         self.place = 0
+        self.put_log: PutLog | None = None
         self._circuit: IocCircuit | None = None
         self._ioid = 0
         # Its memory while it waits, and what its route reckons for it once it has been asked.
@@ -66,29 +76,17 @@ class Request(ABC):
         self.reply_size = SERVER_BYTES + min(reply_bytes, _MOST_RECKONED)
         channel.requests[self] = None
         channel.client.borrow(self.size)
-        for sample in channel.client.pump.meters.samples:
-            sample.requests[channel] += 1
 
     def circuit(self) -> IocCircuit:
         """The one that it is to take."""
-        return self.channel.pv.connection()
+        return self.channel.circuit
 
     @abstractmethod
     def forward(self, circuit: IocCircuit) -> bool:
         """Send it to the IOC, or return False and wake the route when that can be done."""
 
-    def is_permitted(self) -> bool:
-        """By our policy. The IOC applies its own, and words its own refusal."""
-        channel, is_write = self.channel, self.needs == wire.WRITE_ACCESS
-        if is_write and channel.client.is_cut_off(channel):
-            return False
-        permit = (
-            channel.client.clients.guard.permit_to_write(channel) if is_write else channel.permit
-        )
-        return bool(permit.rights & self.needs)
-
     def refuse(self) -> None:
-        if self.channel.client.is_cut_off(self.channel):
+        if self.channel.is_cut_off:
             self.channel.on_lost()
         else:
             self.channel.reply(refusal(self.channel, self.header))
@@ -121,48 +119,50 @@ class Request(ABC):
         channel = self.channel
         if self._circuit is not None:
             self._circuit.requests.pop(self._ioid, None)
-            channel.client.clients.read_deadlines.cancel(self)
             channel.route.end_wait(self)
         del channel.requests[self]
         if not channel.requests:
             channel.requests.clear()  # which frees the table
         channel.client.repay(REQUEST_BYTES + len(self.value))
 
-    def _on_unanswered(self) -> None:
-        pv, pump = self.channel.pv, self.channel.client.pump
-        seconds = pump.limits.read_timeout
+    def time_out(self, meters: Meters, seconds: float) -> None:
         text = "%s: no answer to a read of %s in %d s (-read_timeout)"
-        pump.meters.overload(
-            Overload.unansweredReads, text, self._circuit, quoted(pv.name), seconds
-        )
+        name = quoted(self.channel.pv.name)
+        meters.overload(Overload.unansweredReads, text, self._circuit, name, seconds)
         self.on_error(Eca.TIMEOUT, b"the IOC has not answered in %d s" % seconds)
 
     def _announce_write(self, circuit: IocCircuit, sid: int) -> None:
         channel = self.channel
-        channel.pv.on_write()
-        is_trapped = channel.client.clients.guard.permit_to_write(channel).trap
-        if is_trapped and channel.pv.rights & wire.WRITE_ACCESS:
-            channel.client.clients.put_log.record(channel, self.header, self.value, circuit, sid)
+        if channel.pv.cached:
+            channel.pv.on_write()
+        if self.put_log and channel.pv.rights & wire.WRITE_ACCESS:
+            self.put_log.record(channel, self.header, self.value, circuit, sid)
 
     def _ask(self, circuit: IocCircuit, command: int, sid: int | None, elements: int) -> None:
         assert sid is not None
         self._circuit = circuit
         self._ioid = circuit.ask(self, command, sid, self.header.dtype, elements, self.value)
         if command != Command.WRITE_NOTIFY:
-            self.channel.client.clients.read_deadlines.set(self, self._on_unanswered)
             self.channel.route.await_reply(self)
 
 
 class Read(Request):
-    __slots__ = ("_refill",)
+    __slots__ = ("_cache", "_refill")
+
+    def __init__(
+        self, channel: Channel, header: Header, size: int, cache: ReadCache | None
+    ) -> None:
+        super().__init__(channel, header, size)
+        self._cache = cache
+        # The entry that the reply will fill, unless its count of writes has changed by then.
+        self._refill: tuple[Cached, int] | None = None
 
     def forward(self, circuit: IocCircuit) -> bool:
         if not self.channel.open:
             self.finish()
             return True
-        pv, cache = self.channel.pv, self.channel.client.clients.cache
+        pv, cache = self.channel.pv, self._cache
         elements = pv.elements_to_ask(self.header.elements)
-        self._refill: tuple[Cached, int] | None = None
         if cache and self.header.command == Command.READ_NOTIFY:
             cached = cache.entry(pv, self.header.dtype, elements)
             if cached and cached.value and pv.rights & wire.READ_ACCESS:
@@ -176,7 +176,7 @@ class Read(Request):
     def on_reply(self, header: Header, payload: Payload) -> None:
         if self._refill and self._refill[0].writes == self._refill[1]:
             self._refill[0].fill(header, payload)
-        if self.is_permitted():
+        if self.channel.permit.rights & wire.READ_ACCESS:
             super().on_reply(header, payload)
         else:
             self.refuse()
@@ -232,10 +232,8 @@ class PutCallback(Request):
 
     def forward(self, circuit: IocCircuit) -> bool:
         if self._spare is None:
-            ahead = self.channel.put_callback
-            assert ahead is not None
-            give_way = partial(ahead.fail, Eca.PUTCBINPROG)
-            self.channel.client.clients.put_deadlines.set(ahead, give_way)
+            assert self.channel.put_callback is not None
+            self.channel.route.await_put_callback(self.channel.put_callback)
             return False
         if (sid := self._spare.sid) is None:
             return False
@@ -258,12 +256,10 @@ class PutCallback(Request):
     def finish(self) -> None:
         super().finish()
         channel, pv = self.channel, self.channel.pv
-        channel.client.clients.put_deadlines.cancel(self)
         if self._spare is None:
             return
-        channel.put_callback = None
         pv.open_puts -= self._circuit is not None
-        channel.route.wake()
+        channel.route.end_put_callback(self)
         if self._answered and self._spare.circuit is pv.circuit:
             pv.idle_spares += (self._spare,)
             if len(pv.idle_spares) > 1:
@@ -280,7 +276,7 @@ class PutCallback(Request):
         self._may_change_lane, pv = False, self.channel.pv
         if pv.is_own or spare.circuit.lane is Lane.LONG_NAMES:
             return
-        lane = pv.table.iocs.beside(spare.circuit, Lane.RIVAL_PUTS)
+        lane = spare.circuit.beside(Lane.RIVAL_PUTS)
         if lane and lane is not spare.circuit:
             spare.clear()
             self._spare = Spare(pv, lane, self.channel.route.advance, self._on_lane_lost)
@@ -300,8 +296,7 @@ class PutCallback(Request):
 def subscribe_at_once(tap: Tap) -> bool:
     """A shortcut for the usual case: the first subscription to a scalar. False if it is not."""
     channel, interest = tap.channel, tap.interest
-    pv = channel.pv
-    circuit = pv.connection()
+    pv, circuit = channel.pv, channel.circuit
     if (
         pv.subscriptions
         or pv.elements != 1

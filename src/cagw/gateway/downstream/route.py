@@ -28,16 +28,22 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from time import monotonic
 from typing import TYPE_CHECKING
 
 from cagw.ca import wire
-from cagw.gateway.downstream.channel import REQUEST_BYTES, SERVER_BYTES, Channel
+from cagw.gateway.downstream.guard import NO_PERMIT, Guard
+from cagw.gateway.downstream.metering import REQUEST_BYTES, SERVER_BYTES
+from cagw.gateway.downstream.observer import Observer
+from cagw.gateway.downstream.put_log import PutLog
+from cagw.gateway.loop.deadlines import Deadlines
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.setup.limits import MB
 from cagw.gateway.upstream.ioc import IocCircuit, Lane
 
 if TYPE_CHECKING:
+    from cagw.gateway.downstream.channel import Channel
     from cagw.gateway.downstream.requests import Request
 
 # Nothing but its own requests waits for a route that has made no progress for this long.
@@ -67,24 +73,45 @@ class Route:
         "_aside",
         "_awaited_bytes",
         "_fences",
+        "_guard",
         "_is_sounding",
         "_is_switching",
         "_last",
         "_last_write",
         "_most_bytes",
         "_moved_at",
+        "_observer",
         "_others",
         "_pump",
+        "_put_deadlines",
+        "_put_log",
         "_queue",
         "_queued_bytes",
+        "_read_deadlines",
         "_reads",
         "_submitted",
         "_taken",
+        "last_cut_sid",
         "unconfirmed",
     )
 
-    def __init__(self, pump: Pump) -> None:
+    def __init__(
+        self,
+        pump: Pump,
+        guard: Guard,
+        put_log: PutLog,
+        read_deadlines: Deadlines,
+        put_deadlines: Deadlines,
+        observer: Observer | None,
+    ) -> None:
+        # The client's channels up to this sid may write no more. See `ClientCircuit.cut_off`.
+        self.last_cut_sid = 0
         self._pump = pump
+        self._guard = guard
+        self._put_log = put_log
+        self._read_deadlines = read_deadlines
+        self._put_deadlines = put_deadlines
+        self._observer = observer
         self._most_bytes = pump.limits.max_open_mb * MB
         self._queue: deque[Request | _Barrier | Callable[[], None]] = deque()
         # The memory of the requests that wait, in the queue or aside.
@@ -153,6 +180,8 @@ class Route:
         return self.is_overdrawn or (self.is_full and self._idle_seconds() < _STUCK_SECONDS)
 
     def submit(self, request: Request) -> None:
+        for sample in self._pump.meters.samples:
+            sample.requests[request.channel] += 1
         self._note_start()
         self.unconfirmed = True
         self._submitted += request.is_ordered
@@ -172,11 +201,16 @@ class Route:
         return True
 
     def await_reply(self, read: Request) -> None:
+        pump = self._pump
+        self._read_deadlines.set(
+            read, partial(read.time_out, pump.meters, pump.limits.read_timeout)
+        )
         self._reads[read] = None
         self._awaited_bytes += read.reply_size
 
     def end_wait(self, read: Request) -> None:
         """The read has been answered, or is no longer wanted."""
+        self._read_deadlines.cancel(read)
         if read in self._reads:
             del self._reads[read]
             self._awaited_bytes -= read.reply_size
@@ -186,6 +220,15 @@ class Route:
             aside.unanswered.discard(read)
             if not aside.unanswered:
                 self._pump.soon(lambda: self._take_back(record))
+
+    def await_put_callback(self, ahead: Request) -> None:
+        """It holds up the next on its channel. As at an IOC, it fails if that lasts too long."""
+        self._put_deadlines.set(ahead, partial(ahead.fail, wire.Eca.PUTCBINPROG))
+
+    def end_put_callback(self, request: Request) -> None:
+        self._put_deadlines.cancel(request)
+        request.channel.put_callback = None
+        self.wake()
 
     def note_answer(self, place: int) -> None:
         """An answer shows that the IOC has the earlier requests, unless they went another way."""
@@ -267,13 +310,18 @@ class Route:
         """False if the request has to wait. Whatever it waits for then wakes the route."""
         if request.finished:
             return True
-        if not request.is_permitted():
+        channel, is_write = request.channel, request.needs == wire.WRITE_ACCESS
+        # This is the gateway's policy. The IOC applies its own, and words its own refusal.
+        permit = channel.permit
+        if is_write:
+            is_cut_off = channel.sid <= self.last_cut_sid
+            permit = NO_PERMIT if is_cut_off else self._guard.permit_to_write(channel)
+            request.put_log = self._put_log if permit.trap else None
+        if not permit.rights & request.needs:
             request.refuse()
             return True
         if self._is_switching:
             return False
-        channel, is_write = request.channel, request.needs == wire.WRITE_ACCESS
-        client = channel.client
         if self._aside and (aside := self._aside.get(_record_of(channel))):
             if not is_write:
                 aside.waiting.append(request)
@@ -282,9 +330,9 @@ class Route:
             if aside.waiting:
                 return False
         if is_write:
-            if not client.clients.may_write(channel):
+            if self._observer and not self._observer.may_write(channel):
                 return False
-        elif self._awaited_bytes + client.unread > self._most_bytes:
+        elif self._awaited_bytes + channel.client.unread > self._most_bytes:
             self._sound()
             return False
         circuit = request.circuit()
@@ -297,7 +345,8 @@ class Route:
             return False
         if is_write:
             self._last_write = request.place
-            client.clients.on_write(request, circuit)
+            if self._observer:
+                self._observer.on_write(request, circuit)
         return True
 
     def _switch(self, circuit: IocCircuit, is_write: bool) -> bool:

@@ -63,8 +63,8 @@ class Pump(trio.abc.Instrument):
         self.large_buffers = Buffers()
         # After this, whoever has input left is to wait for another turn.
         self.deadline = math.inf
-        # Called when all the output of a pass is known, and before any of it is sent.
-        self.before_flush: Callable[[list[Flushable]], None] | None = None
+        # Called in turn when all the output of a pass is known, and before any of it is sent.
+        self.before_flush: tuple[Callable[[list[Flushable]], None], ...] = ()
         # Called in every pass of `run`, before its output.
         self.after_input: Callable[[], None] = lambda: None
         self.is_short_of_memory = False
@@ -240,8 +240,8 @@ class Pump(trio.abc.Instrument):
                 _contain(self._soon.popleft())
             streams = self.dirty.copy()
             self.dirty.clear()
-            if self.before_flush and streams:
-                self.before_flush(streams)
+            for step in self.before_flush if streams else ():
+                step(streams)
             for stream in streams:
                 stream.flush()
         self.deadline, self._prompt_steps = math.inf, _PROMPT_STEPS

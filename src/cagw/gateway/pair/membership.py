@@ -1,7 +1,7 @@
 """The worker as a node of a pair: it obeys `rmtd`, and reports to it."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
 import trio
@@ -10,8 +10,6 @@ from cagw.ca.dbr import Scalar
 from cagw.errors import UserError
 from cagw.gateway.admin.policy_keeper import PolicyKeeper
 from cagw.gateway.admin.status_server import StatusPv
-from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.pair.inquiries import serve_inquiries
 from cagw.gateway.pair.service_circuits import ServiceCircuits
 from cagw.gateway.pair.status_pvs import circuit_pvs, driver_pvs, pair_pvs
 from cagw.gateway.setup.options import Supervision
@@ -34,27 +32,23 @@ class Membership:
         keeper: PolicyKeeper,
         announce: Callable[[], None],
         add_pvs: Callable[[dict[str, StatusPv]], None],
-        clients: Clients,
+        service_circuits: ServiceCircuits | None,
+        count_clients: Callable[[], int],
+        serve_inquiries: Callable[[], Awaitable[None]],
     ) -> None:
-        service = supervision.service
-        self._service_circuits = (
-            ServiceCircuits(service, supervision.run_dir, lease, clients) if service else None
-        )
+        self._service_circuits = service_circuits
         hello = Hello(node=supervision.node, driver="worker")
         self.follower = Follower(supervision.run_dir, hello, lease, self)
         self._digests = supervision.digests
-        self._serve_inquiries = partial(
-            serve_inquiries, supervision.node, supervision.run_dir, clients
-        )
+        self._serve_inquiries = serve_inquiries
         self._lease = lease
         self._keeper = keeper
         self._announce = announce
         self._add_pvs = add_pvs
         self._was_active = False
         self._drivers: set[str] = set()
-        clients.partner_differs = self._partner_differs
         add_pvs(pair_pvs(self.follower))
-        if service_circuits := self._service_circuits:
+        if service_circuits:
             known = StatusPv(
                 "Its partner's circuits", lambda: Scalar(service_circuits.partner_circuits())
             )
@@ -66,7 +60,9 @@ class Membership:
             service_circuits.moves.on_progress = self.follower.report
         add_pvs(
             circuit_pvs(
-                service_circuits.counts if service_circuits else partial(_unprotected, clients)
+                service_circuits.counts
+                if service_circuits
+                else partial(_unprotected, count_clients)
             )
         )
         self._show_drivers(supervision.drivers)
@@ -110,7 +106,7 @@ class Membership:
         if self._keeper.failure:
             raise UserError(self._keeper.failure)
 
-    def _partner_differs(self) -> bool:
+    def partner_differs(self) -> bool:
         status = self.follower.status
         return status is not None and bool(status.partner.differences)
 
@@ -120,8 +116,8 @@ class Membership:
             self._add_pvs(driver_pvs(self.follower, new))
 
 
-def _unprotected(clients: Clients) -> CircuitCounts:
-    return CircuitCounts(clients.count(), why_unprotected="there are no service addresses")
+def _unprotected(count_clients: Callable[[], int]) -> CircuitCounts:
+    return CircuitCounts(count_clients(), why_unprotected="there are no service addresses")
 
 
 def _first_of(findings: list[Finding]) -> tuple[str, ...]:

@@ -10,8 +10,10 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.gateway.downstream.client import LEAVING, ClientCircuit
 from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.loop.pump import Flushable
+from cagw.gateway.downstream.observer import Observer
+from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.circuits.losses import Loss
+from cagw.gateway.pair.circuits.resumption import Resumer
 from cagw.gateway.pair.circuits.stale_writes import Ends, StaleWrites
 from cagw.gateway.pair.crash.enrolment import Enrolment
 from cagw.gateway.pair.crash.heard_clients import HeardClients
@@ -20,7 +22,6 @@ from cagw.gateway.pair.crash.journal_link import JOURNAL, JournalReceiver, Journ
 from cagw.gateway.pair.crash.prefetch import Prefetch
 from cagw.gateway.pair.crash.protection import Protector
 from cagw.gateway.pair.crash.takeover import Takeover
-from cagw.gateway.pair.crash.tracker import has_waiting_writes, tracker_of
 from cagw.gateway.pair.links.driver_link import DriverLink
 from cagw.gateway.pair.links.partner_port import PartnerPort
 from cagw.gateway.pair.move.move_link import MOVE
@@ -44,23 +45,44 @@ class ServiceCircuits:
     are held without a word while the address is still on this host, and are then closed.
     """
 
-    def __init__(self, service: Service, run_dir: Path, lease: Lease, clients: Clients) -> None:
-        pump, silence = clients.pump, service.silence
+    def __init__(
+        self,
+        service: Service,
+        run_dir: Path,
+        lease: Lease,
+        pump: Pump,
+        clients: Clients,
+        resumer: Resumer,
+    ) -> None:
+        silence = service.silence
         drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}
         self._service = service
         self._lease = lease
+        self._pump = pump
         self._clients = clients
         self._homes = {address: name for name, address in service.addresses.items()}
         self._protector = Protector(service, lease, pump)
         self._stale = StaleWrites(pump, self._homes, silence, self._protector.may_act)
         self._losses = Counter[str]()
         self._heard = HeardClients(silence)
-        self.moves = Moves(service, clients, drivers, self._stale, self._losses, self._on_captured)
+        self.moves = Moves(
+            service,
+            pump,
+            clients,
+            resumer,
+            drivers,
+            self._stale,
+            self._losses,
+            self._on_captured,
+            self._protector.release_writes_of,
+        )
         self._purge = next(iter(drivers.values())).purge
         self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
         self._receiver = receiver = JournalReceiver(service, pump, self._on_news)
-        self._prefetch = Prefetch(clients, receiver.journal)
-        self._takeovers = {it: Takeover(clients, drivers[it], receiver, silence) for it in drivers}
+        self._prefetch = Prefetch(resumer, receiver.journal)
+        self._takeovers = {
+            it: Takeover(clients, resumer, drivers[it], receiver, silence) for it in drivers
+        }
         self._port = PartnerPort(service, {JOURNAL: receiver.hear, MOVE: self.moves.on_call})
         self._held: set[str] = set()
         self._lost: set[str] = set()
@@ -77,9 +99,15 @@ class ServiceCircuits:
         self._disowned = Counter[str]()
         self._partner_unfit_at = self._untroubled_at = monotonic()
         self._nursery: trio.Nursery | None = None
-        clients.on_change = self._on_client
-        clients.may_write, clients.on_write = self._stale.may_write, self._stale.on_write
-        pump.before_flush = self._before_flush
+        observer = Observer(
+            on_change=self._on_client,
+            on_request=self._protector.on_request,
+            on_reply=self._protector.on_reply,
+            may_write=self._stale.may_write,
+            on_write=self._stale.on_write,
+        )
+        clients.observe(observer)
+        pump.before_flush += (self._stale.before_flush, self._protector.commit)
 
     def partner_circuits(self) -> int:
         return len(self._receiver.journal)
@@ -98,7 +126,7 @@ class ServiceCircuits:
         )
 
     async def run(self) -> None:
-        sender = JournalSender(self._service, self._clients.pump, self._protector)
+        sender = JournalSender(self._service, self._pump, self._protector)
         async with trio.open_nursery() as self._nursery:
             for task in (self.moves.run, sender.run, self._port.run, self._tick):
                 self._nursery.start_soon(task)
@@ -129,7 +157,7 @@ class ServiceCircuits:
                 self._tenures[name] = tenure
                 self._disown(name)
         if gained or lease.moves:  # the clients wait through several exchanges with the driver
-            self._clients.pump.give_way()
+            self._pump.give_way()
         self._protector.follow_lease()
         self.moves.follow(lease.moves)
         for name in gained:
@@ -167,10 +195,6 @@ class ServiceCircuits:
         if self._lease.covered or self._heard.count:
             for name in self._disowned.keys() & self._held - set(self._lease.partner_addresses):
                 self._losses[str(Loss.DISOWNED)] += self._disowned.pop(name)
-
-    def _before_flush(self, streams: list[Flushable]) -> None:
-        self._stale.before_flush()
-        self._protector.commit(streams)
 
     def _without_writes_elsewhere(self) -> set[Ends]:
         self._receiver.catch_up()
@@ -217,7 +241,7 @@ class ServiceCircuits:
         """While the address is still on this host, a reset could end what the partner resumes."""
         self._stale.discard(address)
         for client in self._clients.on_address(address):
-            if client.is_held_for(LEAVING) and not has_waiting_writes(client):
+            if client.is_held_for(LEAVING) and not self._protector.holds_writes_of(client):
                 continue  # it only waits for the IOC to take its last writes
             # The partner counts those that it has been told of, as it resumes or resets them.
             is_mine = self._heard.has_heard(client) or not self._protector.is_known(client)
@@ -237,7 +261,8 @@ class ServiceCircuits:
         address = self._service.addresses[name]
         self._stale.discard(address)
         self._stale.on_doubt()
-        doubtful = [it for it in self._protector.numbers if it.server == address and tracker_of(it)]
+        tracked = filter(self._protector.is_tracked, self._protector.numbers)
+        doubtful = [client for client in tracked if client.server == address]
         if count := sum(not client.is_held_for(_TAKEN) for client in doubtful):
             self._disowned[name] += count
         self._taken.setdefault(address, []).extend(doubtful)

@@ -101,6 +101,10 @@ class IocCircuit(Stream):
         self._taken = 0, self._heard
         self.send(iocs.greeting + self._fences.add())
 
+    def beside(self, lane: Lane) -> "IocCircuit | None":
+        """Another circuit to the same server, or this one if the server takes no more."""
+        return self._iocs.beside(self, lane)
+
     def create_channel(self, holder: Holder, name: bytes) -> int:
         cid = self._new_id(self.channels)
         self.channels[cid] = holder

@@ -189,7 +189,7 @@ class Pv:
             return
         circuit = self.connection()
         if is_large(dtype, elements) and circuit.lane is Lane.ORDINARY and not self.is_own:
-            other = self.table.iocs.beside(circuit, Lane.ARRAYS)
+            other = circuit.beside(Lane.ARRAYS)
             if other is not circuit:
                 circuit.clear_channel(self.cid, sid)
                 self.connect(other)

@@ -19,7 +19,7 @@ from typing import Protocol
 
 from cagw.ca import wire
 from cagw.ca.addresses import Address
-from cagw.gateway.loop.pump import Chore
+from cagw.gateway.loop.pump import Chore, Pump
 from cagw.gateway.setup.limits import Overload
 from cagw.gateway.setup.settings import Timeouts
 from cagw.gateway.upstream.ioc import IocCircuit
@@ -50,13 +50,19 @@ class PvTable:
     """
 
     def __init__(
-        self, iocs: Iocs, searches: SearchQueue, timeouts: Timeouts, on_return: Callable[[], None]
+        self,
+        pump: Pump,
+        iocs: Iocs,
+        searches: SearchQueue,
+        timeouts: Timeouts,
+        on_return: Callable[[], None],
     ) -> None:
-        self.iocs = iocs
         self.timeouts = timeouts
         self.missed = MissedNames(searches)
         self._searches = searches
-        self._limits = iocs.pump.limits
+        self._limits = pump.limits
+        self._pump = pump
+        self._iocs = iocs
         self._on_return = on_return
         self._is_logged = log.isEnabledFor(DETAIL)
         self._by_name: dict[bytes, Pv] = {}
@@ -132,7 +138,7 @@ class PvTable:
                 self._on_return()
         elif pv.circuit is None:
             self._searches.pause(search_id)
-            pv.connect(self.iocs.circuit(server, pv.lane, version))
+            pv.connect(self._iocs.circuit(server, pv.lane, version))
         elif pv.circuit.address != server:
             log.warning(
                 "PV %s is served by both %s and %s; using the first",
@@ -209,7 +215,7 @@ class PvTable:
         connecting, dead = self._entered[PvState.CONNECTING], self._entered[PvState.DEAD]
         if len(connecting) + len(dead) >= (most := self._room(self._limits.max_unfound)):
             text = "%d names are being looked for (-max_unfound); giving up the oldest"
-            self.iocs.meters.overload(Overload.droppedNames, text, most)
+            self._pump.meters.overload(Overload.droppedNames, text, most)
             self._forget(next(iter(dead or connecting)))
         if self.count(PvState.INACTIVE) >= (most := self._room(self._limits.max_inactive)):
             self._drop_inactive(most)
@@ -221,11 +227,11 @@ class PvTable:
 
     def _drop_inactive(self, most: int) -> None:
         text = "%d PVs have no clients (-max_inactive); giving up the oldest"
-        self.iocs.meters.overload(Overload.droppedNames, text, most)
+        self._pump.meters.overload(Overload.droppedNames, text, most)
         self._forget(next(iter(self._entered[PvState.INACTIVE])))
 
     def _room(self, limit: int) -> int:
-        return min(limit, _WHEN_SHORT_OF_MEMORY) if self.iocs.pump.is_short_of_memory else limit
+        return min(limit, _WHEN_SHORT_OF_MEMORY) if self._pump.is_short_of_memory else limit
 
     def _forget(self, pv: Pv) -> None:
         del self._by_name[pv.name], self._by_search_id[pv.search_id], self._entered[pv.state][pv]

@@ -10,10 +10,12 @@ import trio
 from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Header, ProtocolError
+from cagw.gateway.loop.pump import Pump
 from cagw.gateway.net.datagrams import Broadcaster
 from cagw.gateway.net.resolver import AddressList
 from cagw.gateway.setup.limits import Overload
 from cagw.gateway.upstream.ioc import IocCircuit
+from cagw.gateway.upstream.iocs import Iocs
 from cagw.gateway.upstream.pv_table import PvTable
 from cagw.gateway.upstream.search_queue import SearchQueue
 
@@ -30,6 +32,8 @@ class Searcher:
 
     def __init__(
         self,
+        pump: Pump,
+        iocs: Iocs,
         queue: SearchQueue,
         table: PvTable,
         broadcaster: Broadcaster,
@@ -39,7 +43,8 @@ class Searcher:
     ) -> None:
         self._queue = queue
         self._table = table
-        self._pump = table.iocs.pump
+        self._pump = pump
+        self._iocs = iocs
         self._broadcaster = broadcaster
         self._name_servers = name_servers
         self._name_circuits: dict[Address, tuple[float, IocCircuit | None]] = {}
@@ -49,7 +54,7 @@ class Searcher:
         # searches, whichever interface those left by.
         self._version = wire.message(Command.VERSION, 0, wire.MINOR_VERSION, 0, tag)
         self._free_at = monotonic()
-        table.iocs.on_search_reply = self._on_stream_reply
+        iocs.on_search_reply = self._on_stream_reply
         self._pump.watch_datagrams(broadcaster.sock, self._on_datagram)
 
     async def run(self) -> NoReturn:
@@ -81,7 +86,7 @@ class Searcher:
         for server in self._name_servers.addresses:
             retry_at, circuit = self._name_circuits.get(server, (0.0, None))
             if (circuit is None or circuit.closed) and monotonic() >= retry_at:
-                circuit = None if self._is_ours(server) else self._table.iocs.circuit(server)
+                circuit = None if self._is_ours(server) else self._iocs.circuit(server)
                 self._name_circuits[server] = monotonic() + _NAME_SERVER_RETRY, circuit
             if circuit is None:
                 continue

@@ -1,12 +1,13 @@
 """Brings a circuit back from its state, whether it was moved or is resumed after a crash.
 
-`Resumption` makes the circuit and its channels, and takes in the answers to the requests that it
-left at the old node. `activate` then has `rmt-driver` let the socket speak.
+`Resumer` connects to the PVs beforehand, and makes the circuit and its channels. `Resumption` takes
+in the answers to the requests that the circuit left at the old node. `activate` then has
+`rmt-driver` let the socket speak.
 """
 
 import logging
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import trio
@@ -14,22 +15,27 @@ import trio
 from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header
-from cagw.gateway.downstream.channel import REQUEST_BYTES, Channel
+from cagw.gateway.downstream.answers import Role
+from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.downstream.opening import Opening
+from cagw.gateway.downstream.guard import Guard
+from cagw.gateway.downstream.metering import REQUEST_BYTES
 from cagw.gateway.downstream.requests import Request
-from cagw.gateway.loop.pump import Chore
+from cagw.gateway.loop.pump import Chore, Pump
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.links.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.links.polling import until
 from cagw.gateway.upstream.ioc import IocCircuit
 from cagw.gateway.upstream.pv import Pv
+from cagw.gateway.upstream.pv_table import PvTable
 from cagw.policy.pvlist import Rule
 from cagw.rmt.ipc.tcp_state import TcpState
 from cagw.system.socket_queues import delivery
 
+# Before a move it waits for PVs for as long as more of them connect, up to the first of these.
+_CONNECTING_SECONDS, _STALLED_SECONDS = 20.0, 2.0
 # For a PV that is not connected here. The client's requests wait meanwhile.
 _PV_PATIENCE = 2.0
 SILENT, RESTORING = "silent", "restoring"
@@ -40,18 +46,82 @@ SILENT_CLIENT_SECONDS = 15.0
 _PROMPT_SECONDS, _POLL_SECONDS = 0.1, 0.002
 
 
+class Resumer:
+    """What the new node does for circuits that come to it, under its own policy."""
+
+    def __init__(
+        self, pump: Pump, clients: Clients, guard: Guard, table: PvTable, role: Role
+    ) -> None:
+        self._pump = pump
+        self._clients = clients
+        self._guard = guard
+        self._table = table
+        self._role = role
+
+    @property
+    def keeps_for(self) -> float:
+        """For how many seconds a PV stays connected after `prefetch`."""
+        return self._table.timeouts.inactive_timeout
+
+    def prefetch(self, name: bytes, host: str) -> None:
+        """Connect to the PV that a client on that host would get for the name, if any."""
+        real_name = self._guard.real_name(name, host)
+        if real_name and not self._role.is_elsewhere(real_name):
+            self._table.keep(real_name)
+
+    async def connect(self, names: Sequence[bytes]) -> list[bytes]:
+        """Returns the PVs that it could not connect to."""
+
+        def want_all() -> Chore:
+            for name in names:
+                self._table.want(name, _Prefetching(missing), _CONNECTING_SECONDS)
+                yield
+
+        missing = dict.fromkeys(names)
+        await self._pump.complete(want_all())
+        with trio.move_on_after(_CONNECTING_SECONDS):
+            while count := len(missing):
+                if not await until(
+                    lambda: len(missing) < count, _STALLED_SECONDS, 5 * _POLL_SECONDS
+                ):
+                    break
+        return list(missing)
+
+    def resume(
+        self,
+        sock: socket.socket,
+        server: Address,
+        state: CircuitState,
+        on_withdrawn: Callable[[int, int], None] = lambda sid, ioid: None,
+    ) -> "Resumption":
+        def reopen() -> Chore:
+            for sid, channel in state.channels.items():
+                _Returning(resumption, self._guard, sid, channel).start(self._table, self._role)
+                yield
+
+        resumption = Resumption(self._clients.adopt(sock, state.peer, server), state, on_withdrawn)
+        self._pump.gradually(reopen())
+        return resumption
+
+
+@dataclass(slots=True, eq=False)
+class _Prefetching:
+    missing: dict[bytes, None]
+
+    def on_connected(self, pv: Pv) -> None:
+        self.missing.pop(pv.name, None)
+
+    def on_timeout(self) -> None:
+        """It stays missing."""
+
+
 class Resumption:
     """The circuit is held for SILENT and RESTORING, until its owner releases it."""
 
     def __init__(
-        self,
-        clients: Clients,
-        sock: socket.socket,
-        server: Address,
-        state: CircuitState,
-        on_withdrawn: Callable[[int, int], None],
+        self, client: ClientCircuit, state: CircuitState, on_withdrawn: Callable[[int, int], None]
     ) -> None:
-        self.client = client = clients.adopt(sock, state.peer, server)
+        self.client = client
         self.on_withdrawn = on_withdrawn
         self.open_requests: dict[tuple[int, int], list[_Elsewhere]] = {}
         self._state = state
@@ -69,7 +139,6 @@ class Resumption:
         # They are owed like any request, so their answers follow it if it moves again.
         self._echoes = client.open_echoes = state.open_echoes
         client.borrow(REQUEST_BYTES * self._echoes)
-        client.pump.gradually(self._reopen())
 
     async def restore(self) -> None:
         """Each subscription gets its current value."""
@@ -82,9 +151,9 @@ class Resumption:
             found = client.channels.get(known or 0)
             self._barriers[index] = (found.route if found else client.route_to(ioc)).bar()
         for cid, name in state.opening:
-            Opening(client, cid, name).start()
+            client.open_channel(cid, name)
         if state.channels:
-            client.clients.note_loss(client)
+            client.note_loss()
 
     def on_channel(self, channel: Channel | None) -> None:
         if channel:
@@ -132,35 +201,29 @@ class Resumption:
             self.client.open_echoes -= 1
             self.client.repay(REQUEST_BYTES)
 
-    def _reopen(self) -> Chore:
-        for sid, channel in self._state.channels.items():
-            _Returning(self, sid, channel).start()
-            yield
-
 
 @dataclass(slots=True, eq=False)
 class _Returning:
     """A channel, until its PV is connected here."""
 
     resumption: Resumption
+    guard: Guard
     sid: int
     state: ChannelState
 
-    def start(self) -> None:
-        client = self.resumption.client
-        clients, answers = client.clients, client.clients.answers
-        rule = clients.guard.admit(client, self.state.name)
+    def start(self, table: PvTable, role: Role) -> None:
+        rule = self.guard.admit(self.resumption.client, self.state.name)
         name = rule.real_name(self.state.name) if rule else b""
-        if not name or (name in answers.partner_names and name not in answers.own_names):
+        if not name or role.is_elsewhere(name):
             self.on_timeout()
-        elif rule and (pv := clients.table.connected(name)):
+        elif rule and (pv := table.connected(name)):
             self._attach(rule, pv)
         else:
-            clients.table.want(name, self, _PV_PATIENCE)
+            table.want(name, self, _PV_PATIENCE)
 
     def on_connected(self, pv: Pv) -> None:
         client = self.resumption.client
-        if rule := client.clients.guard.admit_to(client, self.state.name, pv):
+        if rule := self.guard.admit_to(client, self.state.name, pv):
             self._attach(rule, pv)
         else:
             self.on_timeout()
@@ -175,7 +238,7 @@ class _Returning:
         if channel.rights != state.rights:
             channel.send_rights()
         for number, interest in state.subscriptions.items():
-            client.start_tap(channel, number, interest)
+            channel.start_tap(number, interest)
         for header in state.requests:
             _Elsewhere(self.resumption, channel, header)
         self.resumption.on_channel(channel)
@@ -207,7 +270,7 @@ class _Elsewhere(Request):
         self._is_answered = True
         if self.header.command == Command.WRITE_NOTIFY:
             self.channel.pv.on_write()
-        elif not self.is_permitted():
+        elif not self.channel.permit.rights & wire.READ_ACCESS:
             self.refuse()
             return
         self.channel.reply(message)
@@ -219,10 +282,8 @@ class _Elsewhere(Request):
         self._resumption.open_requests[key].remove(self)
         if not self._is_answered:
             self._resumption.on_withdrawn(channel.sid, self.header.p2)
-        channel.client.clients.put_deadlines.cancel(self)
         if channel.put_callback is self:
-            channel.put_callback = None
-            channel.route.wake()
+            channel.route.end_put_callback(self)
 
 
 @dataclass(slots=True)

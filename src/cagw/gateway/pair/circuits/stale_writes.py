@@ -163,7 +163,7 @@ class StaleWrites:
     def may_write(self, channel: Channel) -> bool:
         if not (channel.client.server in self._addresses or self._takeovers):
             return True
-        self._allowed_at, ioc = monotonic(), channel.pv.connection().address
+        self._allowed_at, ioc = monotonic(), channel.circuit.address
         if self._must_wait(channel.client, ioc, self._allowed_at):
             self._waiting[channel.route] = channel.client, ioc
             return False
@@ -175,7 +175,7 @@ class StaleWrites:
             write = self._allowed_at, request.channel, request.header
             self._writing.setdefault(circuit, []).append(write)
 
-    def before_flush(self) -> None:
+    def before_flush(self, streams: object = ()) -> None:
         """This runs in every pass that has output."""
         if not self._writing:
             return

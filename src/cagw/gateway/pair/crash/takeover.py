@@ -16,7 +16,7 @@ from cagw.ca.addresses import Address
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.pair.circuits.probation import Probation
-from cagw.gateway.pair.circuits.resumption import Activation, Resumption, activate
+from cagw.gateway.pair.circuits.resumption import Activation, Resumer, activate
 from cagw.gateway.pair.crash.journal_link import JournalReceiver
 from cagw.gateway.pair.crash.replica import Replica
 from cagw.gateway.pair.crash.verdict import Ledger, Reason, Resume, decide
@@ -59,11 +59,17 @@ class Takeover:
     """
 
     def __init__(
-        self, clients: Clients, driver: DriverLink, receiver: JournalReceiver, silence: float
+        self,
+        clients: Clients,
+        resumer: Resumer,
+        driver: DriverLink,
+        receiver: JournalReceiver,
+        silence: float,
     ) -> None:
         self.resumed = 0
         self.resets = Counter[str]()
         self._clients = clients
+        self._resumer = resumer
         self._driver = driver
         self._receiver = receiver
         self._silence = silence
@@ -210,7 +216,7 @@ class Takeover:
                 continue
             assert case.replica is not None
             state, server = case.replica.state_at(verdict.position), self._listener.address
-            resumption = Resumption(self._clients, sock, server, state, lambda sid, ioid: None)
+            resumption = self._resumer.resume(sock, server, state)
             resumption.client.repeated_input = len(state.unparsed_input)
             batch.append(Activation(resumption, tcp))
             self.resumed += 1

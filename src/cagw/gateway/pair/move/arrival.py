@@ -1,19 +1,15 @@
 """The new node's part in a move: it connects upstream, then takes the circuits over."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import trio
 
 from cagw.ca.addresses import Address
-from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.loop.pump import Chore
+from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.circuits.losses import Loss
-from cagw.gateway.pair.circuits.resumption import Activation, Resumption, activate
+from cagw.gateway.pair.circuits.resumption import Activation, Resumer, Resumption, activate
 from cagw.gateway.pair.links.driver_link import DriverLink
-from cagw.gateway.pair.links.polling import until
 from cagw.gateway.pair.move.move_link import (
     Adopted,
     Cleared,
@@ -29,16 +25,11 @@ from cagw.gateway.pair.move.move_link import (
     Withdrawn,
 )
 from cagw.gateway.pair.move.tails import AwaitedTail
-from cagw.gateway.upstream.pv import Pv
-from cagw.gateway.upstream.pv_table import PvTable
 from cagw.system.resources import spare_descriptors
 
 log = logging.getLogger(__name__)
 
-# It waits for PVs for as long as more of them connect, up to the first of these.
-_CONNECTING_SECONDS, _STALLED_SECONDS = 20.0, 2.0
 _RESERVE = 8
-_POLL_SECONDS = 0.01
 
 
 class Arrival:
@@ -48,9 +39,15 @@ class Arrival:
     """
 
     def __init__(
-        self, clients: Clients, driver: DriverLink, port: int, conversation: Conversation
+        self,
+        pump: Pump,
+        resumer: Resumer,
+        driver: DriverLink,
+        port: int,
+        conversation: Conversation,
     ) -> None:
-        self._clients = clients
+        self._pump = pump
+        self._resumer = resumer
         self._driver = driver
         self._server = Address(driver.address, port)
         self._conversation = conversation
@@ -62,11 +59,11 @@ class Arrival:
         """What it starts in the background goes on even if the old node is lost."""
         conversation, address = self._conversation, self._server.host
         no_repair = await self._driver.why_no_repair()
-        missing = [] if no_repair else await _connect(self._clients.table, offer.names)
+        missing = [] if no_repair else await self._resumer.connect(offer.names)
         log.info("%s is coming: connected upstream", address)
         example = missing[0] if missing else b""
         has_room = spare_descriptors() > offer.circuits + _RESERVE
-        self._clients.pump.give_way()
+        self._pump.give_way()
         conversation.post(
             Ready(
                 no_repair=no_repair,
@@ -78,7 +75,7 @@ class Arrival:
         )
         try:
             while not isinstance(note := await conversation.receive(), Finished):
-                self._clients.pump.give_way()
+                self._pump.give_way()
                 if isinstance(note, Crossing):
                     await self._adopt(note, background)
                 elif isinstance(note, Sent):
@@ -109,7 +106,7 @@ class Arrival:
                 continue
             number = len(self._circuits)
             withdraw = partial(self._withdraw, number)
-            resumption = Resumption(self._clients, sock, self._server, state, withdraw)
+            resumption = self._resumer.resume(sock, self._server, state, withdraw)
             has_input = bool(state.unparsed_input)
             if size := crossing.tails.get(number):
                 self._tails[number] = AwaitedTail(resumption.client, size)
@@ -129,31 +126,3 @@ def _apply(resumption: Resumption, note: Reply | Cleared | Reset) -> None:
         resumption.on_cleared(note.route)
     else:
         resumption.client.reset(Loss.LEFT_BEHIND)
-
-
-async def _connect(table: PvTable, names: Sequence[bytes]) -> list[bytes]:
-    """Returns those that it could not."""
-
-    def want_all() -> Chore:
-        for name in names:
-            table.want(name, _Prefetching(missing), _CONNECTING_SECONDS)
-            yield
-
-    missing = dict.fromkeys(names)
-    await table.iocs.pump.complete(want_all())
-    with trio.move_on_after(_CONNECTING_SECONDS):
-        while count := len(missing):
-            if not await until(lambda: len(missing) < count, _STALLED_SECONDS, _POLL_SECONDS):
-                break
-    return list(missing)
-
-
-@dataclass(slots=True, eq=False)
-class _Prefetching:
-    missing: dict[bytes, None]
-
-    def on_connected(self, pv: Pv) -> None:
-        self.missing.pop(pv.name, None)
-
-    def on_timeout(self) -> None:
-        """It stays missing."""

@@ -73,7 +73,9 @@ class Departure:
         losses: Counter[str],
         report: Callable[[Progress], None],
         on_captured: Callable[[list[ClientCircuit]], None],
+        on_adopted: Callable[[ClientCircuit], None],
     ) -> None:
+        """After `on_adopted`, the partner no longer looks at its journal for that circuit."""
         self._move = move
         self._service = service
         self._clients = clients
@@ -83,6 +85,7 @@ class Departure:
         self._losses = losses
         self._report = report
         self._on_captured = on_captured
+        self._on_adopted = on_adopted
         self._scope = trio.CancelScope()
         self._crossing = trio.Event()
         self._is_prepared = self._is_sent = self._is_adopted = False
@@ -122,6 +125,7 @@ class Departure:
             finally:
                 for unfinished in self._unfinished.values():
                     unfinished.abandon()
+                    self._on_adopted(unfinished.client)
                 self._unfinished.clear()
                 if not self._is_adopted:
                     self._count(Loss.MOVE_FAILED, self._sent)
@@ -146,7 +150,7 @@ class Departure:
         if isinstance(note, Adopted):
             self._is_adopted = True
             for unfinished in self._unfinished.values():
-                unfinished.on_adopted()
+                self._on_adopted(unfinished.client)
             log.info("%s is going: the partner has %d circuits", self._address, note.count)
             text = f"{note.count} of {self._total} circuits moved with it"
             if following := sum(sum(it.size) for it in (self._tails or {}).values()) // MB:

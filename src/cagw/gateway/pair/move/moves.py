@@ -10,6 +10,8 @@ import trio
 
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
+from cagw.gateway.loop.pump import Pump
+from cagw.gateway.pair.circuits.resumption import Resumer
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites, drop
 from cagw.gateway.pair.links.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.links.partner_link import BrokenLinkError, Link
@@ -42,20 +44,26 @@ class Moves:
     def __init__(
         self,
         service: Service,
+        pump: Pump,
         clients: Clients,
+        resumer: Resumer,
         drivers: Mapping[str, DriverLink],
         stale: StaleWrites,
         losses: Counter[str],
         on_captured: Callable[[str, list[ClientCircuit]], None],
+        on_adopted: Callable[[ClientCircuit], None],
     ) -> None:
         self.progress: dict[int, Progress] = {}
         self.on_progress: Callable[[], None] = lambda: None
         self._service = service
+        self._pump = pump
         self._clients = clients
+        self._resumer = resumer
         self._drivers = drivers
         self._stale = stale
         self._losses = losses
         self._on_captured = on_captured
+        self._on_adopted = on_adopted
         self._nursery: trio.Nursery | None = None
         self._ordered: dict[int, Departure] = {}
         self._running: dict[Departure, None] = {}
@@ -129,6 +137,7 @@ class Moves:
             self._losses,
             report,
             on_captured,
+            self._on_adopted,
         )
         reporter = weakref.ref(departure)  # so as to make no cycle
         self._ordered[move.number], self._running[departure] = departure, None
@@ -142,7 +151,7 @@ class Moves:
             offer = await conversation.expect(Offer)
             if (driver := self._drivers.get(offer.home)) is None:
                 raise BrokenLinkError(f"it offers the address of {offer.home!a}, which is no node")
-            arrival = Arrival(self._clients, driver, self._service.port, conversation)
+            arrival = Arrival(self._pump, self._resumer, driver, self._service.port, conversation)
             try:
                 await arrival.run(offer, self._nursery)
             except DriverError as error:

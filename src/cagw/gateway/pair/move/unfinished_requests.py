@@ -18,13 +18,11 @@ from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Payload
 from cagw.gateway.downstream.client import ClientCircuit
-from cagw.gateway.downstream.observer import Observer
 from cagw.gateway.downstream.requests import Read, Request, Subscribe
 from cagw.gateway.downstream.route import Route
 from cagw.gateway.pair.circuits.circuit_state import CircuitState
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites
-from cagw.gateway.pair.crash.tracker import tracker_of
 from cagw.gateway.pair.move.move_link import Cleared, Note, Reply, Reset, Withdrawn
 from cagw.gateway.upstream.ioc import IocCircuit
 from cagw.system.socket_queues import delivery
@@ -79,14 +77,12 @@ def _awaits_ioc(route: Route) -> bool:
     return any(delivery(circuit.sock).awaits_answer for circuit in route.circuits)
 
 
-class UnfinishedRequests(Observer):
-    """Takes the place of a moved circuit's socket, and sends its replies to the partner.
+class UnfinishedRequests:
+    """The `Substitute` for a moved circuit's socket. It sends the replies to the partner.
 
     For each route in `_busy`, the partner holds the client's later requests until it gets
     `Cleared`.
     """
-
-    takes_replies = True
 
     def __init__(
         self,
@@ -97,7 +93,7 @@ class UnfinishedRequests(Observer):
         on_finished: Callable[[int], object],
         stale: StaleWrites,
     ) -> None:
-        self._client = client
+        self.client = client
         self._number = number
         self._post = post
         self._on_finished = on_finished
@@ -105,10 +101,7 @@ class UnfinishedRequests(Observer):
         self._busy = {index: client.routes[it[0]] for index, it in enumerate(state.busy_routes)}
         # Letting go of its subscriptions can wait until the client has data again.
         self._may_tidy = False
-        client.observers += (self,)
-        client.drop_socket()
-        client.clients.circuits.discard(client)
-        client.clients.on_change(client, False)
+        client.hand_over(self)
 
     def confirm_routes(self, is_urgent: bool) -> None:
         """A fence also passes when its circuit is lost. Later writes must not meet what is left."""
@@ -125,7 +118,7 @@ class UnfinishedRequests(Observer):
 
     def strand(self, ioc: Address) -> None:
         """Fail whatever waits for that IOC, whose circuits are about to be reset."""
-        client, route = self._client, self._client.routes.get(ioc)
+        client, route = self.client, self.client.routes.get(ioc)
         if route is None:
             return
         writes = [(it.channel, it.header) for it in self._stale.unacknowledged(client, ioc)]
@@ -144,16 +137,11 @@ class UnfinishedRequests(Observer):
             channel.close()
         route.discard()
 
-    def on_adopted(self) -> None:
-        """The partner no longer looks at its journal for this circuit."""
-        if tracker := tracker_of(self._client):
-            tracker.open_gates()
-
     def on_reset(self) -> None:
         self._post(Reset(circuit=self._number))
 
     def withdraw(self, note: Withdrawn) -> None:
-        if channel := self._client.channels.get(note.sid):
+        if channel := self.client.channels.get(note.sid):
             for request in [each for each in channel.requests if each.header.p2 == note.ioid][:1]:
                 request.finish()
 
@@ -164,21 +152,20 @@ class UnfinishedRequests(Observer):
     def on_progress(self) -> None:
         if not self._may_tidy:
             return
-        client, busy = self._client, set(self._busy.values())
+        client, busy = self.client, set(self._busy.values())
         for channel in list(client.channels.values()):
             if not (channel.requests or channel.route in busy):
                 channel.close()
         if not (busy or client.is_owed_answers):
             self._on_finished(self._number)
-            client.drop_observer(self)
+            client.substitute = None
 
     def abandon(self) -> None:
         """The client is reset if any request still waits, so none may go to the IOC after all."""
         self._post = lambda note: None
-        self._client.reset(Loss.MOVE_FAILED)
-        self.on_adopted()
-        self._client.pump.gradually(self._client.close_channels())
-        self._client.drop_observer(self)
+        self.client.reset(Loss.MOVE_FAILED)
+        self.client.pump.gradually(self.client.close_channels())
+        self.client.substitute = None
 
     def _on_cleared(self, index: int) -> None:
         del self._busy[index]

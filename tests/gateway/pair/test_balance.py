@@ -1,4 +1,4 @@
-from cagw.gateway.downstream.balance import Balancer
+from cagw.gateway.pair.balance import Balancer
 
 CLIENT = ("127.0.0.1", 40000)
 
