@@ -9,7 +9,7 @@ import pytest
 import trio
 
 from cagw.ca.environment import Environment
-from cagw.gateway.pair.circuits.circuit_state import state_of
+from cagw.gateway.pair.circuits.circuit_state import may_be_copied, state_of
 from cagw.gateway.setup.options import Options
 from cagw.gateway.setup.settings import settle
 from cagw.gateway.upstream.pv import PvState
@@ -150,9 +150,9 @@ async def test_a_circuit_in_the_middle_of_a_skipped_write_is_not_copied(inside):
         boundary = circuit.consumed
         client.send(ca.WRITE, ca.DOUBLE, 5000, gone.sid, 1, bytes(800), size=40_000)
         wait_until(lambda: trio.from_thread.run_sync(lambda: circuit.is_skipping))
-        assert (circuit.consumed, circuit.may_be_copied) == (boundary, False)
+        assert (circuit.consumed, may_be_copied(circuit)) == (boundary, False)
         client.sock.sendall(bytes(39_200))
         client.echo()
 
     await trio.to_thread.run_sync(act)
-    assert (circuit.consumed, circuit.may_be_copied) == (circuit.received, True)
+    assert (circuit.consumed, may_be_copied(circuit)) == (circuit.received, True)

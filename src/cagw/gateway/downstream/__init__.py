@@ -6,8 +6,9 @@ channel, which `opening.py` grants. Each later request takes this path:
 
 1. `client.py` checks it and finds its channel. To support a new kind of request, start with
    `ClientCircuit.on_message`.
-2. `route.py` keeps it in order with the client's other requests to the same IOC.
-3. `requests.py` sends it to the IOC, and gives the answer back with the client's own ids.
+2. `channel.py` checks its size against the PV's, and makes a `Request` of it.
+3. `route.py` keeps it in order with the client's other requests to the same IOC.
+4. `requests.py` sends it to the IOC, and gives the answer back with the client's own ids.
 
 These always hold:
 
@@ -17,5 +18,6 @@ These always hold:
   of each subscription (`metering.py`), but a reply to a request is never left out.
 - An IOC that hangs holds up only the requests to that IOC, up to a stated limit.
 
-The pair watches circuits through `observer.py`. Nothing here imports the pair.
+Nothing here imports the pair. The pair watches circuits through `observer.py`, and chooses the node
+that a search reply names through `Role` in `answers.py`.
 """

@@ -127,16 +127,6 @@ class ClientCircuit(MeteredStream):
         return self.substitute is not None
 
     @property
-    def may_be_copied(self) -> bool:
-        """Not while it is held, or has input left that is no part of its stream."""
-        return not (self._holds or self.is_skipping) and self.consumed >= self.repeated_input
-
-    @property
-    def is_too_large_to_copy(self) -> bool:
-        """Its state is copied in one step, which must not cost either node its health."""
-        return len(self.channels) > self.pump.limits.max_moved_channels
-
-    @property
     def has_queue(self) -> bool:
         return any(route.has_queue for route in self.routes.values())
 

@@ -105,6 +105,10 @@ class MeteredStream(Stream):
     def is_owed_answers(self) -> bool:
         return self._borrowed > 0
 
+    @property
+    def is_held(self) -> bool:
+        return bool(self._holds)
+
     def is_held_for(self, reason: str) -> bool:
         return reason in self._holds
 

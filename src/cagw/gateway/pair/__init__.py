@@ -3,6 +3,7 @@
 The worker decides nothing about its role. `rmtd` grants it a lease, which says whether it may
 answer searches and which service addresses (virtual IPs) it holds. `membership.py` follows that
 lease and reports back. A lease that is not renewed runs out, and the worker then falls silent.
+While the lease lets it answer searches, `balance.py` chooses the node that each reply names.
 
 A client's TCP circuit to a service address can go on at the other node, in one of two ways.
 `service_circuits.py` watches the lease and starts whichever is needed. Each folder imports only

@@ -48,6 +48,16 @@ class CircuitState:
     open_echoes: Annotated[int, Field(ge=0, le=_MAX_ECHOES)] = 0
 
 
+def may_be_copied(client: ClientCircuit) -> bool:
+    """Not while it is held, or has input left that is no part of its stream."""
+    return not (client.is_held or client.is_skipping) and client.consumed >= client.repeated_input
+
+
+def is_too_large_to_copy(client: ClientCircuit) -> bool:
+    """Its state is copied in one step, which must not cost either node its health."""
+    return len(client.channels) > client.pump.limits.max_moved_channels
+
+
 def state_of(client: ClientCircuit) -> CircuitState:
     """Without what is in its buffers."""
     sids = {channel.route: sid for sid, channel in client.channels.items()}

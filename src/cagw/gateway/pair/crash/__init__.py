@@ -3,8 +3,8 @@
 While both nodes work, each one protects its own circuits:
 
 1. `enrolment.py` has `rmt-driver` read a new circuit's TCP sequence numbers.
-2. `tracker.py` observes the circuit. `protection.py` sends what it saw to the partner, as one frame
-   of the journal (`journal.py`) in each pass, before any client gets that pass's output.
+2. `protection.py` observes the circuit. It sends what it saw to the partner, as one frame of the
+   journal (`journal.py`) in each pass, before any client gets that pass's output.
 3. The partner keeps a copy of each circuit (`replica.py`), and connects to its PVs (`prefetch.py`).
 
 A write waits at the old node until the partner has confirmed the frame that records it. So a write

@@ -13,7 +13,7 @@ import trio
 
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.loop.pump import Pump
-from cagw.gateway.pair.circuits.circuit_state import batches
+from cagw.gateway.pair.circuits.circuit_state import batches, is_too_large_to_copy, may_be_copied
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.crash.protection import Protector
 from cagw.rmt.ipc import local
@@ -91,10 +91,10 @@ class Enrolment:
         addresses = {client.server for client in self._waiting}
         ready = {it for it in addresses if self._is_resting(it) and not protector.obstacle(it)}
         for client, due in self._waiting.items() if ready else ():
-            if due <= now and client.is_too_large_to_copy:
+            if due <= now and is_too_large_to_copy(client):
                 log.warning("%s is unprotected: it is over -max_moved_channels", client)
                 self._waiting[client] = now + _TOO_LARGE_SECONDS
-            elif due <= now and client.server in ready and client.may_be_copied:
+            elif due <= now and client.server in ready and may_be_copied(client):
                 yield client
 
     async def _enrol(self, batch: list[ClientCircuit], connection: Connection) -> None:

@@ -13,7 +13,12 @@ import trio
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.loop.collector import side_tasks
-from cagw.gateway.pair.circuits.circuit_state import CircuitState, batches, state_of
+from cagw.gateway.pair.circuits.circuit_state import (
+    CircuitState,
+    batches,
+    is_too_large_to_copy,
+    state_of,
+)
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.resumption import RESTORING
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites
@@ -182,7 +187,7 @@ class Departure:
         for client in circuits:
             if client.is_held_for(TAIL) and not self._move.is_urgent:
                 raise _CannotMoveError(f"the data of {client} is still arriving from the last move")
-            if not client.is_too_large_to_copy:
+            if not is_too_large_to_copy(client):
                 pvs.update([channel.pv for channel in client.channels.values()])
             elif not self._move.is_urgent:
                 raise _CannotMoveError(f"{client} has more channels than -max_moved_channels")
@@ -228,7 +233,7 @@ class Departure:
             if _is_arriving(client):
                 self._lost += 1
                 client.reset(Loss.ARRIVING)
-            elif client.is_too_large_to_copy or client.is_skipping:
+            elif is_too_large_to_copy(client) or client.is_skipping:
                 self._lost += 1
                 client.reset(Loss.UNCOPIED)
         batch = [client for client in batch if not client.closed]
