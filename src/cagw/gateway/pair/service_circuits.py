@@ -75,6 +75,7 @@ class ServiceCircuits:
             self._losses,
             self._on_captured,
             self._protector.release_writes_of,
+            self._close_taken,
         )
         self._purge = next(iter(drivers.values())).purge
         self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
@@ -218,9 +219,7 @@ class ServiceCircuits:
             self.moves.tick(monotonic())
             self._heard.tick(monotonic())
             self._count_disowned()
-            for address in list(self._taken):
-                if self._homes[address] in self._held or address not in _own_addresses():
-                    self._bury(address)
+            self._close_taken()
             while self._late:
                 name, clients = self._late.popitem()
                 if name not in self._lease.partner_addresses:
@@ -252,7 +251,13 @@ class ServiceCircuits:
                 route.discard()
             self._taken.setdefault(address, []).append(client)
 
-    def _bury(self, address: str) -> None:
+    def _close_taken(self) -> None:
+        """Each goes as soon as its reset can no longer harm the circuit that the partner has."""
+        for address in list(self._taken):
+            if self._homes[address] in self._held or address not in _own_addresses():
+                self._reset_taken(address)
+
+    def _reset_taken(self, address: str) -> None:
         for client in self._taken.pop(address, ()):
             client.reset("its address has moved to the partner")
 
@@ -267,7 +272,7 @@ class ServiceCircuits:
             self._disowned[name] += count
         self._taken.setdefault(address, []).extend(doubtful)
         peers = [client.peer for client in self._taken[address]]
-        self._bury(address)
+        self._reset_taken(address)
         self._takeovers[name].reset_strays(peers)
 
     def _on_captured(self, name: str, clients: list[ClientCircuit]) -> None:

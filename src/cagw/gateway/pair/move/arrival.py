@@ -1,6 +1,7 @@
 """The new node's part in a move: it connects upstream, then takes the circuits over."""
 
 import logging
+from collections.abc import Callable
 from functools import partial
 
 import trio
@@ -45,7 +46,13 @@ class Arrival:
         driver: DriverLink,
         port: int,
         conversation: Conversation,
+        clear_way: Callable[[], None],
     ) -> None:
+        """`clear_way` closes what is left here of circuits that the partner took over.
+
+        One of those may be coming back, and the kernel allows only one socket for a connection.
+        """
+        self._clear_way = clear_way
         self._pump = pump
         self._resumer = resumer
         self._driver = driver
@@ -58,6 +65,7 @@ class Arrival:
     async def run(self, offer: Offer, background: trio.Nursery) -> None:
         """What it starts in the background goes on even if the old node is lost."""
         conversation, address = self._conversation, self._server.host
+        self._clear_way()
         no_repair = await self._driver.why_no_repair()
         missing = [] if no_repair else await self._resumer.connect(offer.names)
         log.info("%s is coming: connected upstream", address)
@@ -97,6 +105,8 @@ class Arrival:
 
     async def _adopt(self, crossing: Crossing, background: trio.Nursery) -> None:
         log.info("%s is coming: received %d circuits", self._server.host, len(crossing.circuits))
+        self._clear_way()
+        await trio.lowlevel.checkpoint()  # so that the driver is told to let go of them first
         sockets = await self._driver.rebuild([tcp for tcp, _ in crossing.circuits])
         batch = []
         for sock, (tcp, state) in zip(sockets, crossing.circuits, strict=True):

@@ -52,6 +52,7 @@ class Moves:
         losses: Counter[str],
         on_captured: Callable[[str, list[ClientCircuit]], None],
         on_adopted: Callable[[ClientCircuit], None],
+        clear_way: Callable[[], None],
     ) -> None:
         self.progress: dict[int, Progress] = {}
         self.on_progress: Callable[[], None] = lambda: None
@@ -64,6 +65,7 @@ class Moves:
         self._losses = losses
         self._on_captured = on_captured
         self._on_adopted = on_adopted
+        self._clear_way = clear_way
         self._nursery: trio.Nursery | None = None
         self._ordered: dict[int, Departure] = {}
         self._running: dict[Departure, None] = {}
@@ -151,7 +153,9 @@ class Moves:
             offer = await conversation.expect(Offer)
             if (driver := self._drivers.get(offer.home)) is None:
                 raise BrokenLinkError(f"it offers the address of {offer.home!a}, which is no node")
-            arrival = Arrival(self._pump, self._resumer, driver, self._service.port, conversation)
+            arrival = Arrival(
+                self._pump, self._resumer, driver, self._service.port, conversation, self._clear_way
+            )
             try:
                 await arrival.run(offer, self._nursery)
             except DriverError as error:
