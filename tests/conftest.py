@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import shutil
+import zlib
 
 import pytest
 from hypothesis import settings
@@ -12,6 +13,17 @@ from rig.site import Site
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Mixes the tests of a parallel run, so that those that compute run beside those that wait."""
+
+    def place(item):
+        # The tests in namespaces are the long ones, and none of them should be the last to start.
+        return zlib.crc32(item.nodeid.encode()) * (0.7 if "namespaces" in item.fixturenames else 1)
+
+    if hasattr(config, "workerinput"):
+        items.sort(key=place)
 
 
 @pytest.fixture

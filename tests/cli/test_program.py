@@ -22,7 +22,7 @@ LINES = {
 @pytest.mark.parametrize("program", LINES)
 def test_each_command_has_a_version_examples_and_completion(site, needs, program):
     needs("bash")
-    assert site.run(program, "--version").stdout == f"{program} {version('cagw')}\n"
+    assert site.run(program, "--version", cold=True).stdout == f"{program} {version('cagw')}\n"
     assert f" {program} --" in site.run(program, "--help").stdout.partition("\nexample")[2]
     script = site.run(program, "--completion", "bash").stdout
     (site.folder / "pair.toml").touch()

@@ -3,7 +3,6 @@
 import json
 import secrets
 import socket
-import subprocess
 from functools import partial
 
 import pytest
@@ -21,19 +20,11 @@ def pair(site, network):
 
 def doctor(pair, *words, node="a", on="a", path=None, prefix=(), variables=None):
     """What is not well, by check."""
-    rmtctl = [command("rmtctl"), "--config", path or pair.path, "--node", node]
-    arguments = [
-        "ip",
-        "netns",
-        "exec",
-        pair.network.netns(on),
-        *prefix,
-        *rmtctl,
-        "doctor",
-        "--json",
-    ]
-    env = pair.site.env({"EPICS_CA_SERVER_PORT": None, **(variables or {})})
-    done = subprocess.run([*arguments, *words], env=env, capture_output=True, check=False)
+    arguments = "--config", path or pair.path, "--node", node, "doctor", "--json", *words
+    variables = {"EPICS_CA_SERVER_PORT": None, **(variables or {})}
+    done = pair.site.run(
+        "rmtctl", *arguments, variables=variables, netns=pair.network.netns(on), prefix=prefix
+    )
     assert not done.stderr, done.stderr
     report, found = json.loads(done.stdout), {}
     assert done.returncode == (not report["ok"])
@@ -125,7 +116,9 @@ def test_a_well_pair_passes_and_what_parts_the_nodes_is_found(pair, site, networ
 
 
 def test_a_driver_without_a_capability_or_legacy_iptables_is_found(pair, site, network):
-    pair.path.write_text(pair.path.read_text() + '[driver]\nfirewall = "iptables"\n')
+    # The doctor waits until the node has stopped waiting for its partner, which never comes.
+    text = pair.path.read_text().replace("startup_ms = 15000", "startup_ms = 0")
+    pair.path.write_text(text + '[driver]\nfirewall = "iptables"\n')
     pair.start("a", ["rmtd"])
     driver, netns = (
         [command("rmt-driver"), "--config", pair.path, "--node", "a"],

@@ -33,7 +33,7 @@ class Server:
         self.pid = None
 
     def start(self):
-        done = self.site.run("cagw", *self.flags)
+        done = self.site.run("cagw", *self.flags, cold=True)
         assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
         self.pid = pid_in(self.site.folder / "gateway.killer")
         return self
@@ -139,7 +139,7 @@ def test_uid_and_gid_give_up_root_for_good(site, ioc):
         Path(home, "gateway.pvlist").write_text(".* ALLOW\ny DENY FROM localhost", "utf-16")
         Path(home, "gateway.access").write_text("ASG(DEFAULT) { RULE(1,WRITE,TRAPWRITE) }")
         flags = ["-home", home, "-uid", 4201, "-gid", 4202, "-putlog", "puts"]
-        gateway = site.gateway(ioc, flags=flags)
+        gateway = site.gateway(ioc, flags=flags, cold=True)
         client = site.connect(gateway)
         client.put(client.open("gw:report3Flag"), 1)
         client.answer(client.request(19, client.open("string"), 0, 1, b"text\0"))

@@ -47,16 +47,17 @@ class Network:
     def add_host(self, host, **links):
         """Each keyword is a network, and its value this host's address there."""
         self._add_namespace(host)
-        self.ip(host, "link set lo up")
+        wiring, own = [], ["link set lo up"]
         for link, address in links.items():
             if link not in self._bridges:
                 self._bridges.add(link)
-                self.ip("switch", f"link add {link} up type bridge")
+                wiring.append(f"link add {link} up type bridge")
             peer = f"peer name {link} netns {self.netns(host)}"
-            self.ip("switch", f"link add {host}-{link} master {link} type veth {peer}")
-            self.ip(host, f"address add {address}/24 brd + dev {link}")
-            self.ip(host, f"link set {link} up")
-            self.plug(host, link)
+            wiring.append(f"link add {host}-{link} up master {link} type veth {peer}")
+            own += [f"address add {address}/24 brd + dev {link}", f"link set {link} up"]
+        self._batch("switch", wiring)
+        self._batch(host, own)
+        self._await_carriers(host, links)
 
     def remove_host(self, host, *links):
         """With all that its kernel knew, which only a real power loss forgets."""
@@ -68,24 +69,18 @@ class Network:
     def plug(self, host, *links):
         for link in links:
             self.ip("switch", f"link set {host}-{link} up")
-            # The kernel takes up to a second to notice a carrier.
-            ask = functools.partial(_run, "bridge", "-n", self.netns("switch"), "link", "show")
-            wait_until(lambda port=f"{host}-{link}", ask=ask: "forwarding" in ask("dev", port))
-            wait_until(lambda link=link: "state UP" in self.ip(host, f"link show {link}"))
+            self._await_carriers(host, [link])
 
     def unplug(self, host, *links):
         """All at once, or the node would move its circuits over the one that is left."""
-        lines = "".join(f"link set {host}-{link} down\n" for link in links)
-        _run("ip", "-n", self.netns("switch"), "-batch", "-", feed=lines)
+        self._batch("switch", [f"link set {host}-{link} down" for link in links])
 
     def isolate(self, host, *links):
         """Its switch passes nothing for it, and it still has its carriers."""
-        lines = "".join(f"link set {host}-{link} nomaster\n" for link in links)
-        _run("ip", "-n", self.netns("switch"), "-batch", "-", feed=lines)
+        self._batch("switch", [f"link set {host}-{link} nomaster" for link in links])
 
     def rejoin(self, host, *links):
-        lines = "".join(f"link set {host}-{link} master {link}\n" for link in links)
-        _run("ip", "-n", self.netns("switch"), "-batch", "-", feed=lines)
+        self._batch("switch", [f"link set {host}-{link} master {link}" for link in links])
 
     def ip(self, host, words):
         return _run("ip", "-n", self.netns(host), *words.split())
@@ -117,3 +112,13 @@ class Network:
     def _add_namespace(self, host):
         _run("ip", "netns", "add", self.netns(host))
         self._namespaces.append(self.netns(host))
+
+    def _batch(self, host, lines):
+        _run("ip", "-n", self.netns(host), "-batch", "-", feed="".join(f"{it}\n" for it in lines))
+
+    def _await_carriers(self, host, links):
+        """The kernel takes up to a second to notice a carrier."""
+        for link in links:
+            port = f"-details link show {host}-{link}"
+            wait_until(lambda port=port: "state forwarding" in self.ip("switch", port))
+            wait_until(lambda link=link: "state UP" in self.ip(host, f"link show {link}"))

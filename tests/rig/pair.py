@@ -80,7 +80,6 @@ class Pair:
                     [command(daemon), "--config", path or self.path, "--node", node],
                     self.variables,
                     self.network and self.network.netns(node),
-                    may_fork=True,
                 )
         return self
 
@@ -89,7 +88,7 @@ class Pair:
             self.processes[node, daemon].kill()
 
     def rmtctl(self, node, *words):
-        return self.site.run_forked("rmtctl", "--config", self.path, "--node", node, *words)
+        return self.site.run("rmtctl", "--config", self.path, "--node", node, *words)
 
     def status(self, node):
         try:

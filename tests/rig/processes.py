@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from rig.forks import Fork, can_fork
+from rig import forks
 
 PATIENCE = 20.0
 
@@ -37,17 +37,13 @@ def has_ended(pid):
 
 
 class Process:
-    def __init__(self, arguments, env, log_path, netns=None, may_fork=False):
+    def __init__(self, arguments, env, log_path, netns=None, cold=False):
         self.log_path = log_path
-        arguments = list(map(str, arguments))
         with log_path.open("wb") as log:
-            options = {"env": env, "cwd": log_path.parent, "stdin": subprocess.PIPE}
-            options |= {"stdout": log, "stderr": log}
-            if may_fork and can_fork(arguments, env):
-                self.popen = Fork(arguments, netns=netns, **options)
-            else:
-                prefix = ["ip", "netns", "exec", netns] if netns else []
-                self.popen = subprocess.Popen(prefix + arguments, start_new_session=True, **options)
+            streams = {"stdin": subprocess.PIPE, "stdout": log, "stderr": log}
+            self.popen = forks.start(
+                arguments, env=env, cwd=log_path.parent, netns=netns, cold=cold, **streams
+            )
 
     @property
     def log(self):

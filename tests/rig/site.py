@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 from cagw.lab.hosts.loopback import confined_environment, free_ports
+from rig import forks
 from rig.client import Circuit, Searcher
-from rig.forks import Fork
 from rig.processes import PATIENCE, Process, command
 
 HERE = Path(__file__).parent
@@ -95,31 +95,22 @@ class Site:
         merged = self.environment | (variables or {})
         return {key: str(value) for key, value in merged.items() if value is not None}
 
-    def start(self, name, arguments, variables=None, netns=None, may_fork=False):
+    def start(self, name, arguments, variables=None, netns=None, cold=False):
         log_path = self.folder / f"{next(self._numbers)}-{name}.log"
-        self._processes.append(Process(arguments, self.env(variables), log_path, netns, may_fork))
+        self._processes.append(Process(arguments, self.env(variables), log_path, netns, cold))
         return self._processes[-1]
 
-    def run(self, name, *arguments, variables=None):
-        return subprocess.run(
-            [command(name), *map(str, arguments)],
-            env=self.env(variables),
-            cwd=self.folder,
-            capture_output=True,
-            text=True,
-            timeout=3 * PATIENCE,
-            check=False,
-        )
-
-    def run_forked(self, name, *arguments):
-        arguments = [command(name), *map(str, arguments)]
+    def run(self, name, *arguments, variables=None, netns=None, prefix=(), cold=False):
+        """`prefix` is a command that wraps this one."""
+        words = [*prefix, command(name), *arguments]
+        options = {"env": self.env(variables), "cwd": self.folder, "netns": netns, "cold": cold}
         streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        with Fork(arguments, env=self.env(), cwd=self.folder, text=True, **streams) as fork:
+        with forks.start(words, text=True, **options, **streams) as process:
             try:
-                output = fork.communicate(timeout=3 * PATIENCE)
+                output = process.communicate(timeout=3 * PATIENCE)
             finally:
-                fork.kill()
-        return subprocess.CompletedProcess(arguments, fork.returncode, *output)
+                process.kill()
+        return subprocess.CompletedProcess(words, process.returncode, *output)
 
     def ioc(self, database, access=None, port=None, variables=None, netns=None):
         return Ioc(self, database, access, port or self.port(), variables or {}, netns)
@@ -132,17 +123,17 @@ class Site:
         process.wait_for("serving")
         return Gateway(process, port)
 
-    def cagw(self, *flags, variables=None, netns=None):
-        process = self.start("cagw", [command("cagw"), *flags], variables, netns)
+    def cagw(self, *flags, variables=None, netns=None, cold=False):
+        process = self.start("cagw", [command("cagw"), *flags], variables, netns, cold)
         process.wait_for("listening on")
         return process
 
-    def gateway(self, *upstream, flags=(), variables=None):
+    def gateway(self, *upstream, flags=(), variables=None, cold=False):
         """`upstream` is anything with a port on 127.0.0.1."""
         port = self.port()
         cip = " ".join(f"127.0.0.1:{each.port}" for each in upstream)
         given = ["-sip", "127.0.0.1", "-sport", port, "-cip", cip, "-prefix", "gw", *flags]
-        return Gateway(self.cagw(*given, variables=variables), port)
+        return Gateway(self.cagw(*given, variables=variables, cold=cold), port)
 
     def guarded(self, *upstream, pvlist=None, access=None, flags=()):
         """A gateway whose policy files have their default names."""

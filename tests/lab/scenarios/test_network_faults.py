@@ -5,11 +5,9 @@ from dataclasses import replace
 
 import pytest
 
-from cagw.lab.hosts.hosts import Namespaces
-from cagw.lab.scenarios.runner import run_once
 from cagw.lab.scenarios.scenario import built_in, parse_scenarios, read_step
+from rig.lab import run_scenario
 
-PATIENCE = 6
 KINDS = ("firewall", "rp_filter")
 # It exits with 0 only if its SYN is dropped.
 KNOCK = (
@@ -23,7 +21,7 @@ def test_a_takeover_with_libca_outlasts_a_loss_among_strict_hosts(namespaces):
     (scenario,) = [each for each in built_in("losses") if each.title == title]
     given = [read_step("", "Given", f"every host has a strict {it}") for it in KINDS]
     scenario = replace(scenario, steps=given + scenario.steps)
-    run = run_once(scenario, Namespaces, PATIENCE, lambda step: None)
+    run = run_scenario(scenario)
     assert run.failure is None, "\n".join(run.record.last_lines)
 
 
@@ -45,7 +43,7 @@ def test_a_takeover_with_libca_outlasts_a_loss_among_strict_hosts(namespaces):
 )
 def test_a_step_does_what_it_says(namespaces, steps, failure):
     (scenario,) = parse_scenarios(f"Scenario: s\n{steps}".encode(), "f")
-    assert run_once(scenario, Namespaces, 1, lambda step: None).failure == failure
+    assert run_scenario(scenario, patience=1).failure == failure
 
 
 def test_a_range_gives_a_scenario_for_each_number():

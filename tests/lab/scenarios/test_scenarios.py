@@ -14,13 +14,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cagw.errors import UserError
-from cagw.lab.hosts.hosts import STANDARD, Namespaces
-from cagw.lab.scenarios.runner import run_once
+from cagw.lab.hosts.hosts import STANDARD
 from cagw.lab.scenarios.scenario import built_in, parse_scenarios
+from rig.lab import PATIENCE, run_scenario
 from rig.processes import command, has_ended, wait_until
 
-# These tests are about outcomes, on a machine that is busy with other tests.
-PATIENCE = 6
 OWN = """
 Scenario: a command of one's own
   Given host desk is on public as 198.18.1.60
@@ -52,7 +50,7 @@ CHOSEN = [
 
 @pytest.mark.parametrize("scenario", CHOSEN, ids=lambda scenario: scenario.title)
 def test_a_built_in_scenario_passes(namespaces, scenario):
-    run = run_once(scenario, Namespaces, PATIENCE, lambda step: None)
+    run = run_scenario(scenario)
     assert run.failure is None, "\n".join(run.record.last_lines)
     assert run.record.answered_after > 0
     assert run.gap.is_open == scenario.title.startswith("power loss")
@@ -68,7 +66,7 @@ UNDER_LOAD = [
 @pytest.mark.parametrize(("file", "words"), UNDER_LOAD)
 def test_a_scenario_under_load_passes(namespaces, file, words):
     (scenario,) = [each for each in built_in(file) if words in each.title]
-    run = run_once(scenario, Namespaces, PATIENCE, lambda step: None)
+    run = run_scenario(scenario)
     assert run.failure is None, "\n".join(run.record.last_lines)
 
 
@@ -80,7 +78,7 @@ def test_keepalived_moves_its_address_and_leaves_the_connected_ones_waiting(name
         Then b runs: until ip -o address | grep -F 198.18.1.21/; do sleep 0.1; done
         And 1 s passes
         And the client was never disconnected"""
-    run = run_once(parse_scenarios(text.encode(), "f")[0], Namespaces, PATIENCE, lambda step: None)
+    run = run_scenario(parse_scenarios(text.encode(), "f")[0])
     assert (run.failure, run.gap.is_open) == (None, True)
 
 
@@ -91,7 +89,7 @@ def test_a_delay_holds_packets_up_both_ways(namespaces):
     text = f"""Scenario: s
         Given the packets to and from b on private are delayed by 100 ms
         Then a runs: {sys.executable} -c "{code}" """
-    run = run_once(parse_scenarios(text.encode(), "f")[0], Namespaces, PATIENCE, lambda step: None)
+    run = run_scenario(parse_scenarios(text.encode(), "f")[0])
     assert run.failure is None
 
 
@@ -156,7 +154,7 @@ SERVING = "Given the pair serves a client\n"
 )
 def test_a_step_that_does_not_hold_fails(namespaces, steps, failure):
     (scenario,) = parse_scenarios(f"Scenario: s\n{steps}".encode(), "f")
-    assert failure in run_once(scenario, Namespaces, PATIENCE, lambda step: None).failure
+    assert failure in run_scenario(scenario).failure
 
 
 def test_an_interrupted_lab_ends_its_commands_and_reports_what_had_finished(site, namespaces):
