@@ -37,15 +37,25 @@ def test_any_datagram_is_split_whole_or_refused(datagram):
     with contextlib.suppress(ProtocolError):
         parts = list(wire.split_datagram(datagram))
         assert all(len(payload) == header.size for header, payload in parts)
-        assert sum(16 + header.size for header, _ in parts) <= len(datagram)
+        assert sum(16 + header.size for header, _ in parts) == len(datagram)
+
+
+@given(st.lists(messages))
+def test_a_sound_datagram_is_split_into_its_messages(sent):
+    parts = wire.split_datagram(b"".join(sent))
+    assert [wire.pack_header(*header) + payload for header, payload in parts] == sent
 
 
 @given(st.integers(0, 45), st.integers(0, 5), st.binary(max_size=500))
-def test_a_write_that_passes_its_check_is_never_short_or_misaligned(dtype, elements, payload):
-    with contextlib.suppress(ProtocolError):
-        value = checks.checked_value(
-            Header(Command.WRITE, len(payload), dtype, elements, 0, 0), payload
-        )
+def test_a_write_is_refused_only_with_cause_and_is_never_short_or_misaligned(
+    dtype, elements, payload
+):
+    header = Header(Command.WRITE, len(payload), dtype, elements, 0, 0)
+    try:
+        value = checks.checked_value(header, payload)
+    except ProtocolError:
+        assert dtype >= dbr.TYPE_COUNT or len(payload) < dbr.size_of(dtype, elements)
+    else:
         assert len(value) % 8 == 0
         assert len(value) >= dbr.size_of(dtype, max(elements, 1))
 

@@ -9,6 +9,7 @@ import pytest
 
 from rig.pair import Pair
 from rig.processes import wait_until
+from rig.wording import can_say
 
 ROOT = Path(__file__).parents[2]
 NOTING = '[drivers.x]\nuse = "noting"\nstatus_interval = 0.05\ntimeout = 2'
@@ -63,7 +64,7 @@ def test_a_failing_or_hung_driver_costs_the_role_and_delays_no_heartbeat(site, o
     (site.folder / "a.status").write_text(order)
     pair.await_state("b", "MASTER", "SLAVE_IO_FAIL")
     pair.processes["a", "rmtd"].wait_for(f"MASTER_IO_FAIL: a driver is failing ({fault}")
-    assert pair.processes["b", "rmtd"].lines_with("no heartbeat") == []
+    assert pair.processes["b", "rmtd"].lines_with(can_say("no heartbeat")) == []
     if order != "spin":
         (site.folder / "a.status").unlink()
         pair.settled("b", "a")

@@ -3,6 +3,7 @@
 import pytest
 
 from rig.processes import wait_until
+from rig.wording import can_say
 
 SUBNETS = {"neta": "198.51.100", "netb": "203.0.113", "netc": "198.18.0"}
 BROADCASTING = {"EPICS_CA_AUTO_ADDR_LIST": "YES", "EPICS_CAS_INTF_ADDR_LIST": None}
@@ -45,7 +46,7 @@ class Plant:
             with self.network.inside(name):
                 circuit = self.site.connect((address, 5064))
             wait_until(lambda c=circuit, n=name: c.get(f"{n}:unconnected") == 0)
-            assert process.lines_with("served by both") == []
+            assert process.lines_with(can_say("served by both")) == []
 
 
 @pytest.fixture

@@ -7,15 +7,17 @@ from cagw.policy import patterns, pvlist
 from cagw.policy.source import PolicyError
 
 # Each name leads each pattern's automaton through states that it has not seen.
+# The peak is read from /proc, because that of `getrusage` begins at the size of pytest's process.
 FLOOD = r"""
-import random, resource
+import random
 from cagw.policy.pvlist import parse_pvlist
+peak = lambda: int(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])
 rules = parse_pvlist("\n".join(f".*a[ab]{{15}}[ab]*c{n} ALLOW" for n in range(300)), "f", True)
-choose, before = random.Random(1).choices, resource.getrusage(0).ru_maxrss
+choose, before = random.Random(1).choices, peak()
 for _ in range(12):
     assert rules.deciding_rule(bytes(choose(b"ab", k=1000)), "", {}) is None
 assert rules.deciding_rule(b"a" * 900 + b"c77", "", {}).line == 78
-print((resource.getrusage(0).ru_maxrss - before) // 1024)
+print((peak() - before) // 1024)
 """
 
 

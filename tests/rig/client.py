@@ -255,8 +255,13 @@ class Searcher:
                     return replies[0]
         raise AssertionError(f"nobody answers for {name}")
 
-    def is_unanswered(self, name, seconds=0.5):
+    def is_unanswered(self, name, witness):
+        """`witness` asks the same server for something that takes it at least as long.
+
+        Time alone would prove nothing, since a busy machine answers late.
+        """
         (search_id,) = self.send(name)
-        while self.collect(seconds):
+        witness()
+        while self.collect(0.25):  # a gateway holds its replies for a moment, to send them together
             pass
         return not self.replies(search_id)

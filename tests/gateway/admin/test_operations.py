@@ -8,6 +8,7 @@ import pytest
 from cagw.gateway.downstream.unserved import MAX_NAMES, Unserved
 from rig import client as ca
 from rig.processes import wait_until
+from rig.wording import can_say
 
 GUIDE = """vctotal pvtotal connected active inactive unconnected connecting disconnected dead fd
 clientEventRate clientPostRate existTestRate loopRate cpuFract load serverEventRate serverPostRate
@@ -118,7 +119,7 @@ def test_the_command_file_reloads_before_it_reports_on_the_policy(site, ioc, tri
     gateway.process.wait_for("report 3 written")
     for text in ("2  new.* DENY", "ASG(DEFAULT)", "INPB(ao) = 3.25", "RULE(1,WRITE)"):
         assert text in report(site)
-    assert "Virtual Connection" not in report(site)
+    assert can_say("Virtual Connection") not in report(site)
     assert gateway.process.lines_with("gateway.command:2: 'R9' is no command")
 
 

@@ -55,17 +55,19 @@ def reload(gateway, outcome="policy reloaded"):
 
 
 def test_a_denied_name_is_neither_found_nor_created_nor_searched_for(site, gateway, client):
-    assert site.searcher(gateway).is_unanswered("y")
+    searcher = site.searcher(gateway)
+    assert searcher.is_unanswered("y", lambda: searcher.find("x"))
     assert client.try_open("y") is None
     client.send(ca.SEARCH, 10, 13, 3, 3, b"y\0")
     assert client.expect(ca.NOT_FOUND).p2 == 3
-    assert client.get("gw:pvtotal") == 1  # the input of the access file
+    assert client.get("gw:pvtotal") == 2  # x, and the input of the access file
 
 
 @pytest.mark.parametrize("source", ["127.0.0.8", "127.0.0.1", "127.0.2.5"])
 def test_deny_from_binds_its_hosts_even_when_another_has_the_pv(site, gateway, source):
     assert site.connect(gateway, source="127.0.0.9").get("ao") == 3.25
-    assert site.searcher(gateway, source=source).is_unanswered("ao")
+    searcher = site.searcher(gateway, source=source)
+    assert searcher.is_unanswered("ao", lambda: searcher.find("x"))
     assert site.connect(gateway, source=source).try_open("ao") is None
 
 
@@ -266,7 +268,7 @@ def test_a_pair_takes_its_policy_from_the_configuration_and_reports_a_bad_reload
     pair = Pair(site, f"127.0.0.1:{ioc.port}", gateway=keys).start().settled()
     searcher = site.searcher(*pair.address.values())
     assert searcher.find("ro:b:active").server == pair.address["b"]
-    assert searcher.is_unanswered("b:active")
+    assert searcher.is_unanswered("b:active", lambda: searcher.find("ro:b:active"))
     assert site.connect(pair.address["b"]).open("ro:x").rights == 1
     pvlist.write_text("[ DENY")
     pair.processes["a", "cagw"].signal(signal.SIGHUP)

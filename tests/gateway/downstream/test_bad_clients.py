@@ -4,6 +4,7 @@ import struct
 import pytest
 
 from rig import client as ca
+from rig.wording import can_say
 
 BAD = {
     "an unknown command": (lambda sid: ca.pack(99), "99 is not a command"),
@@ -106,7 +107,7 @@ def test_no_request_makes_the_ioc_drop_the_shared_circuit(site, gateway, client)
         assert sender.is_closed_by_peer()
         sender.close()
     assert [client.read(each, ca.STRING).command for each in witnesses] == [ca.READ_NOTIFY] * 8
-    assert gateway.process.lines_with("circuit lost") == []
+    assert gateway.process.lines_with(can_say("circuit lost")) == []
 
 
 def test_a_bad_datagram_is_logged_and_the_next_search_is_answered(site, gateway):

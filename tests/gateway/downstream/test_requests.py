@@ -66,6 +66,7 @@ def test_open_put_callbacks_of_two_clients_block_nobody(site, gateway, client):
         waiting = site.connect(gateway)
         waiting.start_put(waiting.open("endless.A"), 1)
         assert waiting.get("ao") == 3.25
+        assert ca.WRITE_NOTIFY not in [each.command for each in waiting.inbox]
     assert client.put(client.open("x"), 2) == ca.NORMAL
 
 

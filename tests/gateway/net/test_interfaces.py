@@ -43,9 +43,8 @@ def test_bound_to_one_address_it_hears_that_subnet_and_no_other(site, hosts, tar
     searcher.find("x")
     assert [reply.server for reply in searcher.replies(search_id)] == [("198.51.100.1", 5064)]
     for elsewhere in ("203.0.113.255", "255.255.255.255", "203.0.113.1"):
-        assert searcher_on(site, hosts, "ioc", "203.0.113.50", elsewhere).is_unanswered(
-            "gw:dead", 0.2
-        )
+        stranger = searcher_on(site, hosts, "ioc", "203.0.113.50", elsewhere)
+        assert stranger.is_unanswered("gw:dead", lambda: searcher.find("gw:dead"))
 
 
 def test_it_hears_a_multicast_group_in_its_interface_list(site, hosts):

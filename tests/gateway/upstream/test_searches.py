@@ -7,6 +7,7 @@ from rig import client as ca
 from rig.processes import wait_until
 from rig.records import DATABASE
 from rig.scripted import Wiretap
+from rig.wording import can_say
 
 
 def test_one_search_is_enough_and_its_sequence_number_comes_back(site, gateway):
@@ -28,7 +29,8 @@ def test_a_search_that_is_repeated_while_it_waits_is_answered_once(site, ioc, ga
 
 
 def test_a_name_that_nobody_serves_is_not_answered(site, gateway):
-    assert site.searcher(gateway).is_unanswered("missing")
+    client = site.connect(gateway)
+    assert site.searcher(gateway).is_unanswered("missing", lambda: client.try_open("missing"))
 
 
 def test_upstream_searches_are_batched(site):
@@ -84,8 +86,9 @@ def test_the_environment_alone_configures_a_gateway(site, ioc):
         "EPICS_CAS_IGNORE_ADDR_LIST": "127.0.0.9",
     }
     site.cagw(variables=variables)
-    assert site.searcher(("127.0.0.5", port)).find("x").server == ("127.0.0.5", port)
-    assert site.searcher(("127.0.0.5", port), source="127.0.0.9").is_unanswered("x")
+    heard, ignored = (site.searcher(("127.0.0.5", port), source=f"127.0.0.{it}") for it in (1, 9))
+    assert heard.find("x").server == ("127.0.0.5", port)
+    assert ignored.is_unanswered("x", lambda: heard.find("x"))
 
 
 def test_flags_take_lists_and_host_names(site, ioc):
@@ -103,9 +106,9 @@ def test_flags_take_lists_and_host_names(site, ioc):
 
 def test_an_ignored_host_is_neither_answered_nor_served(site, ioc):
     gateway = site.gateway(ioc, flags=("-signore", "127.0.0.9 localhost"))
-    assert site.searcher(gateway, source="127.0.0.8").find("x")
+    heard = site.searcher(gateway, source="127.0.0.8")
     for source in ("127.0.0.9", "127.0.0.1"):
-        assert site.searcher(gateway, source=source).is_unanswered("x")
+        assert site.searcher(gateway, source=source).is_unanswered("x", lambda: heard.find("x"))
         with pytest.raises((EOFError, ConnectionError)):
             site.connect(gateway, source=source).echo()
 
@@ -121,7 +124,7 @@ def test_a_gateway_that_hears_its_own_searches_does_not_keep_them_alive(site, io
     assert client.get("ao") == 3.25
     assert client.try_open("missing") is None
     wait_until(lambda: client.get("gw:pvtotal") == 1)
-    assert process.lines_with("served by both") == []
+    assert process.lines_with(can_say("served by both")) == []
 
 
 def test_a_search_that_waits_is_answered_when_its_ioc_boots(site):

@@ -13,7 +13,7 @@ def test_every_subject_is_measured_on_real_updates(site, needs):
     figures = json.loads(result.stdout)
     assert list(figures["fanout: delivered, %"]) == ["cagw", "direct", "pair", "peer"]
     assert list(figures["fanout: CPU per update, µs"]) == ["cagw", "pair", "peer"]
-    assert min(figures["fanout: CPU per update, µs"].values()) > 0
+    assert all(0.05 < each < 5000 for each in figures["fanout: CPU per update, µs"].values())
     # At this size nobody is a slow client, so no subject has cause to leave an update out.
     assert min(figures["fanout: delivered, %"].values()) > 90
 
@@ -24,7 +24,11 @@ def test_every_other_workload_has_its_rows(site, needs):
     table = site.run("cagw", "bench", "cagw", only, "--size=0.01", "--seconds=0.3").stdout
     rows = dict(line.rsplit(None, 1) for line in table.splitlines()[1:])
     assert {title.partition(":")[0] for title in rows} == set(only[7:].split(","))
-    assert float(rows["connect: memory, MB"]) > 0
+    # These bounds hold on any machine, and catch a wrong unit or a workload that did nothing.
+    assert 10 < float(rows["connect: memory, MB"]) < 200
+    assert float(rows["roundtrip: uncached read, µs"]) > 5
+    assert float(rows["roundtrip: put-callback, µs"]) > 5
+    assert float(rows["arrays: CPU per GB, s"]) < 1000
 
 
 def test_a_peer_that_does_not_start_is_named(site, needs):

@@ -110,7 +110,8 @@ def test_differing_policy_is_an_alarm_until_both_have_reloaded(site, pair):
     assert pair.status("a").alarms == []
     (site.folder / "gateway.pvlist").write_text(".* ALLOW\nx DENY")
     assert pair.rmtctl("a", "reload").returncode == 0
-    assert site.searcher(pair.address["a"]).is_unanswered("x")
+    searcher = site.searcher(pair.address["a"])
+    assert searcher.is_unanswered("x", lambda: searcher.find("y"))
     pair.await_alarm("b", "the nodes differ in the pvlist")
     pair.processes["b", "rmtd"].signal(signal.SIGHUP)
     pair.await_status("a", lambda status: not status.alarms)
@@ -120,7 +121,8 @@ def test_a_reload_takes_in_new_drivers_without_a_failover_and_names_what_needs_a
     site, pair
 ):
     before, client = pair.path.read_text(), site.connect(pair.address["a"])
-    assert site.searcher(pair.address["a"]).is_unanswered("a:rmt:driver:commands:new")
+    searcher = site.searcher(pair.address["a"])
+    assert searcher.is_unanswered("a:rmt:driver:commands:new", lambda: searcher.find("x"))
     added = (
         '[commands.new]\nstart = ["touch", "on"]\nstop = ["rm", "-f", "on"]\nstatus = ["true"]\n'
     )
@@ -238,6 +240,7 @@ def test_forged_replayed_and_garbled_heartbeats_change_nothing(site, ioc):
         pair.kill("a")
     pair.start().settled().rmtctl("a", "failover")
     before = [pair.rmtctl(node, "events").stdout for node in "ab"]
+    assert all("MASTER" in events for events in before)
     choices, sender = random.Random(1), site.keep(socket.socket(type=socket.SOCK_DGRAM))
     sender.bind(("127.0.0.11", 0))
     for datagram in recording * 10:

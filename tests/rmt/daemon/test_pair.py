@@ -113,7 +113,7 @@ def test_an_unfit_partner_is_not_named_and_is_refused_the_role(pair):
     assert remedy.startswith(f"-> run `systemctl start cagw@{pair.path.stem}`")
     searcher = ask_both(pair)
     assert set(servers(searcher, NAMES)) == {pair.address["a"]}
-    assert searcher.is_unanswered("b:active")
+    assert searcher.is_unanswered("b:active", lambda: searcher.find("a:active"))
     pair.kill("b")
     pair.await_state("a", "MASTER", "UNKNOWN")
     assert "silent on both paths" in pair.rmtctl("a", "failover").stderr
@@ -138,7 +138,7 @@ def test_a_frozen_daemon_costs_the_role_and_answers_nothing_when_it_thaws(pair, 
     (search_id,) = only_a.send("x")
     pair.processes["a", daemon].thaw()
     pair.settled("b", "a")
-    assert only_a.is_unanswered("x")
+    assert only_a.is_unanswered("x", lambda: pair.site.connect(pair.address["a"]).get("x"))
     assert only_a.replies(search_id) == []
 
 
@@ -160,7 +160,7 @@ def test_a_worker_without_rmtd_serves_circuits_and_answers_no_search(site, idle_
     idle_pair.start("a", ["cagw"]).processes["a", "cagw"].wait_for("until rmtd answers")
     client = site.connect(idle_pair.address["a"])
     assert client.get("ao") == 3.25
-    assert ask_both(idle_pair).is_unanswered("ao")
+    assert ask_both(idle_pair).is_unanswered("ao", lambda: client.get("ao"))
     client.send(ca.SEARCH, 5, 13, 1, 1, b"ao\0")
     client.echo()
     assert [each for each in client.inbox if each.command == ca.SEARCH] == []

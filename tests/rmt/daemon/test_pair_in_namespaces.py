@@ -81,7 +81,8 @@ def test_libca_splits_evenly_without_a_warning_and_rides_out_a_failover(pair):
 
 
 @pytest.mark.parametrize("fault", ["killed", "unplugged"])
-def test_a_new_client_connects_after_the_master_is_lost(site, network, fault):
+def test_at_the_default_timing_a_new_client_connects_after_the_master_is_lost(site, network, fault):
+    """A busy machine may move the role at this timing, so either node may be the master."""
     pair = build(site, network, timing="")
     status = pair.await_status(
         "a", lambda each: {each.state, each.partner.state} == {"MASTER", "SLAVE"}

@@ -12,6 +12,7 @@ from rig.pair import DAEMONS
 from rig.processes import wait_until
 from rig.records import DATABASE
 from rig.site import HERE
+from rig.wording import can_say
 
 DISCONN = 192
 
@@ -329,7 +330,7 @@ def test_a_protected_circuit_that_sends_a_bad_request_is_closed_and_costs_no_oth
     pair.await_pv("b", "rmt:partnerCircuits", 1)
     protected(pair)
     assert other.put(y, 1) == ca.NORMAL
-    assert "journal cannot be read" not in pair.processes["b", "cagw"].log
+    assert can_say("journal cannot be read") not in pair.processes["b", "cagw"].log
 
 
 def test_rights_are_the_survivors(site, network):

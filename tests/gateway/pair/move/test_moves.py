@@ -14,6 +14,7 @@ from rig.pair import DAEMONS, Pair
 from rig.processes import command, wait_until
 from rig.records import DATABASE
 from rig.site import HERE
+from rig.wording import can_say
 
 DISCONN = 192
 MOTOR = 'record(calcout, "move") { field(CALC, "A") field(ODLY, "6") }'
@@ -127,7 +128,7 @@ def test_a_put_callback_that_its_client_gives_up_is_withdrawn_on_the_old_node(pa
     worker = pair.processes["a", "cagw"]
     worker.signal(signal.SIGTERM)
     assert worker.popen.wait(25) == 0
-    assert "put-callbacks open" not in worker.log
+    assert can_say("put-callbacks open") not in worker.log
 
 
 def test_rights_are_the_new_nodes(site, network):
