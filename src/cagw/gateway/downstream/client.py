@@ -258,10 +258,10 @@ class ClientCircuit(MeteredStream):
         return header.p1 in self.channels
 
     def on_message(self, header: Header, payload: Payload) -> None:
-        if self._observer:
-            self._observer.on_request(self, header, payload)
         if not self.trusted:
             self.count_request()
+        if self._observer:
+            self._observer.on_request(self, header, payload)
         match header.command:
             case Command.READ_NOTIFY | Command.READ:
                 checks.check_type(header)

@@ -181,9 +181,9 @@ class StaleWrites:
             return
         writing, self._writing, now = self._writing, {}, monotonic()
         for circuit, writes in writing.items():
+            end = circuit.produced()
             if (watch := self._watches.get(circuit)) is None:
                 watch = self._watches[circuit] = WriteWatch(circuit, self._stall)
-            end = circuit.produced()
             for write in writes:
                 watch.add(Sent(end, *write))
             if now > writes[0][0] + self._silence:  # it has been stalled within this pass

@@ -235,8 +235,7 @@ class Protector:
         for tracker in touched:
             while tracker.to_settle:
                 tracker.settling += 1
-                on_confirmed = partial(self._pump.soon, partial(self._settle, tracker))
-                tracker.to_settle.pop().confirm(on_confirmed)
+                tracker.to_settle.pop().confirm(partial(self._settle, tracker))
         return [*starmap(journal.record, records), *starmap(journal.mark, marks)]
 
     def on_answer(self, frames: int, covered: Collection[str]) -> None:
@@ -312,7 +311,9 @@ class Protector:
         if tracker := self._journalled.pop(client, None):
             self._touched.pop(tracker, None)
             self.on_exposed(client, number)
-        self._part(client)
+        # A circuit that has ended is forgotten once its last writes have gone.
+        if not self.holds_writes_of(client):
+            self._trackers.pop(client, None)
 
     def protect(self, client: ClientCircuit, tcp: TcpState) -> None:
         """`tcp` has the sequence numbers of the next bytes to write and to read."""
@@ -455,9 +456,5 @@ class Protector:
                 tracker.open_gates()
             if not tracker.gates:
                 del self._gated[tracker]
-                self._part(client)
-
-    def _part(self, client: ClientCircuit) -> None:
-        """A circuit that has ended is forgotten once its last writes have gone."""
-        if client.closed and not self.holds_writes_of(client):
-            self._trackers.pop(client, None)
+                if client.closed:
+                    self._trackers.pop(client, None)
