@@ -79,7 +79,9 @@ def _supervise(gateway: Gateway, child: int, log_path: Path) -> None:
             note("stopped")
             return
         if not budget.spend(time.monotonic()):
-            note(f"giving up after {MAX_RESTARTS} restarts in {RESTART_WINDOW:g} s")
+            note(
+                f"giving up after {MAX_RESTARTS} restarts in {RESTART_WINDOW:g} s; the log says why"
+            )
             return
         note(f"the gateway ended with status {status}; restarting it")
         child, is_serving = _start(gateway)

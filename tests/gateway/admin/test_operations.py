@@ -120,7 +120,7 @@ def test_the_command_file_reloads_before_it_reports_on_the_policy(site, ioc, tri
     for text in ("2  new.* DENY", "ASG(DEFAULT)", "INPB(ao) = 3.25", "RULE(1,WRITE)"):
         assert text in report(site)
     assert can_say("Virtual Connection") not in report(site)
-    assert gateway.process.lines_with("gateway.command:2: 'R9' is no command")
+    assert gateway.process.lines_with("gateway.command:2: 'R9' is not a command")
 
 
 def test_the_search_report_names_what_nobody_serves_and_who_asks(site, ioc):

@@ -287,7 +287,7 @@ def test_an_ioc_that_sends_garbage_again_and_again_is_left_alone_for_a_while(sit
         client.request(ca.READ_NOTIFY, channel)
         client.expect(ca.SERVER_DISCONN)
         channel = client.open("odd")
-    assert scene.has_noted("flappingIocs", "left alone for 1 s")
+    assert scene.has_noted("flappingIocs", "not reconnecting for 1 s")
     assert scene.good.get("gw:overload:badIocMessages") == 5
 
 

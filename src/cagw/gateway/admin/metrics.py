@@ -79,14 +79,20 @@ class Metrics(Collector):
         yield _many("pvs", "PVs in each state", "state", pvs)
         yield _one("ioc_updates_total", "Updates from IOCs", meters.ioc_events)
         yield _one("client_updates_total", "Updates due to clients", meters.posts)
-        yield _one("skipped_updates_total", "Those replaced by a newer one", meters.superseded)
+        yield _one(
+            "skipped_updates_total",
+            "Updates replaced by a newer one before they were sent",
+            meters.superseded,
+        )
         yield _one("searches_total", "Searches from clients", meters.searches)
         yield _many("overloads_total", "Times that a limit was met", "kind", overloads)
         yield _many("dropped_lines_total", "Lines lost to a stalled log", "log", dropped)
         yield _one("policy_reload_failed", "The last reload failed", bool(self._keeper.failure))
         unresolved, withholding = len(self._keeper.unresolved), len(self._keeper.withholding)
         yield _one("policy_unresolved_hosts", "Hosts of the policy that do not resolve", unresolved)
-        yield _one("policy_withholding_hosts", "Those for which PVs are withheld", withholding)
+        yield _one(
+            "policy_withholding_hosts", "Unresolved hosts for which PVs are withheld", withholding
+        )
         yield _one("longest_hold_seconds", "Longest step of the main loop", self._stopwatch.longest)
 
 
@@ -106,7 +112,9 @@ def _of_pair(status: "Status") -> Iterator[Metric]:
     yield _one("differences", "Parts in which the nodes differ", len(partner.differences))
     yield _one("paused", "Automatic failover is paused", status.paused)
     yield _one("drained", "This node is drained", status.drained)
-    yield _one("failovers_total", "Times it gained or lost the role", status.failovers)
+    yield _one(
+        "failovers_total", "Times this node gained or lost the master's role", status.failovers
+    )
     if counts := status.circuits:
         holders = {home: len(nodes) for home, nodes in status.addresses.items()}
         unprotected = counts.open - counts.protected

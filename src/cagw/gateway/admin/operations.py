@@ -81,7 +81,9 @@ class Operations:
             try:
                 await self._perform(action)
             except Exception:
-                log.exception("internal error; the gateway carries on")
+                log.exception(
+                    "internal error; the gateway carries on, but please report this traceback"
+                )
             self._running.remove(action)
             for on_done in callbacks:
                 on_done()
@@ -149,7 +151,9 @@ class Operations:
                     asked.add(word.upper())
                 else:
                     known = ", ".join(sorted(_COMMANDS))
-                    log.warning("%s:%d: %a is no command; write %s", path, number, word[:40], known)
+                    log.warning(
+                        "%s:%d: %a is not a command; write %s", path, number, word[:40], known
+                    )
         if not asked:
             log.warning("%s has no command, so nothing is done", path)
         return [Action[name] for name in _COMMANDS if name in asked]

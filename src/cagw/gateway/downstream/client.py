@@ -343,9 +343,9 @@ class ClientCircuit(MeteredStream):
         self.holdings.count_channel(channel.pv, -1)
 
     def expel(self, limit: str) -> None:
-        text = "%s: it wants more than %s; closing its circuit"
+        text = "%s: it asks for more than %s; closing its circuit. Repair it, or raise that limit"
         self.pump.meters.overload(Overload.greedyClients, text, self, limit)
-        self.close("it wanted too much")
+        self.close("it went over a limit")
 
     def _forget_unread(self) -> None:
         """Its reads may be waiting for that, with writes behind them."""

@@ -176,7 +176,7 @@ class Clients:
                 sock, peer = listener.tcp.accept()
             except OSError as error:
                 if error.errno in _OUT_OF_RESOURCES:
-                    text = "cannot accept a client: %s; raise the limit"
+                    text = "cannot accept a client: %s; raise the limit on open files (ulimit -n)"
                     overload(Overload.refusedClients, text, error.strerror)
                     self._pump.await_events(listener.tcp, 0)
                     self._resting.append(listener)

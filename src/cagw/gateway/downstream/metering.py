@@ -143,7 +143,7 @@ class MeteredStream(Stream):
         if self._waited >= limits.message_timeout:
             self.pump.meters.overload(
                 Overload.halfMessages,
-                "%s: half a message has waited %d s (-message_timeout); closing its circuit",
+                "%s: it stopped within a message for %d s (-message_timeout); closing its circuit",
                 self,
                 limits.message_timeout,
             )

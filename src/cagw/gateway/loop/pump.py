@@ -267,4 +267,4 @@ def _contain(step: Callable[..., None], *arguments: int) -> None:
     try:
         step(*arguments)
     except Exception:
-        log.exception("internal error; the gateway carries on")
+        log.exception("internal error; the gateway carries on, but please report this traceback")

@@ -24,4 +24,4 @@ class Stopwatch(trio.abc.Instrument):
         seconds = monotonic() - self._started
         self.longest = max(self.longest, seconds)
         if seconds > _WORTH_A_LINE:
-            log.info("everything waited %.1f s for %s", seconds, task.name)
+            log.info("the main loop was held up for %.1f s by %s", seconds, task.name)

@@ -113,7 +113,7 @@ def _blaming(settings: Settings, place: str, address: Address, protocol: str) ->
         elif error.errno == errno.EADDRINUSE:
             remedy = "stop the server that has it, or choose another port"
             if reason := settings.port_is_required:
-                remedy += f". This gateway takes no other by itself, because {reason}"
+                remedy += f". This gateway cannot use another port, because {reason}"
         elif IPv4Address(address.host).is_multicast:
             remedy = "give the address of an interface before the group, or add a route to it"
         if error.errno in (errno.EACCES, errno.EADDRINUSE) and address.port == settings.port:

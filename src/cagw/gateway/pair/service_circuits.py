@@ -115,7 +115,10 @@ class ServiceCircuits:
 
     def counts(self) -> CircuitCounts:
         total, protected = len(self._protector.numbers), self._protector.count_protected()
-        why = self._obstacle() or "they are new or too large, or lack selective acknowledgement"
+        why = (
+            self._obstacle()
+            or "they are new, are over -max_moved_channels, or lack TCP's SACK option"
+        )
         takeovers = self._takeovers.values()
         return CircuitCounts(
             total,

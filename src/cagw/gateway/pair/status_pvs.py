@@ -41,9 +41,14 @@ def pair_pvs(follower: Follower) -> dict[str, StatusPv]:
     rows: list[tuple[str, str, Callable[[Status], Scalar], Scalar]] = [
         ("state", "State of this node", lambda it: state(it.state), no_state),
         ("partnerState", "State of its partner", lambda it: state(it.partner.state), no_state),
-        ("reason", "Why it entered its state", lambda it: Scalar(it.reason), _NO_TEXT),
-        ("failovers", "Moves of the role", lambda it: Scalar(it.failovers), Scalar(0)),
-        ("lastFailover", "Why it last moved", lambda it: Scalar(it.last_failover), _NO_TEXT),
+        ("reason", "Why this node entered its state", lambda it: Scalar(it.reason), _NO_TEXT),
+        ("failovers", "Failovers to or from this node", lambda it: Scalar(it.failovers), Scalar(0)),
+        (
+            "lastFailover",
+            "Reason for the last failover",
+            lambda it: Scalar(it.last_failover),
+            _NO_TEXT,
+        ),
         ("alarms", "Number of alarms", lambda it: count(len(it.alarms)), Scalar(0)),
         ("alarmText", "The alarms", lambda it: Scalar("; ".join(it.alarms)), _NO_TEXT),
         ("paused", "Automatic failover is paused", lambda it: count(it.paused), Scalar(0)),
@@ -73,10 +78,14 @@ def circuit_pvs(counts: Callable[[], CircuitCounts]) -> dict[str, StatusPv]:
     rows: list[tuple[str, str, Callable[[], Scalar]]] = [
         ("protected", "Circuits its partner could resume", lambda: Scalar(counts().protected)),
         ("unprotected", "Circuits its partner would reset", unprotected),
-        ("whyUnprotected", "Why it would", lambda: Scalar(counts().why_unprotected)),
+        (
+            "whyUnprotected",
+            "Why circuits are unprotected",
+            lambda: Scalar(counts().why_unprotected),
+        ),
         ("resumed", "Its partner's circuits resumed", lambda: Scalar(counts().resumed)),
         ("reset", "Circuits reset", lambda: Scalar(sum(counts().reset.values()))),
-        ("whyReset", "Why they were", reasons),
+        ("whyReset", "Why circuits were reset", reasons),
     ]
     return {f"rmt:circuits:{name}": StatusPv(text, read) for name, text, read in rows}
 

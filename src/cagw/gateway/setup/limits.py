@@ -50,7 +50,7 @@ class Overload(StrEnum):
     """Each has a counter, which is a status PV of this name and with this description."""
 
     refusedClients = "Clients refused for lack of room"
-    greedyClients = "Clients closed for wanting too much"
+    greedyClients = "Clients closed for exceeding a limit"
     throttledClients = "Times a client's requests had to wait"
     slowClients = "Times a client fell behind its updates"
     halfMessages = "Clients closed in mid message"
@@ -58,6 +58,6 @@ class Overload(StrEnum):
     delayedSearches = "Times that searches had to wait"
     droppedNames = "Names given up for lack of room"
     hungIocs = "IOC circuits given up as hung"
-    flappingIocs = "Times an IOC was left alone a while"
+    flappingIocs = "Times a flapping IOC was held off"
     unansweredReads = "Reads that an IOC never answered"
     badIocMessages = "Bad messages from IOCs"

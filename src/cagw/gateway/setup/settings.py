@@ -154,7 +154,7 @@ def settle(options: Options, env: Environment) -> Settings:
         listen=listen,
         port=port,
         udp_port=port if options.sip is None else None,
-        port_is_required="its partner sends clients to that one" if pairing else "",
+        port_is_required="its partner sends clients to that port" if pairing else "",
         ignore=addresses("signore", port),
         search=addresses("cip", ioc_port),
         auto_search=options.cip is None and env.is_automatic("EPICS_CA_AUTO_ADDR_LIST"),
@@ -228,7 +228,9 @@ def metrics_address(options: Options, own: Mapping[str, str]) -> Address | None:
     if host and not port:
         raise UserError(f"{source}: it needs {source.replace('address', 'port')}; give that too")
     if host and host not in own and not is_numeric(host):
-        raise UserError(f"{source}: only a node of a pair has a {host} one; give its digits")
+        raise UserError(
+            f"{source}: only a node of a pair has a {host} address; give an IPv4 address"
+        )
     return Address(own.get(host or "", host or "127.0.0.1"), port) if port else None
 
 

@@ -208,7 +208,7 @@ class IocCircuit(Stream):
         if not is_large(header.dtype, header.elements) or header.size != wire.aligned(
             dbr.size_of(header.dtype, header.elements)
         ):
-            raise ProtocolError(f"a message claims {header.size} bytes and is no array")
+            raise ProtocolError(f"a message claims {header.size} bytes, but is not an array")
         text = b"%d bytes is over the gateway's limit of %d" % (header.size, limit)
         self._on_error(header._replace(p2=Eca.TOLARGE), header, text)
         return False

@@ -85,7 +85,7 @@ class Iocs:
             losses = self._losses.setdefault(key, deque())
             losses.append(monotonic())
             if seconds := self._hold_off(len(losses)):
-                text = "%s was lost %d times in a minute; it is left alone for %d s (-max_hold_off)"
+                text = "%s was lost %d times in a minute; not reconnecting for %d s (-max_hold_off)"
                 self.meters.overload(Overload.flappingIocs, text, circuit, len(losses), seconds)
 
     def probe(self, address: Address) -> None:

@@ -141,7 +141,7 @@ class PvTable:
             pv.connect(self._iocs.circuit(server, pv.lane, version))
         elif pv.circuit.address != server:
             log.warning(
-                "PV %s is served by both %s and %s; using the first",
+                "PV %s is served by both %s and %s; using the first. Remove it from one of them",
                 quoted(pv.name),
                 pv.circuit.address,
                 server,
@@ -214,7 +214,7 @@ class PvTable:
             return pv
         connecting, dead = self._entered[PvState.CONNECTING], self._entered[PvState.DEAD]
         if len(connecting) + len(dead) >= (most := self._room(self._limits.max_unfound)):
-            text = "%d names are being looked for (-max_unfound); giving up the oldest"
+            text = "%d names are not found (-max_unfound); giving up the oldest. See report 4"
             self._pump.meters.overload(Overload.droppedNames, text, most)
             self._forget(next(iter(dead or connecting)))
         if self.count(PvState.INACTIVE) >= (most := self._room(self._limits.max_inactive)):

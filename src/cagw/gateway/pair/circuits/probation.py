@@ -104,7 +104,11 @@ class Probation:
         record.stuck = record.stuck + 1 if is_waiting and acknowledged == record.acknowledged else 0
         record.acknowledged = acknowledged
         if record.stuck == _ALARM_LOOKS:
-            log.warning("%s: its circuit has come with %s, and is stuck", client, self._address)
+            log.warning(
+                "%s: its circuit moved here with %s, and carries nothing; check the firewalls",
+                client,
+                self._address,
+            )
         if record.looks >= _PROBATION_LOOKS and not record.stuck:
             _set_keepalive(client.sock, self._records.pop(client).usual_keepalive)
         return record.stuck >= _RESET_LOOKS

@@ -347,7 +347,7 @@ async def activate(batch: list[Activation], driver: DriverLink) -> int:
             errors = await driver.release(sockets, states)
             log.info("%s has come: resumed %d circuits", driver.address, errors.count(""))
         except DriverError as error:
-            log.warning("%s has not come: %s", driver.address, error)
+            log.warning("service address %s did not arrive on this host: %s", driver.address, error)
             errors = [str(error)] * len(alive)
         for activation, failure in zip(alive, errors, strict=True):
             if failure:

@@ -202,7 +202,7 @@ class Departure:
             raise _CannotMoveError("the partner's worker is short of descriptors; raise its limit")
         if ready.missing and not self._move.is_urgent:
             text = f"the partner cannot reach {ready.missing} PVs, such as {quoted(ready.example)}"
-            raise _CannotMoveError(text)
+            raise _CannotMoveError(f"{text}; check its network to the IOCs")
         log.info("%s is going: the partner is ready", self._address)
         self._is_prepared, self._tails = True, {} if ready.takes_tails else None
         self._report(Progress(Stage.PREPARING))

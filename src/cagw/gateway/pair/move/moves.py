@@ -152,7 +152,8 @@ class Moves:
         async with conversing(link, self._service.silence) as conversation:
             offer = await conversation.expect(Offer)
             if (driver := self._drivers.get(offer.home)) is None:
-                raise BrokenLinkError(f"it offers the address of {offer.home!a}, which is no node")
+                text = f"it offers the address of {offer.home!a}, which is not a node here"
+                raise BrokenLinkError(f"{text}; compare [nodes] on both hosts")
             arrival = Arrival(
                 self._pump, self._resumer, driver, self._service.port, conversation, self._clear_way
             )
