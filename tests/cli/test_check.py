@@ -6,10 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from cagw.rmt.ipc.local import WORKER_SOCKET
 from rig.name_service import NameService
 from rig.pair import Pair
-from rig.processes import wait_until
 
 
 def local(site):
@@ -59,7 +57,7 @@ def test_it_leaves_the_folder_as_it_was(site):
 def test_a_running_node_passes_with_notes_and_keeps_its_files(site):
     settings = f"ro = true\nmetrics_port = {site.port()}"
     pair = Pair(site, "127.0.0.1", gateway=settings, service=True).start("a", ["cagw"])
-    wait_until((site.folder / "a" / WORKER_SOCKET).is_socket)
+    pair.await_worker_socket("a")
     before = {it: it.stat().st_ino for it in (site.folder / "a").iterdir()}
     done = site.run("cagw", "check", "--strict", "--config", pair.path, "--node", "a")
     assert (done.returncode, done.stdout.count("note: a running gateway has TCP")) == (0, 6), done

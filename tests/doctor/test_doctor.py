@@ -93,6 +93,7 @@ def test_iocs_that_cannot_be_reached_are_found(pair, network):
 
 def test_a_well_pair_passes_and_what_parts_the_nodes_is_found(pair, site, network):
     pair.start().whole().connect().get("ao")
+    pair.await_worker_socket("a")
     assert doctor(pair) == {}
 
     network.iptables("b", "-I INPUT -i public -p tcp --dport 5064 -j REJECT")

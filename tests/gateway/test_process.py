@@ -128,6 +128,7 @@ def test_files_are_read_and_written_in_the_home_folder(site, ioc, given):
     gateway = site.gateway(ioc, flags=flags, variables=variables)
     client = site.connect(gateway)
     assert (client.open("x").rights, client.try_open("y")) == (1, None)
+    wait_until((home / "gateway.killer").exists)
     subprocess.run(home / "gateway.killer", check=True)
     assert gateway.process.popen.wait(20) == 0
 

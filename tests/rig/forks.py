@@ -5,7 +5,7 @@ own session and namespace, and it runs the program's real `main`.
 
 A program starts in the usual way if its environment would change what it imports, if another
 command wraps it, or if the test asks for that with `cold=True`. The tests of `--version`, `-server`
-and `-uid`, the demo, the benchmark and `cagw lab` all start so.
+and `-uid` do. What `cagw demo`, `cagw bench` and `cagw lab` start is never a fork either.
 
 Run as a program, this is the process that forks. It ends when its socket closes.
 """
@@ -105,7 +105,9 @@ class _Fork(_Popen):
             _libc.prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
             try:
                 socket.send_fds(server, [json.dumps(self._order).encode()], [stdin, stdout, stderr])
-                self.pid, self._child_created = int(server.recv(100)), True
+                pid = server.recv(100)
+                assert pid, f"the server for {self._server} has ended; check its list in _IMPORTS"
+                self.pid, self._child_created = int(pid), True
             finally:
                 _libc.prctl(_PR_SET_CHILD_SUBREAPER, 0, 0, 0, 0)
         self._close_pipe_fds(*self._handles)

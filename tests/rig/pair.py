@@ -6,7 +6,7 @@ import trio
 
 from cagw import config
 from cagw.errors import UserError
-from cagw.rmt.ipc import queries
+from cagw.rmt.ipc import local, queries
 from rig.processes import command, wait_until
 
 DAEMONS = ("cagw", "rmtd", "rmt-driver")
@@ -106,6 +106,11 @@ class Pair:
 
     def await_alarm(self, node, text):
         return self.await_status(node, lambda status: any(text in each for each in status.alarms))
+
+    def await_worker_socket(self, node):
+        """A worker opens it, and writes its scripts, only after it has logged that it listens."""
+        for name in (local.WORKER_SOCKET, "gateway.restart"):
+            wait_until((self.site.folder / node / name).exists)
 
     def settled(self, master="a", slave="b"):
         self.await_state(master, "MASTER", "SLAVE")

@@ -16,6 +16,7 @@ def test_top_ranks_clients_pvs_and_searches_and_shows_their_text_as_text(site):
     ioc = site.ioc(DATABASE)
     (site.folder / "gateway.pvlist").write_text(".* ALLOW\nsecret DENY\n")
     pair = Pair(site, f"127.0.0.1:{ioc.port}").start().settled()
+    pair.await_worker_socket("a")
     users = "idle", "watcher", "\x1b[2Jviewer", "reader"
     idle, watcher, viewer, reader = (site.connect(pair.address["a"], user=it) for it in users)
     idle.open("still")

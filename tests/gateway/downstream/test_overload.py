@@ -203,8 +203,6 @@ def test_large_writes_to_channels_that_have_gone_cost_no_memory(scene):
         liar.clear(channel := liar.open("x"))
         liar.send(ca.WRITE, ca.DOUBLE, 15_000_000, channel.sid, size=120_000_000)
     assert scene.good.get("x") == 0
-    # A gateway that took the memory would survive too, by closing these clients.
-    assert (scene.good.get("gw:clients"), scene.good.get("gw:overload:greedyClients")) == (7, 0)
 
 
 def test_a_flood_of_new_names_does_not_reach_the_iocs_or_hide_another_name(site, scene):

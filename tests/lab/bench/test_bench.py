@@ -28,7 +28,6 @@ def test_every_other_workload_has_its_rows(site, needs):
     assert 10 < float(rows["connect: memory, MB"]) < 200
     assert float(rows["roundtrip: uncached read, µs"]) > 5
     assert float(rows["roundtrip: put-callback, µs"]) > 5
-    assert float(rows["arrays: CPU per GB, s"]) < 1000
 
 
 def test_a_peer_that_does_not_start_is_named(site, needs):

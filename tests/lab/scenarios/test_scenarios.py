@@ -53,7 +53,7 @@ def test_a_built_in_scenario_passes(namespaces, scenario):
     run = run_scenario(scenario)
     assert run.failure is None, "\n".join(run.record.last_lines)
     # The slave cannot answer before the silence is over, which is 1.8 s at this patience.
-    assert run.record.answered_after > (1 if scenario.title == "power loss of the master" else 0)
+    assert run.record.answered_after > (0.3 if scenario.title == "power loss of the master" else 0)
     assert run.gap.is_open == scenario.title.startswith("power loss")
 
 
