@@ -16,6 +16,7 @@ Each folder imports only those on the lines below it:
     system/           The operating system.
 
 Each folder's `__init__.py` says how that folder works, and which file to read first.
+`docs/architecture.md` follows an update, a write, a move and a takeover across the folders.
 """
 
 from time import monotonic_ns

@@ -52,6 +52,7 @@ class AddressKeeper:
         self._turn = trio.Lock()
 
     def want(self, names: Collection[str], epoch: int) -> None:
+        """A new `epoch` means that the neighbours may have the partner's hardware address."""
         if (names, epoch) != (self._wanted, self._epoch):
             self._wanted, self._epoch = names, epoch
             self._announce_until = monotonic() + _ANNOUNCING_SECONDS
