@@ -9,8 +9,8 @@ from pathlib import Path
 from cagw.cli.console import show_progress
 from cagw.cli.extras import require_extra
 from cagw.cli.parser import Parser, within
-from cagw.lab.bench.results import ALL_WORKLOADS, BUILT_IN, as_table, measure
-from cagw.lab.bench.workloads import WORKLOADS, Size
+from cagw.lab.bench.results import ALL_WORKLOADS, BUILT_IN, USUAL_WORKLOADS, as_table, measure
+from cagw.lab.bench.workloads import Size
 from cagw.system.resources import raise_descriptor_limit
 
 _EPILOG = """\
@@ -43,7 +43,7 @@ def make_parser() -> Parser:
     text = f"{', '.join(BUILT_IN)}, or LABEL=COMMAND for a gateway that takes the classic flags"
     add("subjects", nargs="*", type=_subject, metavar="SUBJECT", help=text)
     text = f"some of {','.join(ALL_WORKLOADS)} (default: all but site)"
-    add("--only", type=_workloads, default=list(WORKLOADS), metavar="LIST", help=text)
+    add("--only", type=_workloads, default=list(USUAL_WORKLOADS), metavar="LIST", help=text)
     text = "runs of each, of which the median is shown"
     add("-n", "--repeat", type=within(int, 1, 1000), default=1, metavar="N", help=text)
     add("--size", type=factor, default=1.0, metavar="X", help="multiply the numbers of PVs")

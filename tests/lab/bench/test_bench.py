@@ -30,6 +30,18 @@ def test_every_other_workload_has_its_rows(site, needs):
     assert float(rows["roundtrip: put-callback, µs"]) > 5
 
 
+def test_a_gateway_and_a_pair_are_measured_at_rest(site, needs):
+    needs("cc")
+    result = site.run("cagw", "bench", "cagw", "pair", "--only=rest", "--seconds=0.5", "--json")
+    figures = json.loads(result.stdout)
+    for title in ("CPU, % of a core", "first answer, s"):
+        assert list(figures[f"rest: {title}"]) == ["cagw", "pair"]
+        assert all(each > 0 for each in figures[f"rest: {title}"].values())
+    assert figures["rest: rmtctl status, s"]["pair"] > 0
+    pss, rss = (figures[f"rest: rmtd and rmt-driver, MB of {it}"]["pair"] for it in ("PSS", "RSS"))
+    assert 10 < pss < rss
+
+
 def test_a_peer_that_does_not_start_is_named(site, needs):
     needs("cc")
     result = site.run("cagw", "bench", "peer=false", "--only=searches")

@@ -10,5 +10,5 @@ clients have another. The client is written in C (`client.c`), because a Python 
 than a gateway does.
 
 Read `workloads.py` first. `results.py` runs the workloads, and `site.py` is the large one, whose
-many IOCs come from `plant.py`.
+many IOCs come from `plant.py`. `rest.py` measures a gateway that has no client.
 """

@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from cagw.errors import UserError
+from cagw.lab.bench.rest import at_rest
 from cagw.lab.bench.rig import DIRECT, OURS, PAIR, Rig, build_client
 from cagw.lab.bench.site import whole_site
 from cagw.lab.bench.workloads import WORKLOADS, Size
 
 BUILT_IN = {"cagw": OURS, "pair": PAIR, "direct": DIRECT}
-ALL_WORKLOADS = {**WORKLOADS, "site": whole_site}
+USUAL_WORKLOADS = {**WORKLOADS, "rest": at_rest}
+ALL_WORKLOADS = {**USUAL_WORKLOADS, "site": whole_site}
 
 # By workload and figure, and then by subject.
 Results = dict[str, dict[str, float]]

@@ -75,7 +75,10 @@ class Rig(contextlib.ExitStack):
         self.pair = LoopbackPair(folder)
         self.servers = [("127.0.0.1", self.pair.ioc_port)]
         self.workers: list[psutil.Process] = []
+        # By node: `rmtd` and `rmt-driver`.
+        self.daemons: dict[str, list[psutil.Process]] = {}
         self._client = client
+        self._started: dict[int, tuple[Process, list[str]]] = {}
         self._cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, self._cores[:1])
         self.callback(os.sched_setaffinity, 0, self._cores)
@@ -104,14 +107,24 @@ class Rig(contextlib.ExitStack):
             for node in ADDRESSES:
                 for daemon, module in DAEMONS.items():
                     words = [sys.executable, "-m", module, "--config", "pair.toml", "--node", node]
-                    self._start_server(words, f"{daemon} on {node}", is_worker=daemon == "cagw")
+                    group = self.workers if daemon == "cagw" else self.daemons.setdefault(node, [])
+                    group.append(self._start_server(words, f"{daemon} on {node}"))
             self._await(pair.is_whole, "the pair does not start")
         elif self.command != DIRECT:
             self.servers = [("127.0.0.1", pair.port)]
             usual = f"-sip 127.0.0.1 -sport {pair.port} -cip 127.0.0.1 -cport {pair.ioc_port} "
             usual += "-pvlist gateway.pvlist -access gateway.access -prefix a"
-            self._start_server([*shlex.split(self.command), *usual.split(), *flags], "the gateway")
+            words = [*shlex.split(self.command), *usual.split(), *flags]
+            self.workers.append(self._start_server(words, "the gateway"))
             self._await_port(self.servers[0], "the gateway")
+
+    def restart_worker(self) -> float:
+        """Kills the first worker and starts it again. Returns when that was, and does not wait."""
+        process, command = self._started.pop(self.workers[0].pid)
+        kill(process)
+        start = time.monotonic()
+        self.workers[0] = self._start_server(command, "the gateway")
+        return start
 
     def client(self, *arguments: object) -> Client:
         addresses = " ".join(f"{host}:{port}" for host, port in self.servers)
@@ -140,9 +153,10 @@ class Rig(contextlib.ExitStack):
         sizes = [sum(it.memory_full_info().pss for it in _family(each)) for each in self.workers]
         return float(max(sizes)) / 1e6
 
-    def _start_server(self, command: list[str], what: str, is_worker: bool = True) -> None:
+    def _start_server(self, command: list[str], what: str) -> psutil.Process:
         process = self._start(command, what, core=-1)
-        self.workers += [psutil.Process(process.pid)] * is_worker
+        self._started[process.pid] = process, command
+        return psutil.Process(process.pid)
 
     def _start(self, command: list[str], what: str, core: int = 0, **variables: str) -> Process:
         def prepare() -> None:
