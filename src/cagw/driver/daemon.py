@@ -73,7 +73,7 @@ class _Drivers:
         self._fence = {_FIREWALL: Slot(_FIREWALL, firewall, False)} if firewall else {}
 
     def keep_addresses(self, listener: socket.socket) -> None:
-        # Imported here so that a pair without service addresses does not wait for pyroute2.
+        # Imported here so that a pair without service addresses does not load them.
         from cagw.driver.builtin.addresses import AddressKeeper
         from cagw.driver.tcp.circuits import CircuitService
 

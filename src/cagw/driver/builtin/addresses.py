@@ -4,16 +4,15 @@ import contextlib
 import errno
 import logging
 import math
-import os
 import socket
+import struct
 from collections.abc import Callable, Collection, Mapping
 from time import monotonic
 from typing import NoReturn
 
 import trio
-from pyroute2 import IPRoute, NetlinkError
 
-from cagw.driver import packets
+from cagw.driver import netlink, packets
 from cagw.rmt.ipc.messages import Condition
 from cagw.system.interfaces import interface_of
 
@@ -23,6 +22,13 @@ _UNCHECKED = "they have not been checked yet"
 _RENEW_SECONDS = 0.25
 # For longer than a frozen partner's kernel goes on answering for the address.
 _ANNOUNCING_SECONDS = 5.0
+# From linux/rtnetlink.h and linux/if_addr.h.
+_RTM_NEWADDR, _RTM_DELADDR = 20, 21
+_IFA_ADDRESS, _IFA_LOCAL, _IFA_CACHEINFO = 1, 2, 6
+# struct ifaddrmsg: the family, the length of the prefix and the device.
+_ADDRESS = struct.Struct("BB2xI")
+# struct ifa_cacheinfo: for how many seconds it is preferred, and valid.
+_LIFETIMES = struct.Struct("II8x")
 
 
 class AddressKeeper:
@@ -96,7 +102,7 @@ class AddressKeeper:
             wanted, fault = tuple(name for name in self._addresses if name in self._wanted), ""
             try:
                 await trio.to_thread.run_sync(self._set, wanted)
-            except (OSError, NetlinkError) as error:
+            except OSError as error:
                 wanted, fault = (), f"cannot set the service addresses: {_explained(error)}"
             if (wanted, fault) != (self.held, self._fault):
                 self.held, self._fault = wanted, fault
@@ -115,26 +121,41 @@ class AddressKeeper:
         # It is kept, because closing it takes 10 ms, for which a move would pause.
         if self._link is None:
             self._link = packets.arp_socket()
-        with IPRoute() as kernel:
-            for name in sorted(self._addresses, key=lambda it: (it in wanted) == (it in self.held)):
-                address = self._addresses[name]
-                # As a /32 it adds no route, and is never the source of the host's other traffic.
-                which = {"index": index, "address": address, "prefixlen": 32}
-                if name in wanted:
-                    kernel.addr("replace", **which, valid_lft=lifetime, preferred_lft=lifetime)
-                    if monotonic() < self._announce_until:
-                        packets.announce(self._link, interface.device, address)
-                elif name in self.held or self._fault:
-                    try:
-                        kernel.addr("del", **which)
-                    except NetlinkError as error:
-                        if error.code != errno.EADDRNOTAVAIL:
-                            raise
+        for name in sorted(self._addresses, key=lambda it: (it in wanted) == (it in self.held)):
+            address = self._addresses[name]
+            if name in wanted:
+                _add_or_renew(index, address, lifetime)
+                if monotonic() < self._announce_until:
+                    packets.announce(self._link, interface.device, address)
+            elif name in self.held or self._fault:
+                _remove(index, address)
 
 
-def _explained(error: OSError | NetlinkError) -> str:
-    if isinstance(error, NetlinkError):
-        error = OSError(error.code, os.strerror(error.code))
+def _add_or_renew(device: int, address: str, seconds: int) -> None:
+    lifetimes = netlink.attribute(_IFA_CACHEINFO, _LIFETIMES.pack(seconds, seconds))
+    flags = netlink.CREATE | netlink.REPLACE
+    netlink.ask_routing(_RTM_NEWADDR, flags, _which(device, address) + lifetimes)
+
+
+def _remove(device: int, address: str) -> None:
+    try:
+        netlink.ask_routing(_RTM_DELADDR, 0, _which(device, address))
+    except OSError as error:
+        if error.errno != errno.EADDRNOTAVAIL:
+            raise
+
+
+def _which(device: int, address: str) -> bytes:
+    """As a /32 it adds no route, and is never the source of the host's other traffic."""
+    packed = socket.inet_aton(address)
+    return (
+        _ADDRESS.pack(socket.AF_INET, 32, device)
+        + netlink.attribute(_IFA_ADDRESS, packed)
+        + netlink.attribute(_IFA_LOCAL, packed)
+    )
+
+
+def _explained(error: OSError) -> str:
     if error.errno == errno.EPERM:
         return "give rmt-driver CAP_NET_ADMIN and CAP_NET_RAW"
     return str(error.strerror)

@@ -5,8 +5,6 @@ here before, since its entry has the sequence numbers of that time. With `nf_con
 off it is also every segment of one that was not. So each circuit gets a new entry, as established,
 before its first segment. The entry is liberal: conntrack has not seen the window scales, and so
 must leave the sequence numbers to TCP.
-
-The requests are packed here, because pyroute2 is too slow for a thousand circuits that are waiting.
 """
 
 import contextlib
@@ -18,11 +16,12 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cagw.ca.addresses import Address
+from cagw.driver.netlink import CREATE, attribute, message
 
 _SETTINGS = Path("/proc/sys/net/netfilter")
 _NETLINK_NETFILTER = 12
 _NEW, _DELETE = 0x100, 0x102
-_REQUEST, _CREATE, _NESTED = 0x1, 0x400, 0x8000
+_NESTED = 0x8000
 # The attributes of linux/netfilter/nfnetlink_conntrack.h, level by level.
 _ORIGINAL, _REPLY, _STATUS, _PROTOINFO, _TIMEOUT = 1, 2, 3, 4, 7
 _IP, _PROTO = 1, 2
@@ -37,7 +36,6 @@ _UNUSED_SECONDS = 300
 _BRIEF_SECONDS = 3
 # The refusals of one batch must fit into the socket's buffer.
 _CIRCUITS_PER_BATCH = 50
-_HEADER = struct.Struct("IHHII")
 _REFUSAL = struct.Struct("16xi4xH")
 
 
@@ -87,7 +85,7 @@ class Conntrack:
             if entry:
                 # Without NLM_F_EXCL this mends an entry that a segment has made in between.
                 requests[-1] += _request(
-                    _NEW, _CREATE, original + _tuple(_REPLY, server, client) + entry
+                    _NEW, CREATE, original + _tuple(_REPLY, server, client) + entry
                 )
         failure = 0
         try:
@@ -136,13 +134,13 @@ def _established(status: int, seconds: int) -> bytes:
     flags_and_mask = bytes([_BE_LIBERAL, _BE_LIBERAL])
     tcp = _nest(
         _TCP,
-        _attribute(_STATE, bytes([_ESTABLISHED])),
-        _attribute(_FLAGS_ORIGINAL, flags_and_mask),
-        _attribute(_FLAGS_REPLY, flags_and_mask),
+        attribute(_STATE, bytes([_ESTABLISHED])),
+        attribute(_FLAGS_ORIGINAL, flags_and_mask),
+        attribute(_FLAGS_REPLY, flags_and_mask),
     )
     return (
-        _attribute(_STATUS, (status | _SEEN_REPLY | _ASSURED | _CONFIRMED).to_bytes(4))
-        + _attribute(_TIMEOUT, seconds.to_bytes(4))
+        attribute(_STATUS, (status | _SEEN_REPLY | _ASSURED | _CONFIRMED).to_bytes(4))
+        + attribute(_TIMEOUT, seconds.to_bytes(4))
         + _nest(_PROTOINFO, tcp)
     )
 
@@ -150,26 +148,21 @@ def _established(status: int, seconds: int) -> bytes:
 def _tuple(kind: int, source: tuple[str, int], destination: tuple[str, int]) -> bytes:
     hosts = _nest(
         _IP,
-        _attribute(_SOURCE, socket.inet_aton(source[0])),
-        _attribute(_DESTINATION, socket.inet_aton(destination[0])),
+        attribute(_SOURCE, socket.inet_aton(source[0])),
+        attribute(_DESTINATION, socket.inet_aton(destination[0])),
     )
     ports = _nest(
         _PROTO,
-        _attribute(_NUMBER, bytes([socket.IPPROTO_TCP])),
-        _attribute(_SOURCE_PORT, source[1].to_bytes(2)),
-        _attribute(_DESTINATION_PORT, destination[1].to_bytes(2)),
+        attribute(_NUMBER, bytes([socket.IPPROTO_TCP])),
+        attribute(_SOURCE_PORT, source[1].to_bytes(2)),
+        attribute(_DESTINATION_PORT, destination[1].to_bytes(2)),
     )
     return _nest(kind, hosts, ports)
 
 
 def _request(kind: int, flags: int, attributes: bytes) -> bytes:
-    body = bytes([socket.AF_INET, 0, 0, 0]) + attributes
-    return _HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | flags, 0, 0) + body
+    return message(kind, flags, bytes([socket.AF_INET, 0, 0, 0]) + attributes)
 
 
 def _nest(kind: int, *attributes: bytes) -> bytes:
-    return _attribute(kind | _NESTED, b"".join(attributes))
-
-
-def _attribute(kind: int, value: bytes) -> bytes:
-    return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
+    return attribute(kind | _NESTED, b"".join(attributes))

@@ -6,27 +6,34 @@ write whose client has since written again through the partner. TCP sends any ot
 
 import errno
 import socket
+import struct
 
-from pyroute2 import IPRoute, NetlinkError
+from cagw.driver import netlink
 
+# From linux/rtnetlink.h and linux/neighbour.h.
+_RTM_DELNEIGH, _RTM_GETNEIGH, _NDA_DST = 29, 30, 1
 # The one state of a neighbour in which packets wait for it.
-_INCOMPLETE = 0x01
+_NUD_INCOMPLETE = 0x01
+# struct ndmsg: the family, the device and the state.
+_NEIGHBOUR = struct.Struct("BiH2x")
 
 
 def drop_waiting_packets() -> None:
     """It blocks. Raises OSError."""
+    of_ipv4 = _NEIGHBOUR.pack(socket.AF_INET, 0, 0)
     try:
-        with IPRoute() as kernel:
-            for each in list(kernel.get_neighbours(family=socket.AF_INET)):
-                if each["state"] & _INCOMPLETE:
-                    _forget(kernel, each["ifindex"], each.get("NDA_DST"))
-    except NetlinkError as error:
-        raise OSError(error.code, f"cannot edit the neighbour table: {error}") from None
+        for entry in netlink.ask_routing(_RTM_GETNEIGH, netlink.DUMP, of_ipv4):
+            _, device, state = _NEIGHBOUR.unpack_from(entry)
+            if state & _NUD_INCOMPLETE:
+                _forget(device, netlink.attributes(entry[_NEIGHBOUR.size :])[_NDA_DST])
+    except OSError as error:
+        raise OSError(error.errno, f"cannot edit the neighbour table: {error.strerror}") from None
 
 
-def _forget(kernel: IPRoute, device: int, address: str) -> None:
+def _forget(device: int, address: bytes) -> None:
+    which = _NEIGHBOUR.pack(socket.AF_INET, device, 0) + netlink.attribute(_NDA_DST, address)
     try:
-        kernel.neigh("del", ifindex=device, dst=address, family=socket.AF_INET)
-    except NetlinkError as error:
-        if error.code != errno.ENOENT:
+        netlink.ask_routing(_RTM_DELNEIGH, 0, which)
+    except OSError as error:
+        if error.errno != errno.ENOENT:
             raise
