@@ -131,6 +131,9 @@ def test_a_daemon_that_is_stopped_leaves_no_address_behind(pair, daemon):
 
 
 def test_without_the_privilege_it_says_so_and_serves_on_the_public_address(site, unstarted):
+    # The node is alone, so it need not wait for a partner.
+    text = unstarted.path.read_text().replace("startup_ms = 15000", "startup_ms = 0")
+    unstarted.path.write_text(text)
     pair = unstarted.start("a", ["cagw", "rmtd"])
     driver = [command("rmt-driver"), "--config", pair.path, "--node", "a"]
     without = ["setpriv", "--bounding-set", "-net_admin,-net_raw"]
