@@ -183,6 +183,8 @@ class Read(Request):
 
 
 class Write(Request):
+    """A plain write. It finishes when it is sent, because the IOC answers only if it fails."""
+
     __slots__ = ()
     needs = wire.WRITE_ACCESS
 

@@ -64,7 +64,8 @@ class Tracker:
         # Each holds a route back until the partner has a frame.
         self.gates: deque[tuple[int, Route, Callable[[], None]]] = deque()
         self._gated: dict[Route, int] = {}
-        # The routes that are to be fenced when this frame closes, and how many fences are open.
+        # The routes that are to get a fence (`upstream/fences.py`) when this frame closes, and how
+        # many of those fences are open.
         self.to_settle: set[Route] = set()
         self.settling = 0
 

@@ -52,10 +52,10 @@ class _Case:
 
 
 class Takeover:
-    """Of one address.
+    """Resumes or resets the circuits of one service address.
 
-    While the address is elsewhere its listener is shielded, because the kernel would reset the
-    circuits as soon as the address came.
+    While the address is elsewhere its listener is shielded: a socket filter drops its segments.
+    Otherwise the kernel would reset the circuits as soon as the address came.
     """
 
     def __init__(

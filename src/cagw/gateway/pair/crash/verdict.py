@@ -31,7 +31,10 @@ class Reason(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Ledger:
-    """Positions count the bytes of each stream, whose first have the two sequence numbers."""
+    """What the journal knows of a circuit. A position counts bytes from the start of a stream.
+
+    `send_from` and `receive_from` are the TCP sequence numbers of position 0.
+    """
 
     send_from: int
     receive_from: int
