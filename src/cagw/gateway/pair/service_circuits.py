@@ -35,6 +35,8 @@ from cagw.system.interfaces import interfaces
 # In silences: how long a trouble lasts before it is an alarm, and how often things are looked at.
 _ALARM_AFTER = 5
 _TICK, _QUICK_TICK = 1 / 6, 1 / 30
+# In silences: how long after its last circuit or change a node is at rest, and its tick then.
+_REST_AFTER, _RESTING_TICK = 10, 1
 _TAKEN = "taken"
 
 
@@ -43,6 +45,9 @@ class ServiceCircuits:
 
     When the partner has, or may have had, an address, this node's circuits on it never go on. They
     are held without a word while the address is still on this host, and are then closed.
+
+    A node is at rest when the pair is whole and there has lately been no circuit on a service
+    address and no change. Its timers then run slowly, until `_stir` is called.
     """
 
     def __init__(
@@ -99,6 +104,7 @@ class ServiceCircuits:
         # count as reset unless the partner turns out to have the address, and so their clients.
         self._disowned = Counter[str]()
         self._partner_unfit_at = self._untroubled_at = monotonic()
+        self._stirred_at, self._stirred = monotonic(), trio.Event()
         self._nursery: trio.Nursery | None = None
         observer = Observer(
             on_change=self._on_client,
@@ -147,6 +153,10 @@ class ServiceCircuits:
         held = set(lease.held)
         lost = set(lease.partner_addresses) - held
         gained, newly_lost = held - self._held, lost - self._lost
+        if (held, lost) != (self._held, self._lost) or lease.moves or not lease.covered:
+            self._stir()
+        elif self._is_at_rest():
+            self._stale.tick(monotonic())  # or it would take the slow tick for a stall
         self._held, self._lost = held, lost
         self._away.update(lease.partner_addresses)
         for name in newly_lost:
@@ -227,8 +237,7 @@ class ServiceCircuits:
                 name, clients = self._late.popitem()
                 if name not in self._lease.partner_addresses:
                     self._takeovers[name].reset_strays(clients)
-            part = _QUICK_TICK if self._protector.has_waiting_writes else _TICK
-            await trio.sleep(part * self._service.silence)
+            await self._pause(_QUICK_TICK if self._protector.has_waiting_writes else _TICK)
 
     async def _stand_by(self) -> NoReturn:
         while True:
@@ -237,7 +246,25 @@ class ServiceCircuits:
                     await takeover.prepare()
                 elif name in self._held:
                     takeover.stay_open()
-            await trio.sleep(_TICK * self._service.silence)
+            await self._pause(_TICK)
+
+    async def _pause(self, silences: float) -> None:
+        if self._is_at_rest():
+            with trio.move_on_after(_RESTING_TICK * self._service.silence):
+                await self._stirred.wait()
+        else:
+            await trio.sleep(silences * self._service.silence)
+
+    def _is_at_rest(self) -> bool:
+        if self._protector.numbers or self._protector.has_waiting_writes:
+            return False
+        return (
+            self._stirred_at + _REST_AFTER * self._service.silence < monotonic() < self._lease.until
+        )
+
+    def _stir(self) -> None:
+        self._stirred.set()
+        self._stirred_at, self._stirred = monotonic(), trio.Event()
 
     def _give_up(self, address: str) -> None:
         """While the address is still on this host, a reset could end what the partner resumes."""
@@ -287,6 +314,7 @@ class ServiceCircuits:
 
     def _on_client(self, client: ClientCircuit, is_open: bool) -> None:
         if client.server in self._homes:
+            self._stir()
             self._protector.on_client(client, is_open)
             self._enrolment.on_client(client, is_open)
             self._heard.on_client(client, is_open)
@@ -299,6 +327,7 @@ class ServiceCircuits:
             self._prefetch.hurry()
         elif name in self._held:
             self._late.setdefault(name, []).append(circuit.client)
+            self._stir()
 
 
 def _own_addresses() -> set[str]:

@@ -55,11 +55,13 @@ class Enrolment:
         self._waiting: dict[ClientCircuit, float] = {}
         self._connection: Connection | None = None
         self._to_forget: list[int] = []
+        self._pause = trio.CancelScope()
         protector.on_exposed = self._on_exposed
 
     def on_client(self, client: ClientCircuit, is_open: bool) -> None:
         if is_open:
             self._waiting[client] = monotonic() + _AGE_SECONDS
+            self._look_soon()
         else:
             self._waiting.pop(client, None)
 
@@ -83,8 +85,14 @@ class Enrolment:
             if batch := next(batches(self._due(), _CHANNELS_PER_BATCH), None):
                 await self._enrol(batch, connection)
                 continue
-            with trio.move_on_after(_AGE_SECONDS / 2):
+            with trio.CancelScope() as self._pause:
+                if self._waiting or self._to_forget:
+                    self._look_soon()
                 await connection.receive()
+
+    def _look_soon(self) -> None:
+        """Without this, the task sleeps until the driver closes the connection."""
+        self._pause.deadline = min(self._pause.deadline, trio.current_time() + _AGE_SECONDS / 2)
 
     def _due(self) -> Iterator[ClientCircuit]:
         now, protector = monotonic(), self._protector
@@ -139,6 +147,7 @@ class Enrolment:
     def _on_exposed(self, client: ClientCircuit, number: int) -> None:
         if not client.closed:
             self._waiting[client] = monotonic() + _AGE_SECONDS
+        self._look_soon()
         if not self._to_forget:
             self._pump.soon(self._forget)
         self._to_forget.append(number)
