@@ -93,8 +93,17 @@ def test_the_worker_stops_cleanly_and_its_port_is_free_at_once(site, ioc, gatewa
     assert site.connect(gateway).get("ao") == 3.25
 
 
-def test_a_worker_on_its_own_loads_no_heavy_library():
-    script = "import sys, cagw.cli.cagw; print({'pydantic', 'caproto', 'numpy'} & set(sys.modules))"
+@pytest.mark.parametrize(
+    ("modules", "libraries"),
+    [
+        ("cagw.cli.cagw", "pydantic psutil caproto numpy"),
+        ("cagw.cli.rmtctl", "trio psutil"),
+        ("cagw.cli.rmtd", "psutil re2"),
+        ("cagw.cli.rmt_driver, cagw.driver.tcp.circuits", "psutil re2"),
+    ],
+)
+def test_a_command_loads_no_library_that_it_can_do_without(modules, libraries):
+    script = f"import sys, {modules}; print(sys.modules.keys() & {libraries.split()})"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 

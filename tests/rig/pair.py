@@ -2,8 +2,6 @@
 
 import secrets
 
-import trio
-
 from cagw import config
 from cagw.errors import UserError
 from cagw.rmt.ipc import local, queries
@@ -92,7 +90,7 @@ class Pair:
 
     def status(self, node):
         try:
-            return trio.run(queries.status, config.load(self.path, node))
+            return queries.status(config.load(self.path, node))
         except UserError:
             return None
 

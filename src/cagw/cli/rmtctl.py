@@ -2,14 +2,13 @@
 
 import argparse
 import dataclasses
+import gc
 import json
 import os
 import signal
 import sys
 import time
 from pathlib import Path
-
-import trio
 
 from cagw.cli import views
 from cagw.cli.console import reporting
@@ -49,6 +48,8 @@ _WATCH_EVENTS = 10
 
 
 def main() -> None:
+    # Otherwise the collections at exit walk through all that was imported.
+    gc.freeze()
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     parser = _make_parser()
     try:
@@ -110,22 +111,22 @@ def _run(arguments: argparse.Namespace) -> None:
     host = load_host(arguments)
     match arguments.command:
         case "status":
-            status = trio.run(queries.status, host)
+            status = queries.status(host)
             print(status.model_dump_json() if arguments.json else views.status_text(status, host))
         case "events":
-            for event in trio.run(queries.events, host):
+            for event in queries.events(host):
                 print(event.model_dump_json() if arguments.json else views.event_line(event))
         case "watch":
             _watch(host)
         case "top":
             _top(host, arguments)
         case command:
-            print(trio.run(queries.order, host, command, getattr(arguments, "force", False)))
+            print(queries.order(host, command, getattr(arguments, "force", False)))
 
 
 def _check(arguments: argparse.Namespace) -> int:
     try:
-        status = trio.run(queries.status, load_host(arguments))
+        status = queries.status(load_host(arguments))
     except UserError as error:
         print(f"UNKNOWN: {str(error).splitlines()[0]}")
         return _UNKNOWN
@@ -140,7 +141,7 @@ def _watch(host: Host) -> None:
     shown: object = None
     while True:
         try:
-            status, events = trio.run(queries.status, host), trio.run(queries.events, host)
+            status, events = queries.status(host), queries.events(host)
             view = "\n".join(
                 [
                     views.status_text(status, host),
@@ -158,7 +159,7 @@ def _watch(host: Host) -> None:
 
 def _top(host: Host, arguments: argparse.Namespace) -> None:
     while True:
-        activity = trio.run(queries.activity, host, arguments.seconds, arguments.rows)
+        activity = queries.activity(host, arguments.seconds, arguments.rows)
         view = views.activity_text(host.name, activity)
         if arguments.json or arguments.once or not sys.stdout.isatty():
             print(json.dumps(dataclasses.asdict(activity)) if arguments.json else view)

@@ -44,7 +44,8 @@ async def find(host: Host) -> LiveNode:
         if _is_listening(host, local.SOCKET_NAME):
             node.mute["rmtd"] = error
     try:
-        node.activity = await queries.activity(host, 0, 0) if host.config.gateway else None
+        if host.config.gateway:
+            node.activity = await trio.to_thread.run_sync(queries.activity, host, 0, 0)
     except UserError as error:
         if _is_listening(host, local.WORKER_SOCKET):
             node.mute["cagw"] = error
@@ -78,7 +79,7 @@ async def _settled_status(host: Host) -> Status:
     """What a node says while it starts is no fault."""
     deadline = trio.current_time() + host.config.pair.startup_ms / 1000 + _FIRST_CHECKS_SECONDS
     while True:
-        status = await queries.status(host)
+        status = await trio.to_thread.run_sync(queries.status, host)
         is_starting = "INITIAL" in (status.state, status.partner.state)
         is_unchecked = any(each.unchecked for each in status.drivers.values())
         if not (is_starting or is_unchecked) or trio.current_time() > deadline:

@@ -10,7 +10,6 @@ from cagw.config import Host
 from cagw.config.schema import Commands, Hardware, Plugin, Signals, Table
 from cagw.driver.builtin.commands import CommandDriver
 from cagw.driver.builtin.firewall import FirewallDriver
-from cagw.driver.builtin.hardware import HardwareDriver
 from cagw.driver.builtin.signals import SignalDriver
 from cagw.driver.interface import Context, Driver
 from cagw.errors import UserError
@@ -33,6 +32,9 @@ def make_driver(host: Host, name: str, table: Table) -> Driver:
     if isinstance(table, Signals):
         return SignalDriver(context, table)
     if isinstance(table, Hardware):
+        # Imported here so that a node without sensors does not keep psutil in its memory.
+        from cagw.driver.builtin.hardware import HardwareDriver
+
         return HardwareDriver(context, table)
     assert isinstance(table, Plugin)
     return _load(f"{host.path}: {name}", table, replace(context, options=table.options))

@@ -1,17 +1,18 @@
 """This host's IPv4 interfaces."""
 
 import fcntl
+import os
 import socket
 import struct
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network
 
-import psutil
+from cagw.system import netlink
 
 # Lets a socket be bound to an address that is not here yet.
 IP_FREEBIND = 15
 _SIOCGIFFLAGS = 0x8913
-_IFF_RUNNING = 0x40
+_IFF_BROADCAST, _IFF_POINTOPOINT, _IFF_RUNNING = 0x2, 0x10, 0x40
 _RTMGRP_IPV4_IFADDR = 0x10
 _IFREQ = struct.Struct("16sH22x")
 
@@ -35,19 +36,26 @@ class Interface:
 
 
 def interfaces() -> list[Interface]:
-    found = []
-    for label, entries in psutil.net_if_addrs().items():
-        for entry in entries:
-            if entry.family != socket.AF_INET:
-                continue
-            network = IPv4Network(f"{entry.address}/{entry.netmask or 32}", strict=False)
-            broadcast = entry.broadcast
-            if broadcast in (None, "0.0.0.0", entry.address):
-                # Linux receives on a subnet's last address even when none was configured.
-                broadcast = str(network.broadcast_address) if network.prefixlen < 31 else None
-            device = label.partition(":")[0]
-            found.append(Interface(device, entry.address, network, broadcast, entry.ptp))
-    return found
+    of_ipv4 = netlink.IFADDRMSG.pack(socket.AF_INET, 0, 0)
+    return list(map(_parse, netlink.ask_routing(netlink.RTM_GETADDR, netlink.DUMP, of_ipv4)))
+
+
+def _parse(entry: bytes) -> Interface:
+    _, prefix_length, _ = netlink.IFADDRMSG.unpack_from(entry)
+    found = netlink.attributes(entry[netlink.IFADDRMSG.size :])
+    device = os.fsdecode(found[netlink.IFA_LABEL].rstrip(b"\0")).partition(":")[0]
+    address = socket.inet_ntoa(found[netlink.IFA_LOCAL])
+    network = IPv4Network((address, prefix_length), strict=False)
+    # As in getifaddrs(3), the device's flags say what this second address means.
+    second = found.get(netlink.IFA_BROADCAST) or found.get(netlink.IFA_ADDRESS, bytes(4))
+    other, flags = socket.inet_ntoa(second), _flags_of(device)
+    broadcast = other if flags & _IFF_BROADCAST else None
+    if broadcast in (None, "0.0.0.0", address):
+        # Linux receives on a subnet's last address even when none was configured.
+        broadcast = str(network.broadcast_address) if prefix_length < 31 else None
+    return Interface(
+        device, address, network, broadcast, other if flags & _IFF_POINTOPOINT else None
+    )
 
 
 def interface_of(address: str) -> Interface | None:
@@ -73,9 +81,14 @@ def address_changes() -> socket.socket:
 
 
 def has_carrier(device: str) -> bool:
+    return bool(_flags_of(device) & _IFF_RUNNING)
+
+
+def _flags_of(device: str) -> int:
+    """A device that has gone has none."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         try:
-            answer = fcntl.ioctl(sock, _SIOCGIFFLAGS, _IFREQ.pack(device.encode(), 0))
+            answer = fcntl.ioctl(sock, _SIOCGIFFLAGS, _IFREQ.pack(os.fsencode(device), 0))
         except OSError:
-            return False
-    return bool(_IFREQ.unpack(answer)[1] & _IFF_RUNNING)
+            return 0
+    return int(_IFREQ.unpack(answer)[1])

@@ -5,8 +5,6 @@ import functools
 import os
 import socket
 
-import trio
-
 _SIGNS_PER_WATCHDOG = 4
 
 
@@ -42,6 +40,9 @@ def show(status: str) -> None:
 
 async def feed_watchdog() -> None:
     """If the process's loop hangs, this stops too, and systemd restarts the process."""
+    # Imported here because `rmtctl` uses this module, and starts sooner without trio.
+    import trio
+
     period, pid = os.environ.pop("WATCHDOG_USEC", ""), os.environ.pop("WATCHDOG_PID", "")
     if is_listening() and period.isdecimal() and int(period) and pid in ("", str(os.getpid())):
         while True:

@@ -12,8 +12,9 @@ from typing import NoReturn
 
 import trio
 
-from cagw.driver import netlink, packets
+from cagw.driver import packets
 from cagw.rmt.ipc.messages import Condition
+from cagw.system import netlink
 from cagw.system.interfaces import interface_of
 
 log = logging.getLogger(__name__)
@@ -22,11 +23,6 @@ _UNCHECKED = "they have not been checked yet"
 _RENEW_SECONDS = 0.25
 # For longer than a frozen partner's kernel goes on answering for the address.
 _ANNOUNCING_SECONDS = 5.0
-# From linux/rtnetlink.h and linux/if_addr.h.
-_RTM_NEWADDR, _RTM_DELADDR = 20, 21
-_IFA_ADDRESS, _IFA_LOCAL, _IFA_CACHEINFO = 1, 2, 6
-# struct ifaddrmsg: the family, the length of the prefix and the device.
-_ADDRESS = struct.Struct("BB2xI")
 # struct ifa_cacheinfo: for how many seconds it is preferred, and valid.
 _LIFETIMES = struct.Struct("II8x")
 
@@ -132,14 +128,14 @@ class AddressKeeper:
 
 
 def _add_or_renew(device: int, address: str, seconds: int) -> None:
-    lifetimes = netlink.attribute(_IFA_CACHEINFO, _LIFETIMES.pack(seconds, seconds))
+    lifetimes = netlink.attribute(netlink.IFA_CACHEINFO, _LIFETIMES.pack(seconds, seconds))
     flags = netlink.CREATE | netlink.REPLACE
-    netlink.ask_routing(_RTM_NEWADDR, flags, _which(device, address) + lifetimes)
+    netlink.ask_routing(netlink.RTM_NEWADDR, flags, _which(device, address) + lifetimes)
 
 
 def _remove(device: int, address: str) -> None:
     try:
-        netlink.ask_routing(_RTM_DELADDR, 0, _which(device, address))
+        netlink.ask_routing(netlink.RTM_DELADDR, 0, _which(device, address))
     except OSError as error:
         if error.errno != errno.EADDRNOTAVAIL:
             raise
@@ -149,9 +145,9 @@ def _which(device: int, address: str) -> bytes:
     """As a /32 it adds no route, and is never the source of the host's other traffic."""
     packed = socket.inet_aton(address)
     return (
-        _ADDRESS.pack(socket.AF_INET, 32, device)
-        + netlink.attribute(_IFA_ADDRESS, packed)
-        + netlink.attribute(_IFA_LOCAL, packed)
+        netlink.IFADDRMSG.pack(socket.AF_INET, 32, device)
+        + netlink.attribute(netlink.IFA_ADDRESS, packed)
+        + netlink.attribute(netlink.IFA_LOCAL, packed)
     )
 
 

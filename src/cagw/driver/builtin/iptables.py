@@ -6,8 +6,10 @@ from before a crash too, and touches no others.
 
 import ctypes
 import fcntl
+import functools
 import os
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -75,7 +77,7 @@ class Iptables:
     @contextmanager
     def _editing(self) -> Iterator[Any]:
         try:
-            import iptc
+            iptc = _import_iptc()
         except ImportError:
             raise FirewallError(
                 "python-iptables is not installed; install cagw with its [firewall] extra"
@@ -128,6 +130,21 @@ class Iptables:
     def _address_of(rule: Any) -> Address:
         port = next((each.sport for each in rule.matches if each.name == "udp"), "")
         return Address(rule.src.partition("/")[0], int(port) if str(port).isdigit() else 0)
+
+
+@functools.cache
+def _import_iptc() -> Any:
+    """python-iptables tries `distutils`, which brings in 11 MB of setuptools, but can do without.
+
+    None in `sys.modules` is Python's way to say that a module is absent.
+    """
+    sys.modules.setdefault("distutils", None)  # type: ignore[arg-type]
+    try:
+        import iptc
+    finally:
+        if sys.modules.get("distutils") is None:
+            sys.modules.pop("distutils", None)
+    return iptc
 
 
 def _outline() -> bytes:

@@ -16,7 +16,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cagw.ca.addresses import Address
-from cagw.driver.netlink import CREATE, attribute, message
+from cagw.system.netlink import CREATE, attribute, message
 
 _SETTINGS = Path("/proc/sys/net/netfilter")
 _NETLINK_NETFILTER = 12

@@ -8,7 +8,7 @@ import errno
 import socket
 import struct
 
-from cagw.driver import netlink
+from cagw.system import netlink
 
 # From linux/rtnetlink.h and linux/neighbour.h.
 _RTM_DELNEIGH, _RTM_GETNEIGH, _NDA_DST = 29, 30, 1

@@ -10,7 +10,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import trio
 from caproto.threading.client import Context
 
 from cagw.errors import UserError
@@ -91,7 +90,7 @@ class _Demo:
             _show(screen)
 
             _say(f"rmtctl failover: {master} hands over to {slave}.")
-            print(f"  {trio.run(queries.order, pair.host(master), 'failover')}")
+            print(f"  {queries.order(pair.host(master), 'failover')}")
             master, slave = self._settled()
             _show(screen)
             print(f"  Disconnects so far: {screen.disconnects}.")
@@ -155,7 +154,7 @@ class _Demo:
 
     def _state(self, node: str, if_quiet: bool = False) -> State | None:
         try:
-            status = trio.run(queries.status, self._pair.host(node))
+            status = queries.status(self._pair.host(node))
         except UserError:
             return None
         return None if if_quiet and status.alarms else status.state

@@ -177,16 +177,14 @@ class Agent:
 
     def do_ask_rmtd(self, node: str, command: str) -> Any:
         # Only the nodes need these, and starting `rmtctl` would take longer than a failover.
-        import trio
-
         from cagw import config
         from cagw.rmt.ipc import queries
 
         host = config.load(self._folder / "pair.toml", node)
         self.acted_at = monotonic()
         if command == "status":
-            return trio.run(queries.status, host).model_dump(mode="json")
-        return trio.run(queries.order, host, command)  # type: ignore[arg-type]
+            return queries.status(host).model_dump(mode="json")
+        return queries.order(host, command)  # type: ignore[arg-type]
 
     def clean_up(self) -> None:
         self._is_cleaning_up = True

@@ -10,8 +10,6 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import trio
-
 from cagw import config
 from cagw.errors import UserError
 from cagw.rmt.core.exchange import Timing
@@ -137,7 +135,7 @@ class LoopbackPair:
 
     def is_whole(self) -> bool:
         try:
-            states = {trio.run(queries.status, self.host(node)).state for node in ADDRESSES}
+            states = {queries.status(self.host(node)).state for node in ADDRESSES}
         except UserError:
             return False
         return states == {State.MASTER, State.SLAVE}

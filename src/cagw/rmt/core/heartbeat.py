@@ -4,6 +4,7 @@ Neighbouring releases understand each other because a reader ignores the fields 
 know, a new field has a default, and a health between two known ones counts as the worse.
 """
 
+import functools
 import hmac
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -88,11 +89,14 @@ class Heartbeat:
     standing: Standing
 
 
-_JSON = TypeAdapter(Heartbeat)
+@functools.cache
+def _codec() -> TypeAdapter[Heartbeat]:
+    """It is built on first use, because only `rmtd` needs it."""
+    return TypeAdapter(Heartbeat)
 
 
 def seal(beat: Heartbeat, key: bytes) -> bytes:
-    body = MAGIC + _JSON.dump_json(beat)
+    body = MAGIC + _codec().dump_json(beat)
     return body + hmac.digest(key, body, "sha256")
 
 
@@ -103,6 +107,6 @@ def unseal(datagram: bytes, key: bytes) -> Heartbeat | None:
     ):
         return None
     try:
-        return _JSON.validate_json(body[len(MAGIC) :])
+        return _codec().validate_json(body[len(MAGIC) :])
     except ValidationError:
         return None

@@ -1,14 +1,17 @@
 """A node's status and alarms, as an operator sees them."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from cagw.rmt.core.heartbeat import Path
 from cagw.rmt.core.machine import SERVING, Health, State
-from cagw.rmt.core.node import Node
 from cagw.rmt.ipc.messages import Condition, PartnerStatus, Status
 
+if TYPE_CHECKING:
+    from cagw.rmt.core.node import Node
 
-def holders_of(node: Node, now: float) -> dict[str, list[str]]:
+
+def holders_of(node: "Node", now: float) -> dict[str, list[str]]:
     if node.placement is None:
         return {}
     watch, heard = node.watch, node.watch.standing(now)
@@ -19,7 +22,7 @@ def holders_of(node: Node, now: float) -> dict[str, list[str]]:
     return {home: [name for name in sorted(held) if home in held[name]] for home in sorted(held)}
 
 
-def _on_their_way(node: Node, now: float) -> list[str]:
+def _on_their_way(node: "Node", now: float) -> list[str]:
     heard, placement = node.watch.standing(now), node.placement
     return [
         *((*placement.held, *placement.moves) if placement else ()),
@@ -27,11 +30,11 @@ def _on_their_way(node: Node, now: float) -> list[str]:
     ]
 
 
-def _why_split(node: Node, now: float) -> str | None:
+def _why_split(node: "Node", now: float) -> str | None:
     return node.watch.why_split(now) if node.state in SERVING else None
 
 
-def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> list[str]:
+def alarms_of(node: "Node", conditions: Mapping[str, Condition], now: float) -> list[str]:
     watch = node.watch
     heard, partner = watch.standing(now), watch.partner(now)
     # It comes first, because the PV of the alarms shows only 39 characters to most clients.
@@ -75,7 +78,7 @@ def alarms_of(node: Node, conditions: Mapping[str, Condition], now: float) -> li
 
 
 def status_of(
-    node: Node, conditions: dict[str, Condition], alarms: list[str], now: float
+    node: "Node", conditions: dict[str, Condition], alarms: list[str], now: float
 ) -> Status:
     watch = node.watch
     heard, partner = watch.standing(now), watch.partner(now)

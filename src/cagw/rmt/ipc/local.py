@@ -1,6 +1,10 @@
-"""The Unix sockets of the three daemons. Each end checks who the other is."""
+"""The Unix sockets of the three daemons. Each end checks who the other is.
+
+trio is imported by the functions that wait in it, because `rmtctl` starts sooner without it.
+"""
 
 import os
+import select
 import socket
 import struct
 from array import array
@@ -9,7 +13,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
-import trio
 from pydantic import ValidationError
 
 from cagw.rmt.ipc.messages import MESSAGE, Message
@@ -79,6 +82,8 @@ class Connection:
         return _parse((await self._receive(0))[0])
 
     async def wait_readable(self) -> None:
+        import trio
+
         await trio.lowlevel.wait_readable(self._sock)
 
     def receive_now(self) -> Message | None:
@@ -86,19 +91,15 @@ class Connection:
         return received and _parse(received[0])
 
     async def receive_parcel(self) -> tuple[Message, list[socket.socket]]:
-        data, descriptors = await self._receive(1 + MAX_SOCKETS)
-        sockets: list[socket.socket] = []
-        try:
-            if data == _IN_FILE and descriptors:
-                data = os.pread(descriptors[0], os.fstat(descriptors[0]).st_size, 0)
-            message = _parse(data)
-            while descriptors[1:]:
-                sockets.append(socket.socket(fileno=descriptors[1]))
-                del descriptors[1]
-        finally:
-            for descriptor in descriptors:
-                os.close(descriptor)
-        return message, sockets
+        return _open_parcel(*await self._receive(1 + MAX_SOCKETS))
+
+    def block_for_parcel(self, seconds: float) -> tuple[Message, list[socket.socket]]:
+        """For a process that has nothing else to do. May raise TimeoutError."""
+        poll = select.poll()
+        poll.register(self._sock, select.POLLIN)
+        if poll.poll(seconds * 1000) and (received := self._take(1 + MAX_SOCKETS)):
+            return _open_parcel(*received)
+        raise TimeoutError
 
     async def _receive(self, most: int) -> tuple[bytes, list[int]]:
         while True:
@@ -120,6 +121,21 @@ class Connection:
         for _, _, packed in extras:
             descriptors.frombytes(packed)
         return data, list(descriptors)
+
+
+def _open_parcel(data: bytes, descriptors: list[int]) -> tuple[Message, list[socket.socket]]:
+    sockets: list[socket.socket] = []
+    try:
+        if data == _IN_FILE and descriptors:
+            data = os.pread(descriptors[0], os.fstat(descriptors[0]).st_size, 0)
+        message = _parse(data)
+        while descriptors[1:]:
+            sockets.append(socket.socket(fileno=descriptors[1]))
+            del descriptors[1]
+    finally:
+        for descriptor in descriptors:
+            os.close(descriptor)
+    return message, sockets
 
 
 def _parse(data: bytes) -> Message:
@@ -147,6 +163,8 @@ def connect(run_dir: Path, name: str = SOCKET_NAME) -> Connection:
 async def serve(
     listener: socket.socket, converse: Callable[[Connection], Awaitable[None]], most: int
 ) -> NoReturn:
+    import trio
+
     async with trio.open_nursery() as nursery:
         while True:
             await trio.lowlevel.wait_readable(listener)

@@ -1,6 +1,7 @@
-"""Asks a node's `rmtd` for its status or gives it an order, and asks its worker what it does."""
+"""Asks a node's `rmtd` for its status or gives it an order, and asks its worker what it does.
 
-import trio
+Each call blocks, so that `rmtctl` does not have to load trio.
+"""
 
 from cagw.config import Host
 from cagw.errors import UserError
@@ -30,44 +31,48 @@ class NotPermittedError(UserError):
     """The daemon may be well, but this user cannot ask it."""
 
 
-async def status(host: Host) -> Status:
-    reply = await _ask(host, "status", _ANSWER_SECONDS)
+def status(host: Host) -> Status:
+    reply = _ask(host, "status", _ANSWER_SECONDS)
     assert isinstance(reply, StatusReply)
     return reply.status
 
 
-async def events(host: Host) -> list[Event]:
-    reply = await _ask(host, "events", _ANSWER_SECONDS)
+def events(host: Host) -> list[Event]:
+    reply = _ask(host, "events", _ANSWER_SECONDS)
     assert isinstance(reply, EventsReply)
     return reply.events
 
 
-async def order(host: Host, command: Command, force: bool = False) -> str:
+def order(host: Host, command: Command, force: bool = False) -> str:
     handing_over = 4 * host.config.pair.silence_ms / 1000
     seconds = _ANSWER_SECONDS + host.stop_seconds + handing_over + _SLOW.get(command, 0)
-    reply = await _ask(host, command, seconds, force)
+    reply = _ask(host, command, seconds, force)
     assert isinstance(reply, Outcome)
     return reply.text
 
 
-async def activity(host: Host, seconds: float, rows: int) -> Activity:
+def activity(host: Host, seconds: float, rows: int) -> Activity:
     inquiry = Inquiry(node=host.name, seconds=seconds, rows=rows)
-    reply = await _exchange(host, "cagw", inquiry, _ANSWER_SECONDS + seconds)
+    reply = _exchange(host, "cagw", inquiry, _ANSWER_SECONDS + seconds)
     assert isinstance(reply, ActivityReply)
     return reply.activity
 
 
-async def _ask(host: Host, command: Command, seconds: float, force: bool = False) -> Message:
+def _ask(host: Host, command: Command, seconds: float, force: bool = False) -> Message:
     query = Query(node=host.name, command=command, force=force)
-    return await _exchange(host, "rmtd", query, seconds)
+    return _exchange(host, "rmtd", query, seconds)
 
 
-async def _exchange(host: Host, program: str, message: Message, seconds: float) -> Message:
+def _exchange(host: Host, program: str, message: Message, seconds: float) -> Message:
     place = f"{program} of node {host.name} in {host.run_dir}"
     try:
-        with local.connect(host.run_dir, _SOCKETS[program]) as connection, trio.fail_after(seconds):
+        with local.connect(host.run_dir, _SOCKETS[program]) as connection:
             connection.send(message)
-            reply, _ = await connection.receive_parcel()
+            reply, _ = connection.block_for_parcel(seconds)
+    except TimeoutError:
+        raise UserError(
+            f"{place}: no answer in {seconds:g} s; it may be hung, so restart it"
+        ) from None
     except PermissionError:
         text = f"{place}: permission denied; use sudo, or join the group of that folder"
         raise NotPermittedError(text) from None
@@ -77,10 +82,6 @@ async def _exchange(host: Host, program: str, message: Message, seconds: float) 
         ) from None
     except local.LinkError as error:
         raise UserError(f"{place}: {error}") from None
-    except trio.TooSlowError:
-        raise UserError(
-            f"{place}: no answer in {seconds:g} s; it may be hung, so restart it"
-        ) from None
     if isinstance(reply, Outcome) and not reply.ok:
         raise UserError(reply.text)
     return reply

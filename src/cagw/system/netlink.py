@@ -1,8 +1,8 @@
-"""Netlink, by which the kernel's addresses, neighbours and connection tracking are edited.
+"""Netlink, by which the kernel's addresses, neighbours and connection tracking are reached.
 
 A message is a header, a fixed structure and a list of attributes, all in the host's byte order. The
-numbers are those of linux/netlink.h. The few requests that `rmt-driver` needs are packed by hand,
-because pyroute2 doubles its memory, and is too slow for a thousand circuits that are waiting.
+numbers are those of linux/netlink.h. The few requests that the daemons need are packed by hand,
+because pyroute2 takes 15 MB, and is too slow for a thousand circuits that are waiting.
 """
 
 import os
@@ -13,6 +13,11 @@ from collections.abc import Iterator
 REPLACE, CREATE, DUMP = 0x100, 0x400, 0x300
 _REQUEST, _ACKNOWLEDGE = 0x1, 0x4
 _ERROR, _DONE = 2, 3
+# Of linux/rtnetlink.h and linux/if_addr.h.
+RTM_NEWADDR, RTM_DELADDR, RTM_GETADDR = 20, 21, 22
+IFA_ADDRESS, IFA_LOCAL, IFA_LABEL, IFA_BROADCAST, IFA_CACHEINFO = 1, 2, 3, 4, 6
+# struct ifaddrmsg: the family, the length of the prefix and the device.
+IFADDRMSG = struct.Struct("BB2xI")
 # Length, kind, flags, sequence number and sender.
 _HEADER = struct.Struct("IHHII")
 # Length and kind.
