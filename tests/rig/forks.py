@@ -36,7 +36,12 @@ _LAB_CLIENTS = ["cagw.lab.clients.probe", "cagw.lab.clients.load"]
 # A gateway on its own loads no pydantic, and the tests of its memory depend on that.
 _IMPORTS = {
     "cagw": ["cagw.cli.cagw"],
-    "cagw --config": ["cagw.cli.cagw", "cagw.config", "cagw.gateway.pair.membership"],
+    "cagw --config": [
+        "cagw.cli.cagw",
+        "cagw.config",
+        "cagw.gateway.pair.membership",
+        "cagw.gateway.pair.service_circuits",
+    ],
     "rmtd": ["cagw.cli.rmtd"],
     "rmt-driver": [
         "cagw.cli.rmt_driver",

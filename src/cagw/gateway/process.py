@@ -157,6 +157,11 @@ def _change_user(user: str | None, group: str | None, settings: Settings) -> Non
             else []
         ),
         *(
+            ["cagw.gateway.pair.service_circuits"]
+            if settings.supervision and settings.supervision.service
+            else []
+        ),
+        *(
             ["cagw.gateway.admin.metrics", "cagw.gateway.admin.metrics_server"]
             if settings.metrics
             else []

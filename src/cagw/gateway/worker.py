@@ -265,14 +265,15 @@ class Worker:
         self, supervision: Supervision, new_survey: Callable[[int], Survey]
     ) -> "Membership":
         # Imported here so that a gateway on its own does not wait for pydantic to load.
-        from cagw.gateway.pair.circuits.resumption import Resumer
         from cagw.gateway.pair.inquiries import serve_inquiries
         from cagw.gateway.pair.membership import Membership
-        from cagw.gateway.pair.service_circuits import ServiceCircuits
 
         pump, clients, lease, run_dir = self._pump, self.clients, self._lease, supervision.run_dir
         circuits = None
         if service := supervision.service:
+            from cagw.gateway.pair.circuits.resumption import Resumer
+            from cagw.gateway.pair.service_circuits import ServiceCircuits
+
             resumer = Resumer(pump, clients, self.guard, self._table, self._role)
             circuits = ServiceCircuits(service, run_dir, lease, pump, clients, resumer)
         membership = Membership(

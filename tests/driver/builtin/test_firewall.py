@@ -1,4 +1,6 @@
 import socket
+import subprocess
+import sys
 
 import pytest
 
@@ -146,3 +148,17 @@ def test_without_the_capability_there_is_an_alarm_that_says_so(site, pair, mode,
     pair.start("a", ["cagw", "rmtd"]).await_alarm("a", "it needs CAP_NET_ADMIN")
     pair.await_state("a", state)
     assert rules(pair) == OTHERS
+
+
+def test_python_iptables_is_loaded_without_setuptools(network):
+    network.add_host("a")
+    script = """
+import sys
+from cagw.ca.addresses import Address
+from cagw.driver.builtin.iptables import Iptables
+assert Iptables(Address("198.51.100.11", 5064), "owner").set_blocked(True)
+print(sys.modules.keys() & {"distutils", "setuptools"})
+"""
+    with network.inside("a"):
+        assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+    assert "-j DROP" in network.iptables("a", "-S RMT")

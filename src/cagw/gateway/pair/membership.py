@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -10,7 +11,6 @@ from cagw.ca.dbr import Scalar
 from cagw.errors import UserError
 from cagw.gateway.admin.policy_keeper import PolicyKeeper
 from cagw.gateway.admin.status_server import StatusPv
-from cagw.gateway.pair.service_circuits import ServiceCircuits
 from cagw.gateway.pair.status_pvs import circuit_pvs, driver_pvs, pair_pvs
 from cagw.gateway.setup.options import Supervision
 from cagw.policy.source import Finding
@@ -18,6 +18,9 @@ from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.ipc.follower import Follower
 from cagw.rmt.ipc.lease import Lease
 from cagw.rmt.ipc.messages import Condition, Hello
+
+if TYPE_CHECKING:
+    from cagw.gateway.pair.service_circuits import ServiceCircuits
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +35,7 @@ class Membership:
         keeper: PolicyKeeper,
         announce: Callable[[], None],
         add_pvs: Callable[[dict[str, StatusPv]], None],
-        service_circuits: ServiceCircuits | None,
+        service_circuits: "ServiceCircuits | None",
         count_clients: Callable[[], int],
         serve_inquiries: Callable[[], Awaitable[None]],
     ) -> None:
