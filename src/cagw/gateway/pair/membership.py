@@ -42,6 +42,7 @@ class Membership:
         self._service_circuits = service_circuits
         hello = Hello(node=supervision.node, driver="worker")
         self.follower = Follower(supervision.run_dir, hello, lease, self)
+        self.follower.skips_renewals = supervision.skips_renewals
         self._digests = supervision.digests
         self._serve_inquiries = serve_inquiries
         self._lease = lease

@@ -56,6 +56,8 @@ class Supervision:
     service: Service | None = None
     # The node's "public" and "private" ones.
     addresses: dict[str, str] = field(default_factory=dict)
+    # `rmtd` waits so long for a report that one for every other heartbeat is plenty.
+    skips_renewals: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -161,6 +163,7 @@ def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
     )
     digests = host.digests("gateway") | {"the gateway's port": str(port)}
     service, addresses = _service(host, port), host.own_addresses
+    skips_renewals = config.pair.driver_timeout_ms >= 20 * config.pair.heartbeat_ms
     options = from_table(shared, host.folder)
     return replace(
         options,
@@ -168,7 +171,9 @@ def from_pair(host: "Host", shared: "Gateway", env: Environment) -> Options:
         sip=host.own.public,
         sport=port,
         prefix=host.own.prefix or shared.prefix or host.name,
-        supervision=Supervision(host.name, host.run_dir, drivers, digests, service, addresses),
+        supervision=Supervision(
+            host.name, host.run_dir, drivers, digests, service, addresses, skips_renewals
+        ),
         pairing=Pairing(
             own=Address(host.own.public, port),
             partner=Address(host.partner.public, port),

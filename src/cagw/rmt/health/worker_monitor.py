@@ -29,6 +29,7 @@ class WorkerMonitor(ProcessMonitor):
         self._address = address
         self._period = min(_PERIOD, timeout / 4)
         self._answered_at = -math.inf
+        self._pause = trio.CancelScope()
 
     def conditions(self, now: float) -> Mapping[str, Condition]:
         condition = super().conditions(now)[self.name]
@@ -44,6 +45,7 @@ class WorkerMonitor(ProcessMonitor):
 
     def order(self, order: Order, now: float) -> None:
         super().order(order, now)
+        self._pause.cancel()
         if now - self._answered_at > self.timeout:
             self._answered_at = -math.inf
 
@@ -73,4 +75,7 @@ class WorkerMonitor(ProcessMonitor):
                             return
                         received = received[-len(_ECHO) :] + data
                 self._answered_at = monotonic()
-                await trio.sleep(self._period)
+                # If it can, an echo goes with an order, so that the worker wakes once for both.
+                await trio.sleep(self._period * 0.75)
+                with trio.CancelScope() as self._pause:
+                    await trio.sleep(self._period * 0.35)

@@ -41,6 +41,9 @@ class Follower:
 
     A report names the last order that was taken, and is made after the subject has complied with
     it.
+
+    In a whole pair most orders only renew the lease. With `skips_renewals`, every other one of
+    those is taken without a report, which costs more than the order does.
     """
 
     def __init__(self, run_dir: Path, hello: Hello, lease: Lease, subject: Subject) -> None:
@@ -48,6 +51,8 @@ class Follower:
         self.addresses: Callable[[], tuple[str, ...]] = tuple
         self.moves: dict[int, Progress] = {}
         self.circuits: Callable[[], CircuitCounts | None] = lambda: None
+        self.skips_renewals = False
+        self._last_order: Order | None = None
         self._stopping = False
         self._ordered = trio.Event()
         self._run_dir = run_dir
@@ -114,10 +119,12 @@ class Follower:
             await trio.sleep(_RECONNECT_SECONDS)
 
     async def _obey(self, connection: Connection) -> NoReturn:
+        has_skipped = False
         while True:
             remaining = self._lease.until - monotonic()
             with trio.move_on_after(remaining if remaining > 0 else math.inf):
                 await connection.wait_readable()
+            may_skip = self.skips_renewals and not has_skipped
             # A process that has been busy has a queue of orders, of which only the last stands.
             while message := connection.receive_now():
                 if not isinstance(message, Order):
@@ -130,11 +137,21 @@ class Follower:
                     # 0 is from a new rmtd. Any other change is a reload that was missed.
                     if not message.reloads:
                         self._reloads_asked = self._reloads_done = 0
+                may_skip = may_skip and self._only_renews(message)
                 self._take(message)
-            self.report()
+            if not (has_skipped := may_skip and monotonic() < self._lease.until):
+                self.report()
+
+    def _only_renews(self, order: Order) -> bool:
+        """A lease that has lapsed is begun again, not renewed."""
+        last = self._last_order
+        if last is None or monotonic() >= self._lease.until or order.moves or not order.covered:
+            return False
+        renewal = {"number": order.number, "until": order.until, "status": None}
+        return vars(order) == vars(last) | renewal
 
     def _take(self, order: Order) -> None:
-        lease = self._lease
+        lease, self._last_order = self._lease, order
         lease.serve, lease.name_partner, lease.until = order.serve, order.partner_fit, order.until
         lease.addresses, lease.partner_addresses = order.addresses, order.partner_addresses
         lease.epoch, lease.moves, lease.stop_allowed = order.epoch, order.moves, order.may_stop
