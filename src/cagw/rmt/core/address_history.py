@@ -48,7 +48,7 @@ class Absence:
             if self._heard is None or counts is None or counts.heard is None:
                 self.reach = self._heard = None
             else:
-                self._heard = max(self._heard, counts.heard)
+                self._heard = counts.heard
                 lately = max(self._began_at, now - _TAKEOVER_SECONDS)
                 self.reach = self._heard + any(each >= lately for each in gained)
         self.went_on |= self._heard != 0 or counts is None or counts.resumed != self._resumed
