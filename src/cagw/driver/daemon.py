@@ -76,6 +76,7 @@ class _Drivers:
         # Imported here so that a pair without service addresses does not load them.
         from cagw.driver.builtin.addresses import AddressKeeper
         from cagw.driver.tcp.circuits import CircuitService
+        from cagw.driver.tcp.rivals import watch_for_rivals
 
         raise_descriptor_limit()
         host = self._host
@@ -87,6 +88,10 @@ class _Drivers:
             self._nursery.start_soon(service.check_host, host.own.public)
         self._nursery.start_soon(keeper.run)
         self._nursery.start_soon(service.serve, listener)
+        for address in host.service_addresses.values():
+            self._nursery.start_soon(
+                watch_for_rivals, keeper, address, lambda: self._lease.partner_reachable
+            )
 
     def comply(self) -> tuple[Condition, dict[str, Condition]]:
         serve = self._lease.active and not self._leaving

@@ -57,8 +57,11 @@ class AddressKeeper:
         """A new `epoch` means that the neighbours may have the partner's hardware address."""
         if (names, epoch) != (self._wanted, self._epoch):
             self._wanted, self._epoch = names, epoch
-            self._announce_until = monotonic() + _ANNOUNCING_SECONDS
-            self._news.set()
+            self.announce_again()
+
+    def announce_again(self) -> None:
+        self._announce_until = monotonic() + _ANNOUNCING_SECONDS
+        self._news.set()
 
     def knows(self, address: str) -> bool:
         return address in self._addresses.values()

@@ -9,7 +9,7 @@ The worker decides, and this folder acts. `circuits.py` serves the worker's requ
 
 `socket_keeper.py` holds a duplicate of each protected socket, so that the kernel does not close the
 circuit when the worker dies. `conntrack.py` makes a circuit that arrives without a handshake known
-to the host's firewall.
+to the host's firewall. `rivals.py` leads the clients back to this host after a split brain.
 
 One rule keeps a move safe: a socket is read out only after its address has left this host, and its
 copy speaks only after the address has arrived at the other. The client therefore never talks to two

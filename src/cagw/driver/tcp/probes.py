@@ -42,6 +42,7 @@ _MAX_ARP_PACKETS = 256
 _RIVAL_SECONDS = 0.02
 # A rival must not be overlooked because one question or one answer was lost.
 _ARP_QUESTIONS = 3
+_ARP_REPLY = b"\0\2"
 
 
 @dataclass(slots=True)
@@ -181,12 +182,18 @@ async def has_rival(device: str, address: str) -> bool:
     return asking.cancel_called
 
 
-async def hear_holders(device: str, address: str, on_holder: Callable[[bytes], None]) -> None:
-    """Asks by ARP, and listens until it is cancelled. It returns if the device has no ARP."""
+async def hear_holders(
+    device: str, address: str, on_holder: Callable[[bytes], None], is_routine: bool = False
+) -> None:
+    """Asks by ARP, and listens until it is cancelled. It returns if the device has no ARP.
+
+    A routine look asks only once, and takes no announcement for an answer.
+    """
+    questions = 1 if is_routine else _ARP_QUESTIONS
     sock = packets.arp_socket(packets.ARP)
     try:
         sock.bind((device, packets.ARP))
-        if not all(packets.ask_who_has(sock, address) for _ in range(_ARP_QUESTIONS)):
+        if not all(packets.ask_who_has(sock, address) for _ in range(questions)):
             return
         own, wanted = sock.getsockname()[4], socket.inet_aton(address)
         while True:
@@ -196,6 +203,8 @@ async def hear_holders(device: str, address: str, on_holder: Callable[[bytes], N
                 with contextlib.suppress(BlockingIOError):
                     for _ in range(_MAX_ARP_PACKETS):
                         packet = sock.recv(_HEADER_BYTES)
+                        if is_routine and packet[6:8] != _ARP_REPLY:
+                            continue
                         if packet[14:18] == wanted and packet[8:14] != own:
                             on_holder(packet[8:14])
     finally:  # which takes 10 ms

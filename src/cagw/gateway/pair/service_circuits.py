@@ -95,6 +95,7 @@ class ServiceCircuits:
         # Those that the partner has had since this node last did.
         self._away: set[str] = set()
         self._was_covered = False
+        self._epoch = 0
         self._tenures: dict[str, float] = {}
         # By address: circuits that the partner has taken, which must close without a word.
         self._taken: dict[str, list[ClientCircuit]] = {}
@@ -179,6 +180,9 @@ class ServiceCircuits:
                 self._away.remove(name)
                 self._stale.on_takeover(self._without_writes_elsewhere())
             self._takeovers[name].start(self._nursery)
+        if lease.epoch != self._epoch:
+            self._epoch = lease.epoch
+            self._reset_circuits_of_rival()
         if not lease.partner_fit:
             self._partner_unfit_at = monotonic()
         return bool(gained)
@@ -204,6 +208,18 @@ class ServiceCircuits:
             self._stale.on_doubt()
             self._heard.start(self._protector.numbers, monotonic())
         self._was_covered = lease.covered
+
+    def _reset_circuits_of_rival(self) -> None:
+        """The partner held these addresses too, and has let go without telling its clients.
+
+        Earlier resets missed those clients, because their answers went to the partner.
+        """
+        self._receiver.catch_up()
+        journal = self._receiver.journal
+        for name in self._held:
+            address = self._service.addresses[name]
+            clients = [client for client, _ in journal.take_open(address)]
+            self._late.setdefault(name, []).extend([*clients, *journal.take_closed(address)])
 
     def _count_disowned(self) -> None:
         if self._lease.covered or self._heard.count:

@@ -145,8 +145,9 @@ class Node:
             self._next_beat = now + self.timing.heartbeat
         is_sure = self._lapsed_at is None
         if self.placement and is_sure:
-            reach = self._absence.reach
-            self.placement.update(self._own(now), partner, heard, now, checkup.moves, reach)
+            own, reach = self._own(now), self._absence.reach
+            is_split = self.state in SERVING and self.watch.why_split(now) is not None
+            self.placement.update(own, partner, heard, now, checkup.moves, reach, is_split)
         held = self.placement.held if self.placement else ()
         self._history.update(held, heard, now)
         is_absent = partner is None or partner.deaf

@@ -114,7 +114,7 @@ class PartnerWatch:
         self._answering_at = now
 
     def why_split(self, now: float) -> str | None:
-        """The sign that the partner acts as master, if there is one. It is for alarms only."""
+        """The sign that the partner acts as master, if there is one. It decides no role."""
         if standing := self.standing(now):
             return "both nodes are master" if standing.state in SERVING else None
         if self.hears_other_key(now):

@@ -51,7 +51,8 @@ class Placement:
         self.losses: dict[str, str] = {}
         # What became of each move, for the caller to take.
         self.news: list[str] = []
-        # It rises when the neighbours may have learned the partner's hardware address instead.
+        # It rises when the partner ceases to hold an address that this node holds too, because
+        # the neighbours may have learned the partner's hardware address.
         self.epoch = 0
         self._own, self._partner = own, partner
         self._heard_at = self._connected_at = self._as_healthy_at = -math.inf
@@ -80,10 +81,12 @@ class Placement:
         now: float,
         progress: Mapping[int, Progress] | None = None,
         reach: int | None = None,
+        is_split: bool = False,
     ) -> None:
         """`progress` is by the number of the move, and None where there is no worker.
 
-        `reach` is what this node tells its partner in `Standing.reach`.
+        `reach` is what this node tells its partner in `Standing.reach`. `is_split` says that the
+        partner shows signs of being master too, so that it may hold the addresses unheard.
         """
         if is_as_good_as_silent(partner, own):
             partner = heard = None
@@ -109,7 +112,7 @@ class Placement:
             elif self._advance(name, own, progress or {}, now):
                 held.append(name)
         self.held = tuple(held)
-        is_contested = any(name in theirs for name in self.held)
+        is_contested = is_split or any(name in theirs for name in self.held)
         self.epoch += self._is_contested and not is_contested
         self._is_contested = is_contested
 
