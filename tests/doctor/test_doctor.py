@@ -135,3 +135,20 @@ def test_a_driver_without_a_capability_or_legacy_iptables_is_found(pair, site, n
     site.start("driver", driver, no_library, netns)
     pair.await_alarm("a", "python-iptables cannot load")
     assert 'set driver.firewall = "nft"' in doctor(pair)["firewall"]
+
+
+@pytest.mark.parametrize(
+    ("spared", "check"),
+    [("! --dport 5064 ! --sport 5064", "heartbeats"), ("", "service addresses")],
+    ids=["by the alarm", "by ARP alone"],
+)
+def test_a_split_brain_is_called_by_its_name(pair, network, spared, check):
+    pair.start().whole()
+    for node in "ab":
+        network.iptables(node, f"-I INPUT ! -i lo -p udp {spared} -j DROP")
+    for node in "ab":
+        pair.await_places(node, a=[node], b=[node])
+    found = wait_until(lambda: "failed: split brain" in (it := doctor(pair)).get(check, "") and it)
+    assert "-> stop one node now" in found[check]
+    assert "-> let UDP port" in found["heartbeats"]
+    assert "start rmtd" not in found["heartbeats"]

@@ -7,9 +7,10 @@ from cagw.ca.addresses import Address
 from cagw.config import Host
 from cagw.doctor import neighbours
 from cagw.doctor.daemons import LiveNode
-from cagw.doctor.finding import Finding, failed, ok, warning
+from cagw.doctor.finding import SPLIT_BRAIN, Finding, failed, ok, warning
 from cagw.gateway.setup.options import from_table
 from cagw.gateway.setup.settings import metrics_address
+from cagw.rmt.daemon.remedies import remedy_for_split_brain
 from cagw.system.interfaces import has_carrier, interface_of, interfaces
 
 
@@ -87,10 +88,8 @@ async def check_service(node: LiveNode) -> list[Finding]:
             remedy = "take it out of the host's network settings; rmt-driver alone adds it"
             findings.append(failed("service addresses", f"{place} is set on {here.device}", remedy))
         elif here and holders and is_everyone and await _stays_shared(public.device, address):
-            text = f"{place} is on both nodes"
-            findings.append(
-                failed("service addresses", text, "stop one node now, and repair the heartbeats")
-            )
+            text = f"{SPLIT_BRAIN}: {place} is on both nodes"
+            findings.append(failed("service addresses", text, remedy_for_split_brain(host)))
         elif here and not is_everyone:
             text = f"{place} is here, and only root can ask whether another host has it too"
             remedy = f"run doctor as root, or on {host.partner_name}"

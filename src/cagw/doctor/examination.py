@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from cagw.config import Host
 from cagw.doctor import addresses, daemons, files, iocs, pairing, ports, privileges, tracking
-from cagw.doctor.finding import Finding
+from cagw.doctor.finding import SPLIT_BRAIN, Finding
 
 
 async def examine(host: Host, pvs: Sequence[str], is_offline: bool) -> list[Finding]:
@@ -19,7 +19,9 @@ async def examine(host: Host, pvs: Sequence[str], is_offline: bool) -> list[Find
     if addresses.is_here(host.own.public):
         findings += tracking.check(host)
         findings += await addresses.check_service(node)
-        findings += await pairing.check_heartbeats(node)
+        findings += pairing.check_split_brain(node)
+        is_split = any(each.text.startswith(SPLIT_BRAIN) for each in findings)
+        findings += await pairing.check_heartbeats(node, is_split)
         findings += await ports.check_partner(node)
         findings += pairing.check_agreement(node, digests)
         findings += await iocs.check(node, pvs)

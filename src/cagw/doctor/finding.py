@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
+# The first words of each finding that shows two masters.
+SPLIT_BRAIN = "split brain"
+
 
 @dataclass(frozen=True, slots=True)
 class Finding:

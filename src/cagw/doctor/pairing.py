@@ -7,15 +7,22 @@ from cagw.config import TABLES
 from cagw.config.loading import LIVE_TABLES
 from cagw.doctor.addresses import is_here
 from cagw.doctor.daemons import LiveNode
-from cagw.doctor.finding import Finding, failed, ok, warning
+from cagw.doctor.finding import SPLIT_BRAIN, Finding, failed, ok, warning
 from cagw.rmt.core.heartbeat import Path
 from cagw.rmt.daemon.overview import states_of
-from cagw.rmt.daemon.remedies import remedy_for_driver
+from cagw.rmt.daemon.remedies import remedy_for_driver, remedy_for_split_brain
 from cagw.rmt.health.tcp_probe import probe_tcp
 from cagw.rmt.ipc.messages import Status
 
 
-async def check_heartbeats(node: LiveNode) -> list[Finding]:
+def check_split_brain(node: LiveNode) -> Iterator[Finding]:
+    for alarm in node.status.alarms if node.status else ():
+        if alarm.startswith(SPLIT_BRAIN):
+            yield failed("heartbeats", alarm, remedy_for_split_brain(node.host))
+
+
+async def check_heartbeats(node: LiveNode, is_split: bool) -> list[Finding]:
+    """In a split brain the partner acts as master, so its `rmtd` is known to be running."""
     if (status := node.status) is None:
         return []
     host, partner = node.host, status.partner
@@ -25,7 +32,7 @@ async def check_heartbeats(node: LiveNode) -> list[Finding]:
         remedy = f"copy {key} to {partner.node}, and restart the daemons there"
         return [failed("heartbeats", text, remedy)]
     findings = [
-        await _explain_silence(node, status, path)
+        await _explain_silence(node, status, path, is_split)
         for path, state in status.paths.items()
         if state == "down"
     ]
@@ -36,7 +43,7 @@ async def check_heartbeats(node: LiveNode) -> list[Finding]:
     return findings or [ok("heartbeats", f"{partner.node} is heard on both paths")]
 
 
-async def _explain_silence(node: LiveNode, status: Status, path: Path) -> Finding:
+async def _explain_silence(node: LiveNode, status: Status, path: Path, is_split: bool) -> Finding:
     host, partner = node.host, node.host.partner_name
     own, theirs = getattr(host.own, path), getattr(host.partner, path)
     port = host.config.pair.heartbeat_port
@@ -47,7 +54,9 @@ async def _explain_silence(node: LiveNode, status: Status, path: Path) -> Findin
     else:
         text += ", and that host does not answer"
         remedy = f"check that {partner} is up, its cable, and that it has {theirs}; then {remedy}"
-    if "up" not in status.paths.values():
+    if is_split:
+        remedy += f"; and check that both hosts have the same {host.path.name}"
+    elif "up" not in status.paths.values():
         remedy = f"start rmtd on {partner}, with the same file; or {remedy}"
     return failed("heartbeats", text, remedy)
 

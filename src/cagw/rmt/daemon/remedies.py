@@ -96,6 +96,10 @@ def remedy_for_alarm(alarm: str, status: Status, host: Host) -> str:
     return remedy_for_driver(driver, host) if driver in status.drivers else ""
 
 
+def remedy_for_split_brain(host: Host) -> str:
+    return _OF_ALARMS["split brain"].format(gateway=host.path.stem)
+
+
 def remedy_for_driver(name: str, host: Host) -> str:
     unit = f"{'cagw' if name == 'worker' else 'rmt-driver'}@{host.path.stem}"
     return _OF_DRIVERS.get(name.partition(".")[0], f"journalctl -u {unit} says more")
