@@ -220,6 +220,7 @@ class ServiceCircuits:
             address = self._service.addresses[name]
             clients = [client for client, _ in journal.take_open(address)]
             self._late.setdefault(name, []).extend([*clients, *journal.take_closed(address)])
+        self._stir()
 
     def _count_disowned(self) -> None:
         if self._lease.covered or self._heard.count:
