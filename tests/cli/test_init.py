@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from cagw import config
+from rig.processes import command
 
 GW1 = ["--node", "gw1.example", "192.0.2.11", "203.0.113.1", "192.0.2.21"]
 GW2 = ["--node", "gw2", "192.0.2.12", "203.0.113.2", "192.0.2.22"]
@@ -59,3 +60,25 @@ def test_a_mistake_writes_nothing(site, words, message):
     done = site.run("cagw", "init", "--config", "pair.toml", *words)
     assert (bool(done.returncode), message in done.stderr) == (True, True), done.stderr
     assert list(site.folder.iterdir()) == []
+
+
+def with_own_etc(script):
+    """A prefix that gives a command an empty /etc of its own, which `script` fills."""
+    return ["unshare", "-m", "sh", "-ec", f'mount -t tmpfs none /etc; {script}; exec "$@"', "-"]
+
+
+@pytest.mark.parametrize(("group", "is_asked"), [("cagw", False), ("other", True)])
+def test_it_asks_for_a_chgrp_only_if_it_could_not_do_it(site, namespaces, group, is_asked):
+    done = site.run("cagw", "init", prefix=with_own_etc(f"echo {group}:x:4242: > /etc/group"))
+    assert (done.returncode, "chgrp cagw /etc/cagw/pair.key" in done.stdout) == (0, is_asked)
+    assert "write /etc/cagw/gateway.access" in done.stdout
+
+
+@pytest.mark.parametrize("has_pair", [True, False])
+def test_a_single_gateway_warns_that_it_ignores_the_hosts_pair(site, namespaces, has_pair):
+    prefix = with_own_etc(f"{command('cagw')} init" if has_pair else "true")
+    flags = "-sip", "127.0.0.1", "-sport", site.port(), "-cip", f"127.0.0.1:{site.port()}"
+    gateway = site.start("cagw", [*prefix, command("cagw"), *flags])
+    gateway.wait_for("listening on")
+    warning = "WARNING this is a single gateway, which ignores /etc/cagw/pair.toml"
+    assert len(gateway.lines_with(warning)) == has_pair

@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+from dataclasses import replace
 from typing import Any
 
 from cagw.ca.environment import Environment
@@ -12,6 +13,7 @@ from cagw.cli.parser import Parser
 from cagw.cli.program import add_program_options
 from cagw.gateway.process import run_gateway
 from cagw.gateway.setup.settings import settle
+from cagw.system.config_path import DEFAULT_PATH
 
 # Each is a module here with `make_parser` and `main`, which is imported only when it is needed.
 _COMMANDS = {
@@ -30,6 +32,10 @@ examples:
   cagw --config pair.toml --node a             one node of a pair
   cagw explain PS1:current --user ann --host desk
 """.format("".join(f"  cagw {name:9}{text}\n" for name, text in _COMMANDS.items()))
+_PAIR_IS_IGNORED = (
+    f"this is a single gateway, which ignores {DEFAULT_PATH}; "
+    f"to run this host's node of the pair, give --config {DEFAULT_PATH}"
+)
 
 
 def main() -> None:
@@ -39,8 +45,12 @@ def main() -> None:
             _command(words[0]).main(words[1:])
             return
         parser, env = _make_parser(), Environment(os.environ)
-        options = flags.options_from(flags.parse_words(parser, words), env)
-        run_gateway(options, settle(options, env))
+        arguments = flags.parse_words(parser, words)
+        options = flags.options_from(arguments, env)
+        settings = settle(options, env)
+        if arguments.config is None and arguments.node is None and os.access(DEFAULT_PATH, os.F_OK):
+            settings = replace(settings, warnings=(_PAIR_IS_IGNORED, *settings.warnings))
+        run_gateway(options, settings)
 
 
 def _command(name: str) -> Any:

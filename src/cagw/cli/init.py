@@ -42,9 +42,16 @@ def main(words: list[str]) -> None:
     nodes = [starter.NodeAddresses(*each) for each in given] or starter.EXAMPLE_NODES
     is_new_key = starter.write_starter(path, nodes, arguments.iocs or starter.EXAMPLE_IOCS)
     key, flag = starter.key_path(path), "" if path == DEFAULT_PATH else f" --config {path}"
+    sharing = (
+        f"if the daemons will run as the user {starter.ACCOUNT}, as they do under systemd, "
+        f"create that user and: chgrp {starter.ACCOUNT} {key}"
+    )
+    access = path.with_name("gateway.access")
     steps = [
         *([] if given and arguments.iocs else [f"put your own addresses in {path}"]),
-        f"copy both files to the other host, and on each: chgrp {starter.ACCOUNT} {key}",
+        *([] if access.exists() else [f"write {access}, or every client may write"]),
+        *([] if starter.is_shared_with_units(key) else [sharing]),
+        "copy these files to the other host, with their owners and permissions",
         f"on each host: systemctl enable --now cagw-node@{path.stem}.target",
         f"on each host: rmtctl{flag} doctor",
     ]

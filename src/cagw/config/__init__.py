@@ -14,8 +14,9 @@ Read `schema.py` first, which is also where to add a key. `starter.py` writes th
 init`, and `variables.py` reads the environment file beside it.
 """
 
-from cagw.config.loading import DEFAULT_PATH, Host, as_host, load, read
+from cagw.config.loading import Host, as_host, load, read
 from cagw.config.schema import HOSTED_TABLES, Config
+from cagw.system.config_path import DEFAULT_PATH
 
 TABLES = tuple(Config.model_fields)
 

@@ -22,7 +22,6 @@ from cagw.system.digests import digest
 
 log = logging.getLogger(__name__)
 
-DEFAULT_PATH = Path("/etc/cagw/pair.toml")
 MAX_FILE_BYTES = 2**20
 MIN_KEY_BYTES = 32
 # A reload applies these.

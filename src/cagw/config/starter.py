@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from cagw.config.loading import DEFAULT_PATH, MIN_KEY_BYTES, parse
+from cagw.config.loading import MIN_KEY_BYTES, parse
 from cagw.errors import UserError
+from cagw.system.config_path import DEFAULT_PATH
 
 # The user and the group of the systemd units.
 ACCOUNT = "cagw"
@@ -52,7 +53,8 @@ key_file = {key}
 # heartbeat_ms = 50
 # silence_ms = 300
 
-# Name each node after its host, and no command needs --node. The first node wins a tie.
+# Name each node after its host, so that the daemons know which node they are. When you start cagw
+# by hand, give it --node or --config, or it ignores this file. The first node wins a tie.
 #   public   its address on the clients' network
 #   private  its address on a second path: a direct cable, or the IOC network
 #   service  a free address beside public, which lets circuits outlive the node; for both or neither
@@ -116,6 +118,12 @@ def write_starter(path: Path, nodes: Sequence[NodeAddresses], iocs: Sequence[str
             "use sudo, or name another place with --config"
         ) from None
     return needs_key
+
+
+def is_shared_with_units(key: Path) -> bool:
+    with contextlib.suppress(KeyError, OSError):
+        return key.group() == ACCOUNT
+    return False
 
 
 def _create(path: Path, content: bytes, mode: int) -> None:
