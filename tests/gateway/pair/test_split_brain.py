@@ -93,22 +93,26 @@ def test_a_rival_that_only_arp_shows_is_replaced_once_it_has_gone(pair):
     assert pair.connect("near").get("count") > 0
 
 
-def test_a_client_that_no_longer_answers_does_not_count_when_the_split_heals(pair):
-    """In a tie the drained node a would lose its own address, and its live client with it."""
+def test_a_drained_node_that_has_the_only_live_client_hands_it_over_when_the_split_heals(pair):
+    """Node b has heard a client too, but that one has stopped answering."""
     pair.order("a", "drain")
     pair.await_places("b", a=["b"], b=["b"])
-    set_arp_entry(pair, "b", "permanent")
-    old = pair.connect("near")
-    old.subscribe(old.open("count"))
+    lost = pair.connect("far", SERVICE["b"])
+    lost.subscribe(lost.open("count"))
+    entry = f"{SERVICE['b'][0]} lladdr {hardware(pair, 'b')} dev public nud permanent"
+    pair.network.ip("router", f"neighbour replace {entry}")
     split(pair, HEARTBEATS)
     pair.await_status("b", lambda status: status.circuits.heard == 1)
+    pair.network.unplug("far", "office")
     set_arp_entry(pair, "a", "permanent")
     live = pair.connect("near")
     watch = live.subscribe(live.open("count"))
     pair.await_status("a", lambda status: status.circuits.heard == 1)
     pair.await_status("b", lambda status: status.circuits.heard == 0)
-    for node in "ab":
-        block(pair, node, HEARTBEATS, "-D")
+    # Node a hears its partner first, and so must choose while b still claims the addresses.
+    block(pair, "a", HEARTBEATS, "-D")
+    pair.await_status("a", lambda status: status.partner.state == "MASTER")
+    block(pair, "b", HEARTBEATS, "-D")
     pair.await_places("a", a=["b"], b=["b"])
     set_arp_entry(pair, "b", "permanent")
     later = pair.direct().get("count") + 2

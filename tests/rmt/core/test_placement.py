@@ -200,6 +200,17 @@ def test_after_a_partition_the_node_with_the_clients_keeps_both_and_then_moves_o
     assert seen(pair, 2)[-1] == ("a", "b")
 
 
+def test_after_a_partition_a_drained_node_with_the_clients_gives_them_up_only_by_a_move(pair):
+    pair.hosts["a"].node.set_drained(True)
+    pair.run(1)
+    part(pair, 1, 0)
+    pair.silence("a")
+    assert seen(pair, 0.1) == [("ab", "ab")]
+    pair.cut.clear()
+    history = seen(pair, 1)
+    assert (history[1], history[-1]) == (("a", "a"), ("b", "b"))
+
+
 @pytest.mark.parametrize("reaches", [(0, 0), (None, 3), (0, None)])
 def test_after_a_partition_nodes_without_clients_and_a_release_that_does_not_count_keep_their_own(
     pair, reaches

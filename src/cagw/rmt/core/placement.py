@@ -99,6 +99,10 @@ class Placement:
             and _works(own)
             and (own.drain is Drain.FORCED or (is_heard and can_take(partner)))
         )
+        if can_move and heard and heard.reach is not None and (reach or 0) > heard.reach:
+            # The live circuits are here. Even a drained node waits for the partner to let go, so
+            # that they can leave by a move.
+            wanted += [name for name in self.held if name in theirs]
         taken = (*theirs, *(heard.releasing if heard else ()))
         held = []
         for name in (self._own, self._partner):
