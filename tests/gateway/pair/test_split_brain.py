@@ -69,16 +69,18 @@ def test_when_the_alarm_clears_the_survivor_claims_and_resets_the_other_nodes_cl
     split(pair, HEARTBEATS)
     pair.await_alarm("a", "split brain")
     set_arp_entry(pair, "b", "permanent")
+    # Node a tries to reset the circuit as soon as it is told of it. That attempt is to be lost.
+    pair.network.iptables("near", f"-I INPUT -m mac --mac-source {hardware(pair, 'a')} -j DROP")
     client = pair.connect("near")
     client.echo()
     driver = pair.processes["a", "rmt-driver"]
-    # The client's answer to this first reset goes to b, which knows the circuit.
     driver.wait_for("resetting 1 circuits")
     leave_arp_entry_on(pair, "b")
     pair.cut_power("b")
-    wait_until(lambda: arp_entry_names(pair, "a"))
-    assert client.is_closed_by_peer()
     driver.wait_for("resetting 1 circuits", times=2)
+    wait_until(lambda: arp_entry_names(pair, "a"))
+    pair.network.iptables("near", "-F INPUT")
+    assert client.is_closed_by_peer()
     assert not driver.lines_with("also held")
 
 
