@@ -15,7 +15,8 @@ from cagw.gateway.upstream.search_queue import SearchQueue
 
 # A client that still waits asks again within EPICS_CA_MAX_SEARCH_PERIOD, which is usually 300 s.
 REMEMBER_SECONDS = 1800.0
-_TRIES = 3
+# The tries span three seconds, because a busy IOC may send beacons well before it answers searches.
+_TRIES, _FIRST_DELAY = 3, 1.0
 
 
 class MissedNames:
@@ -49,7 +50,7 @@ class MissedNames:
             if entry := self._by_name.get(name):
                 self._searches.remove(entry[0])
                 # As an asker of their own, or the PVs of a rebooted IOC would wait for them all.
-                self._searches.add(entry[0], name, self, _TRIES)
+                self._searches.add(entry[0], name, self, _TRIES, _FIRST_DELAY)
             yield
 
     def sweep(self, now: float) -> Iterator[None]:

@@ -64,9 +64,16 @@ class SearchQueue:
     def is_held_up(self) -> bool:
         return self._credit < 1 and bool(self._lanes)
 
-    def add(self, search_id: int, name: bytes, asker: Hashable, tries: float = math.inf) -> None:
+    def add(
+        self,
+        search_id: int,
+        name: bytes,
+        asker: Hashable,
+        tries: float = math.inf,
+        delay: float = FIRST_DELAY,
+    ) -> None:
         request = wire.search_request(search_id, name)
-        self._searches[search_id] = _Search(request, asker, FIRST_DELAY, _NOW, tries_left=tries)
+        self._searches[search_id] = _Search(request, asker, delay, _NOW, tries_left=tries)
         self._lane(asker).new[search_id] = None
         self.on_work()
 
