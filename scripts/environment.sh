@@ -20,8 +20,8 @@ make_venv() {
 install_cagw() {
     make_venv
     stamp=$venv/installed-${1:-core}
-    sum=$(cat "$root/pyproject.toml" "$root/hatch_build.py" "$root"/src/cagw/gateway/upstream/hot.p* \
-        "$root/src/cagw/gateway/upstream/compiled.py" | cksum)
+    sum=$(cat "$root/pyproject.toml" "$root/hatch_build.py" "$root"/src/cagw/gateway/relay/*.p[xy]* |
+        cksum)
     [ "$sum" = "$(cat "$stamp" 2>/dev/null)" ] && return
     echo "Installing cagw${1:+[$1]} into $venv" >&2
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \

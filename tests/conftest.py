@@ -6,7 +6,7 @@ import zlib
 import pytest
 from hypothesis import settings
 
-from cagw.gateway.upstream.compiled import hot
+from cagw.gateway.relay import RELAY
 from rig.network import Network, why_no_namespaces
 from rig.records import DATABASE
 from rig.site import Site
@@ -54,8 +54,7 @@ def namespaces():
 
 @pytest.fixture(scope="session")
 def compiled():
-    require(hot.__name__.endswith(".hot") and "the hot module has not been compiled")
-    return hot
+    require(RELAY != "compiled" and "the relay has not been compiled")
 
 
 @pytest.fixture

@@ -60,6 +60,13 @@ class Square(World):
         self._options = replace(self._options, cache=False, limits=choices.pick(_LIMITS))
         self.may_defer = choices.rarely(3)
 
+    def make_pass(self):
+        has_worked = super().make_pass()
+        for peer in self.peers:
+            if isinstance(peer, Member):
+                peer.note_shortcuts()
+        return has_worked
+
 
 class Member(Traveller):
     def __init__(self, world):
@@ -71,6 +78,8 @@ class Member(Traveller):
         # One that crossed the news of its channel's end is left out.
         self.taken = {}
         self._find, self.circuit._ordered_channel = self.circuit._ordered_channel, self._note_write
+        # By number, the small writes that are still unread: where each ends, and its sid.
+        self._unread, self._last_sid = {}, 0
         for name in _NAMES:
             self.create(name)
 
@@ -98,11 +107,23 @@ class Member(Traveller):
             start = len(self.unsent)
             super().step(choices)
             (sent,) = ca.unpack_all(self.unsent[start:])
+            if sent.command == ca.WRITE and len(sent.payload) <= 16384:
+                self._unread[sent.p2] = self.sent + len(self.unsent), sent.p1
             if sent.command == ca.READ_SYNC:  # it would keep most of the rest out of the routes
                 del self.unsent[start:]
                 self.owed[ca.READ_SYNC] -= 1
 
+    def note_shortcuts(self):
+        """A write that has been read without `_note_write` has taken the relay's shortcut."""
+        for number, (end, sid) in list(self._unread.items()):
+            if end <= self.circuit.consumed and not self.circuit.closed:
+                self.taken[number] = sid, self._last_sid
+                del self._unread[number]
+        self._last_sid = self.circuit.last_sid
+
     def _note_write(self, header):
+        if header.command == ca.WRITE:
+            self._unread.pop(header.p2, None)
         if header.command in (ca.WRITE, ca.WRITE_NOTIFY) and header.p1 in self.circuit.channels:
             self.taken[header.p2] = header.p1, self.circuit.last_sid
         return self._find(header)
@@ -197,11 +218,11 @@ def _check_answers(client, may_lose):
 
 
 def _check_counters(world, circuit):
-    assert not (circuit._borrowed or circuit.open_echoes or circuit.opening)
+    assert not (circuit.borrowed or circuit.open_echoes or circuit.opening)
     assert circuit.closed or not circuit.stalled
     assert circuit not in world.clients.departed
     assert not any(channel.pv.open_puts for channel in circuit.channels.values())
     for route in circuit.routes.values():
-        assert not (route._queue or route._reads or route._aside or route._fences)
-        assert not (route._queued_bytes or route._awaited_bytes)
-        assert not (route._is_switching or route._is_sounding)
+        assert not (route.queue or route.reads or route.aside or route.fences)
+        assert not (route._queued_bytes or route.awaited_bytes)
+        assert not (route.is_switching or route._is_sounding)

@@ -23,7 +23,7 @@ from cagw.gateway.pair.crash.journal import Circuit, Journal, Op
 from cagw.gateway.pair.crash.protection import Protector
 from cagw.gateway.pair.crash.replica import Snapshot
 from cagw.gateway.pair.crash.verdict import Resume, decide
-from cagw.gateway.upstream import compiled, hot
+from cagw.gateway.relay.searches import scan, sift
 from cagw.policy import lint
 from cagw.policy.access_file import parse_access_file
 from cagw.policy.calc import VARIABLES, parse_calc
@@ -152,11 +152,10 @@ def _check_search_parsers(datagram):
         with contextlib.suppress(wire.ProtocolError):
             return parse(datagram)
 
-    plain = outcome(hot.parse_searches)
-    assert plain == outcome(compiled.hot.parse_searches)
+    parsed = outcome(lambda data: (scan(data), sift(data, HOST, None, {})))
     messages = outcome(lambda data: list(wire.split_datagram(data)))
-    assert (plain is None) == (messages is None)
-    assert not plain or plain[2] == [
+    assert (parsed is None) == (messages is None)
+    assert not parsed or parsed[1] == [
         (header.p2, wire.text_of(payload[: wire.MAX_NAME + 1]))
         for header, payload in messages
         if header.command == ca.SEARCH
@@ -348,3 +347,41 @@ def calc(data):
     for start in range(len(edges)):
         variables = (edges * 4)[start:][: len(VARIABLES)]
         assert isinstance(parsed.evaluate(variables), float)
+
+
+@target(noise(200))
+def framing(data):
+    """Headers with any sizes and counts, cut anywhere, from both sides of a working gateway."""
+    choices = Choices(data)
+
+    def message(commands, ids):
+        fields = (
+            choices.pick(commands),
+            choices.below(41),
+            choices.pick([0, 1, 1, 1, 2, 5, 2048, 0xFFFE, 0xFFFF]),
+        )
+        payload = choices.take(choices.pick([0, 0, 8, 8, 40, 48]))
+        size = choices.pick([4, 8, 0xFFFF, 16384, 16392]) if choices.rarely(8) else None
+        return ca.pack(*fields, choices.pick(ids), choices.pick(ids), payload, size)
+
+    def act(world):
+        world.is_truthful, client = False, None
+        while choices:
+            if not (client and client.is_open):
+                (client := world.add_client()).create(b"x")
+                world.wait(20)
+                for command, payload in ((ca.EVENT_ADD, ca.mask_payload(5)), (ca.READ_NOTIFY, b"")):
+                    client.unsent += ca.pack(command, ca.DOUBLE, 1, 1, 4, payload)
+                world.settle()
+            iocs = [each for each in world.iocs if each.is_open]
+            if iocs and choices.rarely(2):
+                peer, commands, ids = choices.pick(iocs), [ca.EVENT_ADD, ca.READ_NOTIFY], range(9)
+            else:
+                peer, commands, ids = client, [ca.READ_NOTIFY, ca.WRITE], [1]
+            peer.unsent += b"".join(message(commands, ids) for _ in range(1 + choices.below(3)))
+            peer.write(1 + choices.below(80))
+            world.make_pass()
+            client.read()
+        world.settle()
+
+    World(choices).run(act)

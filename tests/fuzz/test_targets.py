@@ -6,7 +6,15 @@ from fuzz.inputs import mutants
 from fuzz.targets import TARGETS
 
 # An input of these is a whole conversation.
-COUNTS = {"client": 60, "ioc": 60, "moves": 60, "crowd": 40, "datagrams": 60, "heartbeat": 60}
+COUNTS = {
+    "client": 60,
+    "ioc": 60,
+    "moves": 60,
+    "crowd": 40,
+    "datagrams": 60,
+    "heartbeat": 60,
+    "framing": 60,
+}
 
 
 @pytest.mark.parametrize("name", TARGETS)

@@ -50,11 +50,12 @@ PVS = {
 }
 NAMES = [*PVS, b"gw:report1Flag", b"gw:policy", b"gw:fd.DESC", b"secret", b"missing", b""]
 PVLISTS = [
-    parse_pvlist(f".* ALLOW\nguarded ALLOW Guarded\n{denied} DENY", "pvlist")
+    parse_pvlist(f".* ALLOW Logged\nx ALLOW\nguarded ALLOW Guarded\n{denied} DENY", "pvlist")
     for denied in ("secret", r"image\|old")
 ]
 ACCESS = parse_access_file(
-    """ASG(DEFAULT) { RULE(1,WRITE,TRAPWRITE) }
+    """ASG(DEFAULT) { RULE(1,WRITE) }
+    ASG(Logged) { RULE(1,WRITE,TRAPWRITE) }
     ASG(Guarded) { INPA(permit) RULE(1,WRITE) { CALC("A>0") } }""",
     "access",
 )
@@ -87,13 +88,15 @@ class Peer:
         self.sock, self.far = socket.socketpair()
         self.sock.setblocking(False)
         self.far.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8192)
-        self.unsent, self.unread = bytearray(), bytearray()
+        self.unsent, self.unread, self.transcript = bytearray(), bytearray(), bytearray()
         self.is_open = self.is_reading = True
+        self.sent = 0
 
     def write(self, size=None):
         with contextlib.suppress(OSError):
             if sent := self.unsent and self.sock.send(self.unsent[:size]):
                 del self.unsent[:sent]
+                self.sent += sent
                 return True
         return False
 
@@ -107,6 +110,7 @@ class Peer:
         except ConnectionError:
             data = b""
         self.unread += data
+        self.transcript += data
         while message := ca.unpack(self.unread):
             assert len(message.payload) % 8 == 0, message
             self.on_message(message)
@@ -302,8 +306,8 @@ class World(logging.Handler):
     def make_pass(self):
         has_worked = False
         for pump in (worker._pump for worker in self.workers):
-            has_worked |= pump._make_pass(0)
-            pump._finish_pass()
+            has_worked |= pump.make_pass(0)
+            pump.finish_pass()
         assert not self.errors, self.errors[0]
         return has_worked
 
@@ -357,7 +361,7 @@ class World(logging.Handler):
         for number, port in found:
             reply = ca.pack(ca.SEARCH, port, 0, 2**32 - 1, number, VERSIONS[port].to_bytes(2))
             worker._searcher._on_datagram(reply, (HOST, port))
-        worker._pump._finish_pass()
+        worker._pump.finish_pass()
         return bool(found)
 
     def _check_recovery(self):
@@ -387,11 +391,12 @@ class World(logging.Handler):
             client.close()
         for _ in range(200):
             self.wait(10_000)
-            if not any(it.clients.circuits or it._table.count(*PvState) for it in nodes):
+            is_owed = any(client.circuit.borrowed for client in clients)
+            if not any(is_owed or it.clients.circuits or it._table.count(*PvState) for it in nodes):
                 break
         assert not any(it.clients.circuits for it in nodes)
         assert not any(it._table.count(*PvState) for it in nodes)
-        assert not any(client.circuit._borrowed for client in clients)
+        assert not any(client.circuit.borrowed for client in clients)
         for circuit in (it for worker in self.workers for it in worker._iocs._circuits.values()):
             assert not (circuit.channels or circuit.subscriptions or circuit.requests)
         assert not any(ioc.channels for ioc in self.iocs if ioc.is_open)

@@ -135,6 +135,7 @@ class Gateway(Table):
     max_inactive: Limit | None = None
     max_unfound: Limit | None = None
     max_search_rate: Limit | None = None
+    max_gather_us: Limit | None = None
     max_log_lines: Limit | None = None
     message_timeout: Limit | None = None
     read_timeout: Limit | None = None

@@ -10,8 +10,9 @@ Each folder imports only those below it in this list:
     admin/       What operators see and ask: status PVs, metrics, reports and reloads.
     downstream/  The CA server that clients talk to.
     upstream/    The CA client that talks to IOCs.
-    net/         Sockets, the framing of messages, and host names.
+    net/         Sockets, their backlogs, and host names.
     loop/        The pump, which is the one task that serves every socket, and its clocks.
+    relay/       The hot path, which is compiled: passes, framing, and the usual messages.
     setup/       Options and limits.
 
 The three modules here start the worker. `process.py` makes it a Unix process with its user, logs

@@ -27,15 +27,15 @@ from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.downstream.guard import Guard
 from cagw.gateway.downstream.put_log import PutLog
 from cagw.gateway.downstream.unserved import Unserved
+from cagw.gateway.loop.deadlines import next_beat
 from cagw.gateway.loop.meters import Rates
 from cagw.gateway.loop.pump import Chore, Pump
-from cagw.gateway.loop.stopwatch import Stopwatch
 from cagw.gateway.net.datagrams import Broadcaster
 from cagw.gateway.net.listeners import ANY, Listener, open_listeners
 from cagw.gateway.net.resolver import AddressList
+from cagw.gateway.relay import RELAY
 from cagw.gateway.setup.options import Supervision
 from cagw.gateway.setup.settings import Settings
-from cagw.gateway.upstream.compiled import RELAY
 from cagw.gateway.upstream.iocs import Iocs
 from cagw.gateway.upstream.pv_table import PvTable
 from cagw.gateway.upstream.repeater import Repeater
@@ -52,7 +52,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_SWEEP_SECONDS = 0.1
+_SWEEP_SECONDS = 0.25
 # A rack of IOCs that boots together restarts the searches this often, not once for each.
 _RESTART_SEARCHES_EVERY = 1.0
 
@@ -135,25 +135,23 @@ class Worker:
         self.operations = Operations(settings.files, reports, keeper, put_log)
         self._rates = Rates(pump.meters)
         self._own_names: dict[bytes, StatusPv] = {}
-        trio.lowlevel.add_instrument(stopwatch := Stopwatch())
         self._add_pvs(
             status_pvs(
                 clients,
                 iocs,
                 table,
                 put_log,
-                pump.meters,
+                pump,
                 self._rates,
                 self.operations,
                 keeper,
-                stopwatch,
             )
         )
         self._status = StatusServer(pump, iocs, table, self._own_names)
         new_survey = partial(Survey, pump, clients, iocs, table, unserved, reports)
         supervision = settings.supervision
         self._membership = self._join_pair(supervision, new_survey) if supervision else None
-        self._serve_metrics = settings.metrics and self._open_metrics(settings.metrics, stopwatch)
+        self._serve_metrics = settings.metrics and self._open_metrics(settings.metrics)
 
         targets = AddressList(
             settings.sources["cip"], settings.search, self._automatic_searches, self._on_news
@@ -239,7 +237,7 @@ class Worker:
     async def _keep_sweeping(self) -> NoReturn:
         while True:
             await self._pump.complete(self._sweep(monotonic()))
-            await trio.sleep(_SWEEP_SECONDS)
+            await next_beat(_SWEEP_SECONDS)
 
     def _sweep(self, now: float) -> Chore:
         self._keeper.inputs.retry()
@@ -289,9 +287,7 @@ class Worker:
         self._role.partner_differs = membership.partner_differs
         return membership
 
-    def _open_metrics(
-        self, address: Address, stopwatch: Stopwatch
-    ) -> Callable[[], Awaitable[None]]:
+    def _open_metrics(self, address: Address) -> Callable[[], Awaitable[None]]:
         # Imported here because most of a web server comes with it.
         from cagw.gateway.admin import metrics, metrics_server
 
@@ -302,9 +298,8 @@ class Worker:
             self._iocs,
             self._table,
             self.put_log,
-            self._pump.meters,
+            self._pump,
             self._keeper,
-            stopwatch,
             status,
         )
         # A node must start even if its private cable is out.

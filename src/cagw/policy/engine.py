@@ -40,6 +40,8 @@ class Policy:
     ) -> None:
         self.pvlist = pvlist
         self.access = access
+        # Stands for these rules in what is remembered of them, without keeping them in memory.
+        self.edition = object()
         self.hag_by_address = hag_by_address
         self.resolved: Resolved = {}
         # Why the last lookup of each name failed.

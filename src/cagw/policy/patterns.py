@@ -204,7 +204,7 @@ class Matcher:
 
     def matching(self, name: bytes) -> list[int]:
         """The indices of the patterns that match, in order."""
-        hits = [*self._literals.get(name, ())]
+        hits = [*self._literals[name]] if name in self._literals else []
         for shard in self._shards:
             hits += shard.matching(name)
         if self._special:

@@ -57,7 +57,7 @@ class Pvlist:
         )
         self._matcher = Matcher([rule.pattern for rule in self.by_precedence])
         # Clients ask for the same names again and again. Only verdicts for every host are kept.
-        self._verdicts: dict[bytes, Rule | None] = {}
+        self.verdicts: dict[bytes, Rule | None] = {}
 
     def meaning(self) -> str:
         """The same for files that differ only in comments and spacing."""
@@ -65,8 +65,8 @@ class Pvlist:
 
     def deciding_rule(self, name: bytes, address: str, resolved: Resolved) -> Rule | None:
         """None if no line matches, which denies."""
-        if name in self._verdicts:
-            return self._verdicts[name]
+        if name in self.verdicts:
+            return self.verdicts[name]
         # A `.` does not match a newline, so one could slip a name past a DENY.
         if b"\n" in name:
             return None
@@ -78,9 +78,9 @@ class Pvlist:
                 verdict = rule
                 break
         if is_for_all and len(name) <= _REMEMBERED_BYTES:
-            if len(self._verdicts) >= _REMEMBERED_NAMES:
-                self._verdicts.clear()
-            self._verdicts[name] = verdict
+            if len(self.verdicts) >= _REMEMBERED_NAMES:
+                self.verdicts.clear()
+            self.verdicts[name] = verdict
         return verdict
 
 

@@ -1,6 +1,11 @@
+import contextlib
+import math
 import socket
+import threading
+import time
 from types import SimpleNamespace
 
+import pytest
 import trio
 import trio.testing
 
@@ -37,19 +42,59 @@ async def test_sockets_and_other_chores_are_served_during_a_chore_without_end(nu
     assert steps == list(range(100_000))
 
 
-async def test_a_pump_that_gives_way_waits_for_no_input_by_itself(nursery, monkeypatch):
-    for name in ("_LINGER_SECONDS", "_GATHER_SECONDS", "_GIVE_WAY_SECONDS"):
-        monkeypatch.setattr(f"cagw.gateway.loop.pump.{name}", 1000)
+@pytest.mark.parametrize("news", ["a task", "a thread", "a timer"])
+async def test_a_pump_that_waits_by_itself_lets_trio_run_when_it_has_work(
+    nursery, monkeypatch, news
+):
+    def on_datagram(datagram, sender):
+        if news == "a task":
+            heard.send_nowait(datagram)
+        elif news == "a thread":
+            threading.Timer(0.01, token.run_sync_soon, [heard.send_nowait, datagram]).start()
+        else:
+            nursery.start_soon(tell_later, datagram)
+
+    async def tell_later(datagram):
+        await trio.sleep(0.01)
+        heard.send_nowait(datagram)
+
+    monkeypatch.setattr("cagw.gateway.loop.pump._QUIET_SECONDS", 1000)
     pump, (heard, hearing) = Pump(Limits()), trio.open_memory_channel(1)
     near, far = socket.socketpair(type=socket.SOCK_DGRAM)
-    pump.watch_datagrams(near, lambda datagram, sender: later(heard.send_nowait, datagram))
-    later = trio.lowlevel.current_trio_token().run_sync_soon  # which wakes trio by a socket
+    pump.watch_datagrams(near, on_datagram)
+    token = trio.lowlevel.current_trio_token()
     nursery.start_soon(pump.run)
-    pump.give_way()
     with far:
-        for datagram in (b"1", b"2", b"3"):
+        for datagram in (b"1", b"2", b"3", b"4"):
             far.send(datagram)
             assert await hearing.receive() == datagram
+
+
+def test_updates_gather_only_while_they_keep_coming_and_until_other_input_comes():
+    def on_update(_events):
+        log.append(updates.recv(100))
+        if len(log) == 1:
+            threading.Timer(0.1, send_the_rest).start()
+
+    def send_the_rest():
+        for update in (b"2", b"3"):
+            ioc.send(update)
+            time.sleep(0.05)
+        client.send(b"request")
+
+    def on_request(_events):
+        log.append(requests.recv(100))
+        pump.is_interrupted = True
+
+    pump, log = Pump(Limits(max_gather_us=10**9)), []
+    (updates, ioc), (requests, client) = socket.socketpair(), socket.socketpair()
+    pump.watch(updates, on_update, is_patient=True)
+    pump.watch(requests, on_request)
+    pump.served_at = time.monotonic()
+    with ioc, client, contextlib.closing(pump):
+        ioc.send(b"1")
+        pump.make_passes(math.inf, 1000)
+    assert (log[0], set(log[1:])) == (b"1", {b"23", b"request"})
 
 
 async def test_what_a_task_leaves_undone_is_finished_before_any_other_task_runs(nursery):

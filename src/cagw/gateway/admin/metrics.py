@@ -11,10 +11,9 @@ from prometheus_client.registry import Collector
 from cagw.gateway.admin.policy_keeper import PolicyKeeper
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.downstream.put_log import PutLog
-from cagw.gateway.loop.meters import Meters
-from cagw.gateway.loop.stopwatch import Stopwatch
+from cagw.gateway.loop.pump import Pump
+from cagw.gateway.relay import RELAY
 from cagw.gateway.setup.limits import Overload
-from cagw.gateway.upstream.compiled import RELAY
 from cagw.gateway.upstream.iocs import Iocs
 from cagw.gateway.upstream.pv import PvState
 from cagw.gateway.upstream.pv_table import PvTable
@@ -36,9 +35,8 @@ class Metrics(Collector):
         iocs: Iocs,
         table: PvTable,
         put_log: PutLog,
-        meters: Meters,
+        pump: Pump,
         keeper: PolicyKeeper,
-        stopwatch: Stopwatch,
         status: "Callable[[], Status | None] | None",
     ) -> None:
         """`status` is for a node of a pair."""
@@ -46,9 +44,8 @@ class Metrics(Collector):
         self._iocs = iocs
         self._table = table
         self._put_log = put_log
-        self._meters = meters
+        self._pump = pump
         self._keeper = keeper
-        self._stopwatch = stopwatch
         self._status = status
         self._build = {"version": version("cagw"), "relay": RELAY}
         self._registry = CollectorRegistry()
@@ -70,7 +67,7 @@ class Metrics(Collector):
                 yield from _of_pair(status)
 
     def _of_gateway(self) -> Iterator[Metric]:
-        clients, meters = self._clients, self._meters
+        clients, meters = self._clients, self._pump.meters
         pvs = {state.name.lower(): self._table.count(state) for state in PvState}
         overloads = {kind.name: meters.overloads[kind] for kind in Overload}
         dropped = {"log": logs.dropped_lines(), "putlog": self._put_log.dropped_lines()}
@@ -93,7 +90,7 @@ class Metrics(Collector):
         yield _one(
             "policy_withholding_hosts", "Unresolved hosts for which PVs are withheld", withholding
         )
-        yield _one("longest_hold_seconds", "Longest step of the main loop", self._stopwatch.longest)
+        yield _one("longest_hold_seconds", "Longest step of the main loop", self._pump.longest_hold)
 
 
 def _of_pair(status: "Status") -> Iterator[Metric]:

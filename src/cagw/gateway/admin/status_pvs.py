@@ -12,8 +12,8 @@ from cagw.gateway.admin.policy_keeper import PolicyKeeper
 from cagw.gateway.admin.status_server import StatusPv
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.downstream.put_log import PutLog
-from cagw.gateway.loop.meters import Meters, Rates
-from cagw.gateway.loop.stopwatch import Stopwatch
+from cagw.gateway.loop.meters import Rates
+from cagw.gateway.loop.pump import Pump
 from cagw.gateway.setup.limits import Overload
 from cagw.gateway.upstream.iocs import Iocs
 from cagw.gateway.upstream.pv import CONNECTED, UNCONNECTED, PvState
@@ -59,11 +59,10 @@ def status_pvs(
     iocs: Iocs,
     table: PvTable,
     put_log: PutLog,
-    meters: Meters,
+    pump: Pump,
     rates: Rates,
     operations: Operations,
     keeper: PolicyKeeper,
-    stopwatch: Stopwatch,
 ) -> dict[str, StatusPv]:
     def rate(weights: dict[str, int]) -> float:
         return sum(rates.per_second[meter] * weight for meter, weight in weights.items())
@@ -88,7 +87,7 @@ def status_pvs(
         "cpuFract": _number("Share of one CPU in use", lambda: rates.per_second["cpu"], "", 3),
         "load": _number("Load average of the host", lambda: os.getloadavg()[0], "", 3),
         "longestHold": _number(
-            "Longest step of the main loop", lambda: stopwatch.longest * 1e3, "ms"
+            "Longest step of the main loop", lambda: pump.longest_hold * 1e3, "ms"
         ),
         "policy": StatusPv("State of the policy and its hosts", policy),
         "logDropped": _losses("Log lines dropped", logs.dropped_lines),
@@ -99,7 +98,7 @@ def status_pvs(
     for name, (description, weights) in _RATES.items():
         pvs[name] = _number(description, partial(rate, weights), "Hz", 2)
     for kind in Overload:
-        count = partial(meters.overloads.__getitem__, kind)
+        count = partial(pump.meters.overloads.__getitem__, kind)
         pvs[f"overload:{kind.name}"] = _number(kind, count)
     for name, (description, action) in _FLAGS.items():
         flag = _number(description, partial(operations.is_pending, action))

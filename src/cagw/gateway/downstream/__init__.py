@@ -10,6 +10,9 @@ channel, which `opening.py` grants. Each later request takes this path:
 3. `route.py` keeps it in order with the client's other requests to the same IOC.
 4. `requests.py` sends it to the IOC, and gives the answer back with the client's own ids.
 
+A small read or plain write that has nothing to wait for takes `relay/shortcuts.py` instead, which
+must be kept true to these steps.
+
 These always hold:
 
 - One client's writes reach an IOC in order with its other requests to that IOC, and only once.

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import secrets
 import socket
+import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 from cagw.ca import wire
@@ -17,8 +19,8 @@ from cagw.gateway.downstream.unserved import Unserved
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.net.listeners import Listener
 from cagw.gateway.net.resolver import AddressList
+from cagw.gateway.relay.searches import SearchRecord, scan, sift
 from cagw.gateway.setup.limits import Overload
-from cagw.gateway.upstream.compiled import hot
 from cagw.gateway.upstream.pv import Pv
 from cagw.gateway.upstream.pv_table import PvTable
 
@@ -82,15 +84,13 @@ class Answers:
 
     def hear(self, listener: Listener) -> None:
         for sock in listener.udp:
-            self._pump.watch_datagrams(
-                sock, lambda datagram, sender: self._on_datagram(listener, datagram, sender)
-            )
+            self._pump.watch_datagrams(sock, partial(self._on_datagram, listener), is_patient=True)
 
     def on_stream_search(self, client: ClientCircuit, header: Header, name: bytes) -> None:
         name = name[: wire.MAX_NAME + 1]
         search = _StreamSearch(self, client, header, name)
-        if admitted := self._admit([(header.p2, name)], client.peer.host):
-            real_name = admitted[0][2]
+        self._pump.meters.searches += 1
+        if (real_name := self._admit(name, client.peer.host)) is not None:
             self._look_up(search, real_name, client.peer, self._table.timeouts.connect_timeout)
         else:
             search.on_timeout()
@@ -107,31 +107,33 @@ class Answers:
     def _on_datagram(self, listener: Listener, datagram: bytes, sender: tuple[str, int]) -> None:
         if (host := sender[0]) in self._ignored.hosts:
             return
-        sock, port = listener.udp[0], listener.address.port
         try:
-            sequence, tag, searches = hot.parse_searches(datagram)
+            sequence, tag, count = scan(datagram)
         except ProtocolError as error:
             text = "client %s: bad search: %s"
             self._pump.meters.overload(Overload.badClientMessages, text, Address(*sender), error)
             return
-        if tag != self._role.tag:
-            for search_id, name, real_name in self._admit(searches, host):
+        if tag == self._role.tag:
+            return
+        self._pump.meters.searches += count
+        # The tallies keep the host, and one that is the same object is compared sooner.
+        host, edition = sys.intern(host), self._guard.policy.edition
+        for search_id, name in sift(datagram, host, edition, self.unserved.tallies):
+            if (real_name := self._admit(name, host)) is not None:
+                sock, port = listener.udp[0], listener.address.port
                 search = _DatagramSearch(self, sock, port, sender, search_id, name, sequence)
                 self._look_up(search, real_name, sender, self._patience)
 
-    def _admit(
-        self, searches: list[tuple[int, bytes]], host: str
-    ) -> list[tuple[int, bytes, bytes]]:
-        """Those that the policy lets this host have, each with its real name."""
-        self._pump.meters.searches += len(searches)
-        decide, admitted = self._guard.policy.deciding_rule, []
-        for search_id, name in searches:
-            rule = decide(name, host)
-            if rule and rule.allows and len(name) <= wire.MAX_NAME:
-                admitted.append((search_id, name, rule.real_name(name)))
-            else:
-                self.unserved.count(name, host)
-        return admitted
+    def _admit(self, name: bytes, host: str) -> bytes | None:
+        """The real name, if the policy lets this host have it."""
+        policy = self._guard.policy
+        rule = policy.deciding_rule(name, host)
+        if rule and rule.allows and len(name) <= wire.MAX_NAME:
+            return rule.real_name(name)
+        tally = self.unserved.count(name, host)
+        if policy.pvlist and name in policy.pvlist.verdicts:
+            tally.refused_by = policy.edition
+        return None
 
     def _look_up(
         self,
@@ -148,15 +150,9 @@ class Answers:
         self._table.want(real_name, search, patience, asker)
 
 
-@dataclass(slots=True, unsafe_hash=True)
-class _DatagramSearch:
+class _DatagramSearch(SearchRecord):
+    __slots__ = ()
     answers: Answers
-    sock: socket.socket
-    port: int
-    client: tuple[str, int]
-    search_id: int
-    name: bytes
-    sequence: int = field(compare=False)
 
     def answer(self) -> None:
         if server := self.answers.server_for(self.client, self.search_id, self.name, self.port):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
 from cagw.gateway.downstream.requests import (
+    CachedRead,
     PutCallback,
     Read,
     Request,
@@ -14,6 +15,7 @@ from cagw.gateway.downstream.requests import (
     Write,
     subscribe_at_once,
 )
+from cagw.gateway.relay.records import ChannelRecord, small_dict
 from cagw.gateway.upstream.subscription import Interest, Subscription, shared_interest
 
 if TYPE_CHECKING:
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from cagw.gateway.downstream.guard import Permit
     from cagw.gateway.downstream.route import Route
     from cagw.gateway.upstream.cache import ReadCache
+    from cagw.gateway.upstream.ioc import IocCircuit
     from cagw.gateway.upstream.pv import Pv
     from cagw.policy.pvlist import Rule
 
@@ -29,7 +32,7 @@ _VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 _last_token = 0
 
 
-class Channel:
+class Channel(ChannelRecord):
     """One client's use of one PV.
 
     While it is `open`, it is in its client's `channels`, and the client hears its replies. After
@@ -37,23 +40,13 @@ class Channel:
     IOC.
     """
 
-    __slots__ = (
-        "cid",
-        "circuit",
-        "client",
-        "name",
-        "open",
-        "permit",
-        "put_callback",
-        "pv",
-        "requests",
-        "route",
-        "rule",
-        "sid",
-        "taps",
-        "token",
-        "write_id",
-    )
+    __slots__ = ("name", "put_callback", "rule", "taps")
+    client: ClientCircuit
+    permit: Permit
+    pv: Pv
+    circuit: IocCircuit
+    route: Route
+    requests: dict[Request, None]
 
     def __init__(
         self,
@@ -66,24 +59,11 @@ class Channel:
         cid: int,
         sid: int,
     ) -> None:
-        self.client = client
+        ChannelRecord.__init__(self, client, permit, pv, route, cid, sid, _new_token(pv))
         self.name = pv.name if name == pv.name else name
         self.rule = rule
-        self.permit = permit
-        self.pv: Pv = pv
-        # A PV keeps its circuit to the IOC for as long as it has channels.
-        self.circuit = pv.connection()
-        self.route = route
-        self.cid = cid
-        self.sid = sid
-        self.open = True
-        self.taps: dict[int, Tap] = {}
-        self.requests: dict[Request, None] = {}
+        self.taps: dict[int, Tap] = small_dict()
         self.put_callback: Request | None = None
-        # A plain write has no reply unless it fails. It carries the token, which leads the IOC's
-        # error back to this channel with nothing to remember for each write.
-        self.token = _new_token(pv)
-        self.write_id = cid
 
     @property
     def rights(self) -> int:
@@ -96,7 +76,10 @@ class Channel:
 
     def read(self, header: Header, cache: ReadCache | None) -> None:
         if size := self._size(header):
-            self.route.submit(Read(self, header, size, cache))
+            if cache and header.command == Command.READ_NOTIFY:
+                self.route.submit(CachedRead(self, header, size, cache))
+            else:
+                self.route.submit(Read(self, header, size))
 
     def write(self, header: Header, value: Payload) -> None:
         if self._size(header):
@@ -129,7 +112,7 @@ class Channel:
             interest = interest._replace(mask=mask & ~_VALUE_AND_ALARM | forced)
         # A refused subscription is recorded all the same, because its client will cancel it.
         tap = self.taps[number] = Tap(self, number, interest)
-        client.holdings.count_subscription(self.pv, 1)
+        client.holdings.count(self.pv, 0, 1)
         if subscribe_at_once(tap):
             return
         header = Header(Command.EVENT_ADD, 16, interest.dtype, interest.elements, self.sid, number)
@@ -197,7 +180,7 @@ class Channel:
     def _drop_tap(self, number: int) -> Tap | None:
         if tap := self.taps.pop(number, None):
             tap.cancel()
-            self.client.holdings.count_subscription(self.pv, -1)
+            self.client.holdings.count(self.pv, 0, -1)
         return tap
 
     def _stop_replies(self) -> None:
@@ -219,9 +202,9 @@ class Tap:
     __slots__ = ("cancelled", "channel", "client", "interest", "number", "subscription")
 
     def __init__(self, channel: Channel, number: int, interest: Interest) -> None:
-        self.channel = channel
         self.client = channel.client
         self.number = number
+        self.channel = channel
         self.interest = interest
         self.subscription: Subscription | None = None
         self.cancelled = False

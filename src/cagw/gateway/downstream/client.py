@@ -16,13 +16,15 @@ from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.echo import Echoes
 from cagw.gateway.downstream.guard import Guard, Permit
 from cagw.gateway.downstream.holdings import Holdings
-from cagw.gateway.downstream.metering import SERVER_BYTES, MeteredStream
+from cagw.gateway.downstream.metering import MeteredStream
 from cagw.gateway.downstream.observer import Observer, Substitute
 from cagw.gateway.downstream.opening import Opening
+from cagw.gateway.downstream.requests import Read
 from cagw.gateway.downstream.route import Route
 from cagw.gateway.downstream.search_replies import SearchReplies
 from cagw.gateway.loop.deadlines import Deadlines
 from cagw.gateway.loop.pump import Chore, Pump
+from cagw.gateway.relay.records import SERVER_BYTES
 from cagw.gateway.setup.limits import Overload
 from cagw.gateway.upstream.cache import ReadCache
 from cagw.gateway.upstream.pv import Pv
@@ -67,6 +69,8 @@ class ClientCircuit(MeteredStream):
     client that has left are still made.
     """
 
+    channels: dict[int, Channel]
+
     def __init__(
         self, pump: Pump, services: Services, sock: socket.socket, peer: Address, server: Address
     ) -> None:
@@ -89,17 +93,19 @@ class ClientCircuit(MeteredStream):
         self.trusted = False
         self.permits: dict[tuple[str, int], Permit] = {}
         self.last_sid = 0
-        self.channels: dict[int, Channel] = {}
         self.opening: dict[Opening, None] = {}
-        self.holdings = Holdings(pump.limits)
+        self.holdings = Holdings(pump.limits, self.channels)
         self.routes: dict[Address, Route] = {}
         self._full_routes: set[Route] = set()
+        self._paused_for: Route | None = None
         self._has_ended_input = False
         self._read_sync: Header | None = None
         self.open_echoes = 0
         # So much of its first input is open requests that the gateway has asked again for it.
         self.repeated_input = 0
         self.substitute: Substitute | None = None
+        if services.observer is None and services.cache is None:
+            self.allow_shortcut(Read, services.guard, services.echoes.promises)
 
     def __str__(self) -> str:
         if self.trusted:
@@ -183,6 +189,13 @@ class ClientCircuit(MeteredStream):
         self._full_routes.add(route)
         self.check_debt()
 
+    def pause_for(self, route: Route) -> bool:
+        """TCP holds a long run of reads more cheaply than the route's queue would."""
+        if route.is_streaming:
+            self._paused_for = route
+            self.stall()
+        return self.stalled
+
     def on_congestion(self) -> None:
         if not self.congested:
             self._forget_unread()
@@ -195,8 +208,8 @@ class ClientCircuit(MeteredStream):
             elif route.is_overdrawn and len(self.routes) > 1:
                 # Its requests to other IOCs now wait too, which a hung IOC is not worth.
                 route.probe()
-        if self._read_sync:
-            self._resume_soon()
+        if self._read_sync or self._paused_for:
+            self.resume_soon()
         super().check(seconds)
 
     def on_end_of_input(self, reason: str) -> None:
@@ -295,7 +308,7 @@ class ClientCircuit(MeteredStream):
             case Command.READ_SYNC:
                 self._read_sync = header
                 self.stall()
-                self._resume_soon()
+                self.resume_soon()
             case Command.VERSION:
                 if header.dtype > _MAX_PRIORITY:
                     raise ProtocolError(f"priority {header.dtype} is over {_MAX_PRIORITY}")
@@ -334,13 +347,13 @@ class ClientCircuit(MeteredStream):
         route = self.route_to(pv.connection().address)
         permit = self._guard.permit(self, rule, pv)
         channel = self.channels[sid] = Channel(self, name, rule, permit, pv, route, cid, sid)
-        self.holdings.count_channel(pv, 1)
+        self.holdings.count(pv, 1, 0)
         pv.attach(channel)
         return channel
 
     def detach(self, channel: Channel) -> None:
         del self.channels[channel.sid]
-        self.holdings.count_channel(channel.pv, -1)
+        self.holdings.count(channel.pv, -1, 0)
 
     def expel(self, limit: str) -> None:
         text = "%s: it asks for more than %s; closing its circuit. Repair it, or raise that limit"
@@ -400,8 +413,9 @@ class ClientCircuit(MeteredStream):
     def _resume_if_clear(self) -> None:
         if self.substitute:
             self.substitute.on_progress()
-        if self._holds:
+        if self._holds or (self._paused_for and self._paused_for.is_streaming):
             return
+        self._paused_for = None
         if self._read_sync is not None:
             reads = [
                 request

@@ -40,7 +40,8 @@ PUT_CALLBACK_PATIENCE = 60.0
 _ACCEPTS_PER_PASS = 64
 _MAX_PROBES = 4
 _EMPTIED_SECONDS = 5.0
-_CHECK_SECONDS = 0.25
+# If this process has been stopped for longer than this, its clients are not to blame.
+_LONGEST_CHECK_SECONDS = 1.0
 # Clients leave this share of the descriptors to IOCs, files and the partner.
 _RESERVE = 1 / 8
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
@@ -76,10 +77,10 @@ class Clients:
         self.departed: set[ClientCircuit] = set()
         guard.watch_over(self.circuits)
         cache, replies = ReadCache() if settings.cache else None, SearchReplies(pump)
-        reads, puts = Deadlines(settings.limits.read_timeout), Deadlines(PUT_CALLBACK_PATIENCE)
+        puts = Deadlines(PUT_CALLBACK_PATIENCE)
         late, steps = Deadlines(LATE_SECONDS), Deadlines(STEP_SECONDS)
         emptied = Deadlines(_EMPTIED_SECONDS)
-        self._deadlines = [puts, reads, late, steps, emptied, put_log.deadlines]
+        self._deadlines = [puts, late, steps, emptied, put_log.deadlines]
         self._deadlines += [cache.deadlines] if cache else []
         self._services = Services(
             answers=Answers(pump, table, guard, role, replies, unserved, ignored),
@@ -88,7 +89,7 @@ class Clients:
             echoes=Echoes(late),
             cache=cache,
             new_opening=partial(Opening, guard, table, role, steps),
-            new_route=partial(Route, pump, guard, put_log, reads, puts),
+            new_route=partial(Route, pump, guard, put_log, puts),
             leaving_deadlines=late,
             emptied_deadlines=emptied,
             max_array_bytes=settings.max_array_bytes,
@@ -124,7 +125,7 @@ class Clients:
     def adopt_own(self, sock: socket.socket, name: str) -> None:
         """A client inside the gateway. It may read any PV, and no limit or count includes it."""
         client = ClientCircuit(self._pump, self._services, sock, Address(name, 0), Address("", 0))
-        client.trusted, client.holdings = True, Holdings(Limits())
+        client.trusted, client.holdings = True, Holdings(Limits(), client.channels)
 
     def count(self) -> int:
         return sum(client.peer.host != PROBE_HOST for client in self.circuits)
@@ -142,13 +143,12 @@ class Clients:
             self._pump.await_events(self._resting.pop().tcp, select.EPOLLIN)
         for deadlines in self._deadlines:
             yield from deadlines.sweep(now)
-        if (seconds := now - self._swept_at) >= _CHECK_SECONDS:
-            self._swept_at = now
+        seconds, self._swept_at = min(now - self._swept_at, _LONGEST_CHECK_SECONDS), now
+        if self.departed:
             self.departed -= {client for client in self.departed if not client.has_queue}
-            for client in list(self.circuits):
-                # If this process was stopped meanwhile, the client is not to blame.
-                client.check(min(seconds, 4 * _CHECK_SECONDS))
-                yield
+        for client in [each for each in self.circuits if each.needs_check]:
+            client.check(seconds)
+            yield
 
     def _on_gone(self, client: ClientCircuit) -> None:
         self.circuits.discard(client)

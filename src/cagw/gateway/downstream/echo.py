@@ -18,9 +18,9 @@ from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Header, Payload
 from cagw.gateway.downstream.channel import Channel
-from cagw.gateway.downstream.metering import REQUEST_BYTES
 from cagw.gateway.downstream.route import Route
 from cagw.gateway.loop.deadlines import Deadlines
+from cagw.gateway.relay.records import REQUEST_BYTES
 
 if TYPE_CHECKING:
     from cagw.gateway.downstream.client import ClientCircuit

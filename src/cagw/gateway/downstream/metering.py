@@ -8,19 +8,17 @@ from cagw.ca import wire
 from cagw.ca.wire import Payload
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.net.stream import Stream
+from cagw.gateway.relay.shortcuts import ClientEnd
 from cagw.gateway.setup.limits import MB, Overload
 from cagw.gateway.upstream.subscription import Sink
 
-# What an open request is reckoned to cost besides its value: in the gateway's memory, and as a
-# share of what one client may ask of one server at a time.
-REQUEST_BYTES, SERVER_BYTES = 512, 4096
 # Small events still let through to a congested client, which may only be busy with one array.
 _GRACE_BYTES = 2**20
 # A client that has been quiet may send so many seconds' worth of requests at once.
 _BURST_SECONDS = 5
 
 
-class MeteredStream(Stream):
+class MeteredStream(Stream, ClientEnd):
     """A client's stream, with limits in both directions.
 
     Output: while events are `flowing` they go straight out. Otherwise only the newest event of each
@@ -30,27 +28,21 @@ class MeteredStream(Stream):
     client down. No request is dropped.
     """
 
-    __slots__ = ("flowing",)
-
     def __init__(self, pump: Pump, sock: socket.socket) -> None:
         super().__init__(pump, sock)
         self.events_on = True
         # While events do not flow, the newest of each subscription is held.
-        self.flowing = True
         self._held: dict[Sink, tuple[bytes, Payload]] = {}
         self._held_bytes = 0
         self._has_skipped = False
-        # The memory of its open requests.
-        self._borrowed = 0
-        # The replies that it has not taken. Above the limit its requests wait.
-        self.unread = 0
         self.max_open_bytes = pump.limits.max_open_mb * MB
-        self._credit: float = _BURST_SECONDS * pump.limits.max_request_rate
-        self._is_throttled = self._is_resuming = False
+        self.credit = _BURST_SECONDS * pump.limits.max_request_rate
+        self._is_throttled = False
         self._grace = _GRACE_BYTES
         self._holds: dict[str, bool] = {}
         # How much input there was at the last check, and for how long it has been cut short.
         self._checked_input, self._waited = 0, 0.0
+        self._is_settled = True
 
     def send_owed(self, head: bytes, payload: Payload) -> None:
         """Unlike an event, it cannot be left out."""
@@ -77,17 +69,12 @@ class MeteredStream(Stream):
             self._held_bytes -= len(event[1])
 
     def count_request(self) -> None:
-        self._credit -= 1
-        if self._credit <= 0:
+        self.credit -= 1
+        if self.credit <= 0:
             self._throttle("-max_request_rate")
 
     def borrow(self, size: int) -> None:
-        self._borrowed += size
-
-    def repay(self, size: int) -> None:
-        self._borrowed -= size
-        if self.stalled:
-            self._resume_soon()
+        self.borrowed += size
 
     @property
     def owes_too_much(self) -> bool:
@@ -99,11 +86,11 @@ class MeteredStream(Stream):
 
     @property
     def buffered(self) -> int:
-        return super().buffered + self._held_bytes + self._borrowed
+        return super().buffered + self._held_bytes + self.borrowed
 
     @property
     def is_owed_answers(self) -> bool:
-        return self._borrowed > 0
+        return self.borrowed > 0
 
     @property
     def is_held(self) -> bool:
@@ -121,21 +108,26 @@ class MeteredStream(Stream):
     def release(self, reason: str) -> None:
         if self._holds.pop(reason, None) is not None:
             self.set_frozen(any(self._holds.values()))
-            self._resume_soon()
+            self.resume_soon()
 
     def set_events_on(self, events_on: bool) -> None:
         self.events_on = events_on
         self._update_flow()
 
+    @property
+    def needs_check(self) -> bool:
+        """Most clients only listen, and `check` would find nothing to do for them."""
+        return self.stalled or self.received != self._checked_input or not self._is_settled
+
     def check(self, seconds: float) -> None:
         """Call it now and then, with the time since the last call."""
         limits = self.pump.limits
         self._is_throttled &= self.stalled
-        self._credit = limits.max_request_rate * min(
-            self._credit / limits.max_request_rate + seconds, _BURST_SECONDS
-        )
+        most = _BURST_SECONDS * limits.max_request_rate
+        self.credit = min(self.credit + seconds * limits.max_request_rate, most)
+        self._is_settled = self.credit == most and not (self.stalled or self.awaits_rest)
         if self._is_throttled:
-            self._resume_soon()
+            self.resume_soon()
         if self.received != self._checked_input or not self.awaits_rest:
             self._checked_input, self._waited = self.received, 0.0
             return
@@ -150,16 +142,16 @@ class MeteredStream(Stream):
             self.abort("it stopped within a message")
 
     def on_hang_up(self) -> None:
-        if self._credit > 0:
+        if self.credit > 0:
             super().on_hang_up()
         else:  # the writes that it left behind are still to be made
-            self._credit = math.inf
+            self.credit = math.inf
             self._resume_if_clear()
 
     def on_congestion(self) -> None:
         if not self.congested:
             self.unread, self._grace = 0, _GRACE_BYTES
-            self._resume_soon()
+            self.resume_soon()
         self._update_flow()
 
     def _hold_event(self, tap: Sink, head: bytes, payload: Payload) -> None:
@@ -193,15 +185,15 @@ class MeteredStream(Stream):
             self.pump.meters.overload(Overload.throttledClients, text, self, flag)
         self.stall()
 
-    def _resume_soon(self) -> None:
+    def resume_soon(self) -> None:
         def resume() -> None:
-            self._is_resuming = False
+            self.is_resuming = False
             self._resume_if_clear()
 
-        if not self._is_resuming:
-            self._is_resuming = True
+        if not self.is_resuming:
+            self.is_resuming = True
             self.pump.soon(resume)
 
     def _resume_if_clear(self) -> None:
-        if not self._holds and self._credit > 0 and not self.owes_too_much:
+        if not self._holds and self.credit > 0 and not self.owes_too_much:
             self.resume()

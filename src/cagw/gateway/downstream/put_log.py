@@ -18,6 +18,7 @@ from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload
 from cagw.gateway.downstream.put_lines import server_line
 from cagw.gateway.loop.deadlines import Deadlines
+from cagw.gateway.relay.records import RequestRecord
 from cagw.system.line_writer import LineWriter, check_writable, open_to_append
 from cagw.system.logs import as_word
 from cagw.system.socket_queues import Queue, queued
@@ -72,7 +73,9 @@ class PutLog:
                 log.warning("%d put log lines were never written", lost)
 
 
-class _Entry:
+class _Entry(RequestRecord):
+    """A line that waits for the old value. It belongs to no channel's requests."""
+
     def __init__(
         self,
         put_log: PutLog,
@@ -91,8 +94,7 @@ class _Entry:
         self._new = _show(header, value, self._is_array)
         if pv.dtype != dbr.STRING:  # caput sends numbers as text
             self._new = _QUOTED_NUMBER.sub(r"\1", self._new)
-        self._circuit = circuit
-        self._ioid = 0
+        self._circuit, self.ioid, self.is_plain = circuit, 0, False
         put_log.deadlines.set(self, partial(self._finish, "?"))
         if header.dtype >= dbr.PUT_ACKT:
             self._name += ".ACKT" if header.dtype == dbr.PUT_ACKT else ".ACKS"
@@ -104,7 +106,7 @@ class _Entry:
         shown = SHOWN_CHARACTERS if dtype == dbr.CHAR else SHOWN_ELEMENTS
         # An array that is short enough is read as it is, and a longer one only as far as shown.
         elements = pv.elements_to_ask(0) if pv.elements <= SHOWN_CHARACTERS else shown + 1
-        self._ioid = self._circuit.ask(self, Command.READ_NOTIFY, sid, dtype, elements)
+        circuit.ask(self, Command.READ_NOTIFY, sid, dtype, elements)
 
     def on_reply(self, header: Header, payload: Payload) -> None:
         self._finish(_show(header, payload, self._is_array) if header.p1 == Eca.NORMAL else "?")
@@ -112,9 +114,12 @@ class _Entry:
     def on_error(self, status: int, text: bytes) -> None:
         self._finish("?")
 
+    def on_overdue(self, seconds: float) -> None:
+        self._finish("?")
+
     def _finish(self, old: str) -> None:
         self._put_log.deadlines.cancel(self)
-        self._circuit.requests.pop(self._ioid, None)
+        self._circuit.requests.pop(self.ioid, None)
         if file := self._put_log.file:
             when = time.strftime("%b %d %H:%M:%S", self._time)
             file.write(f"{when} {self._user}@{self._host} {self._name} {self._new} old={old}")

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
-from cagw.gateway.downstream.metering import REQUEST_BYTES, SERVER_BYTES
-from cagw.gateway.loop.meters import Meters
+from cagw.gateway.relay.records import REQUEST_BYTES, RequestRecord
 from cagw.gateway.setup.limits import Overload
 from cagw.gateway.upstream.cache import Cached, ReadCache
 from cagw.gateway.upstream.ioc import IocCircuit, Lane
@@ -19,9 +17,6 @@ from cagw.system.logs import quoted
 if TYPE_CHECKING:
     from cagw.gateway.downstream.channel import Channel, Tap
     from cagw.gateway.downstream.put_log import PutLog
-
-# So that one large array does not use up all that a client may have open.
-_MOST_RECKONED = 8 * 2**20
 
 
 def refusal(channel: Channel, request: Header) -> bytes:
@@ -36,25 +31,17 @@ def refusal(channel: Channel, request: Header) -> bytes:
     return wire.error(request, channel.cid, status, channel.name)
 
 
-class Request(ABC):
+class Request(RequestRecord):
     """A request is open from its creation until `finish`, which is called exactly once.
 
     While it is open, it is in its channel's `requests`, and its memory is charged to its client. It
     is forwarded at most once.
     """
 
-    __slots__ = (
-        "_circuit",
-        "_ioid",
-        "channel",
-        "finished",
-        "header",
-        "place",
-        "put_log",
-        "reply_size",
-        "size",
-        "value",
-    )
+    __slots__ = ()
+    channel: Channel
+    put_log: PutLog | None
+    sent_on: IocCircuit | None
     needs = wire.READ_ACCESS
     # Its outcome may depend on whether it reaches the IOC before a write or after.
     is_ordered = True
@@ -62,28 +49,16 @@ class Request(ABC):
     def __init__(
         self, channel: Channel, header: Header, reply_bytes: int = 0, value: Payload = b""
     ) -> None:
-        self.channel = channel
-        self.header = header
-        self.value = value
-        self.finished = False
-        # Its route sets these: its number in the route, and the log if it is a trapped write.
-        self.place = 0
-        self.put_log: PutLog | None = None
-        self._circuit: IocCircuit | None = None
-        self._ioid = 0
-        # Its memory while it waits, and what its route reckons for it once it has been asked.
-        self.size = REQUEST_BYTES + len(value)
-        self.reply_size = SERVER_BYTES + min(reply_bytes, _MOST_RECKONED)
-        channel.requests[self] = None
-        channel.client.borrow(self.size)
+        self.begin(channel, header, reply_bytes, value)
+        channel.client.borrowed += self.size
 
     def circuit(self) -> IocCircuit:
         """The one that it is to take."""
         return self.channel.circuit
 
-    @abstractmethod
     def forward(self, circuit: IocCircuit) -> bool:
         """Send it to the IOC, or return False and wake the route when that can be done."""
+        raise NotImplementedError
 
     def refuse(self) -> None:
         if self.channel.is_cut_off:
@@ -92,14 +67,14 @@ class Request(ABC):
             self.channel.reply(refusal(self.channel, self.header))
             self.finish()
 
-    def prepare(self) -> None:  # noqa: B027
+    def prepare(self) -> None:
         """Get what `forward` will need, while earlier requests wait."""
 
     def on_reply(self, header: Header, payload: Payload) -> None:
         p1 = self.channel.cid if header.command == Command.READ else header.p1
         self.channel.reply(wire.pack_header(*header[:4], p1, self.header.p2), payload)
         self.finish()
-        if self._circuit is not None:
+        if self.sent_on is not None:
             self.channel.route.note_answer(self.place)
 
     def on_error(self, status: int, text: bytes) -> None:
@@ -115,20 +90,18 @@ class Request(ABC):
         self.finish()
 
     def finish(self) -> None:
-        self.finished = True
-        channel = self.channel
-        if self._circuit is not None:
-            self._circuit.requests.pop(self._ioid, None)
-            channel.route.end_wait(self)
-        del channel.requests[self]
-        if not channel.requests:
-            channel.requests.clear()  # which frees the table
-        channel.client.repay(REQUEST_BYTES + len(self.value))
+        self.end()
+        if self.sent_on is not None:
+            self.sent_on.requests.pop(self.ioid, None)
+            self.channel.route.end_wait(self)
+        self.channel.client.repay(REQUEST_BYTES + len(self.value))
 
-    def time_out(self, meters: Meters, seconds: float) -> None:
+    def on_overdue(self, seconds: float) -> None:
+        """The IOC has not answered for so long."""
+        assert self.sent_on is not None
         text = "%s: no answer to a read of %s in %d s (-read_timeout)"
         name = quoted(self.channel.pv.name)
-        meters.overload(Overload.unansweredReads, text, self._circuit, name, seconds)
+        self.sent_on.meters.overload(Overload.unansweredReads, text, self.sent_on, name, seconds)
         self.on_error(Eca.TIMEOUT, b"the IOC has not answered in %d s" % seconds)
 
     def _announce_write(self, circuit: IocCircuit, sid: int) -> None:
@@ -140,46 +113,60 @@ class Request(ABC):
 
     def _ask(self, circuit: IocCircuit, command: int, sid: int | None, elements: int) -> None:
         assert sid is not None
-        self._circuit = circuit
-        self._ioid = circuit.ask(self, command, sid, self.header.dtype, elements, self.value)
+        circuit.ask(self, command, sid, self.header.dtype, elements, self.value)
         if command != Command.WRITE_NOTIFY:
             self.channel.route.await_reply(self)
 
 
 class Read(Request):
+    """The shortcut in `relay/shortcuts.py` makes these too, without calling `__init__`."""
+
+    __slots__ = ()
+
+    def forward(self, circuit: IocCircuit) -> bool:
+        pv = self.channel.pv
+        if self.channel.open:
+            self._ask(
+                circuit, self.header.command, pv.sid, pv.elements_to_ask(self.header.elements)
+            )
+        else:
+            self.finish()
+        return True
+
+    def on_reply(self, header: Header, payload: Payload) -> None:
+        if self.channel.permit.rights & wire.READ_ACCESS:
+            super().on_reply(header, payload)
+        else:
+            self.refuse()
+
+
+class CachedRead(Read):
+    """With -cache, a read goes to the IOC only if the cache has no value."""
+
     __slots__ = ("_cache", "_refill")
 
-    def __init__(
-        self, channel: Channel, header: Header, size: int, cache: ReadCache | None
-    ) -> None:
+    def __init__(self, channel: Channel, header: Header, size: int, cache: ReadCache) -> None:
         super().__init__(channel, header, size)
         self._cache = cache
         # The entry that the reply will fill, unless its count of writes has changed by then.
         self._refill: tuple[Cached, int] | None = None
 
     def forward(self, circuit: IocCircuit) -> bool:
-        if not self.channel.open:
-            self.finish()
-            return True
-        pv, cache = self.channel.pv, self._cache
-        elements = pv.elements_to_ask(self.header.elements)
-        if cache and self.header.command == Command.READ_NOTIFY:
-            cached = cache.entry(pv, self.header.dtype, elements)
-            if cached and cached.value and pv.rights & wire.READ_ACCESS:
+        pv, (_, _, dtype, elements, _, _) = self.channel.pv, self.header
+        if self.channel.open and (
+            cached := self._cache.entry(pv, dtype, pv.elements_to_ask(elements))
+        ):
+            if cached.value and pv.rights & wire.READ_ACCESS:
                 event, payload = cached.value
                 self.on_reply(event._replace(command=Command.READ_NOTIFY), payload)
                 return True
-            self._refill = (cached, cached.writes) if cached else None
-        self._ask(circuit, self.header.command, pv.sid, elements)
-        return True
+            self._refill = cached, cached.writes
+        return super().forward(circuit)
 
     def on_reply(self, header: Header, payload: Payload) -> None:
         if self._refill and self._refill[0].writes == self._refill[1]:
             self._refill[0].fill(header, payload)
-        if self.channel.permit.rights & wire.READ_ACCESS:
-            super().on_reply(header, payload)
-        else:
-            self.refuse()
+        super().on_reply(header, payload)
 
 
 class Write(Request):
@@ -220,6 +207,9 @@ class PutCallback(Request):
         self._answered = False
         self._may_change_lane = True
 
+    def on_overdue(self, seconds: float) -> None:
+        """A motor may take as long as it likes."""
+
     def prepare(self) -> None:
         # Only the first in line: a later one could take the place and then never be sent.
         if self._spare is None and len(self.channel.requests) == 1:
@@ -252,15 +242,15 @@ class PutCallback(Request):
         self.channel.pv.on_write()
         super().on_reply(header, payload)
         # The lane for rivals may yet be given up over the put-callback of another client.
-        if self._circuit and not self.channel.route.is_busy:
-            self._circuit.writers.discard(self.channel.client)
+        if self.sent_on and not self.channel.route.is_busy:
+            self.sent_on.writers.discard(self.channel.client)
 
     def finish(self) -> None:
         super().finish()
         channel, pv = self.channel, self.channel.pv
         if self._spare is None:
             return
-        pv.open_puts -= self._circuit is not None
+        pv.open_puts -= self.sent_on is not None
         channel.route.end_put_callback(self)
         if self._answered and self._spare.circuit is pv.circuit:
             pv.idle_spares += (self._spare,)
@@ -287,7 +277,7 @@ class PutCallback(Request):
         """The PV's own circuit may be sound, so no other client is told."""
         channel = self.channel
         assert self._spare is not None
-        if self._circuit is None:
+        if self.sent_on is None:
             self._spare.clear()
             self._take_spare()
             channel.route.wake()

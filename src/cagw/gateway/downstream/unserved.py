@@ -1,7 +1,8 @@
 """Counts the searches that go unanswered, by name and by asker, in bounded memory."""
 
 import heapq
-from dataclasses import dataclass
+
+from cagw.gateway.relay.searches import TallyRecord
 
 MAX_NAMES = 20_000
 MAX_ASKERS = 8
@@ -9,12 +10,8 @@ OTHERS = "others"
 _USUAL_TRIES = 5
 
 
-@dataclass(slots=True)
-class Tally:
-    searches: int
-    # Most names have one asker, and so no table.
-    first_asker: str
-    later_askers: dict[str, int] | None = None
+class Tally(TallyRecord):
+    __slots__ = ()
 
     @property
     def askers(self) -> dict[str, int]:
@@ -35,19 +32,20 @@ class Unserved:
         self.tallies: dict[bytes, Tally] = {}
         self.forgotten = 0
 
-    def count(self, name: bytes, asker: str) -> None:
+    def count(self, name: bytes, asker: str) -> Tally:
         tally = self.tallies.get(name)
         if tally is None:
             if len(self.tallies) >= MAX_NAMES:
                 self._forget_half()
-            self.tallies[name] = Tally(1, asker)
-            return
+            tally = self.tallies[name] = Tally(asker)
+            return tally
         tally.searches += 1
         if asker != tally.first_asker:
             later = tally.later_askers = tally.later_askers or {}
             if asker not in later and 1 + len(later) >= MAX_ASKERS:
                 asker = OTHERS
             later[asker] = later.get(asker, 0) + 1
+        return tally
 
     def forgive(self, name: bytes) -> None:
         """Take back a name that was only slow to be found."""

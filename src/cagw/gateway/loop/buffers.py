@@ -2,8 +2,6 @@
 
 import sys
 
-# A payload up to this size is copied for each client. A larger one is shared.
-COPIED_BYTES = 1024
 _KEPT_BYTES, _KEPT_BUFFERS = 32 * 2**20, 32
 _KEPT_SECONDS = 5.0
 

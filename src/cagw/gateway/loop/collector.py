@@ -15,7 +15,9 @@ from typing import NoReturn
 
 import trio
 
-_SECONDS = 0.1
+from cagw.gateway.loop.deadlines import next_beat
+
+_SECONDS = 0.25
 _OBJECTS = 20_000
 # About 40,000 PVs.
 _SMALL_HEAP_BLOCKS = 1_000_000
@@ -27,7 +29,7 @@ async def collect_garbage() -> NoReturn:
     gc.disable()
     freezes = 0
     while True:
-        await trio.sleep(_SECONDS)
+        await next_beat(_SECONDS)
         if gc.get_count()[0] > _OBJECTS:
             if freezes >= _THAW_AFTER_FREEZES and sys.getallocatedblocks() < _SMALL_HEAP_BLOCKS:
                 freezes = 0

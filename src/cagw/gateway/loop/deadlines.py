@@ -1,14 +1,21 @@
-"""Timeouts that all have one length, so the oldest is always the first to fall due."""
+"""Clocks that are cheap: many timeouts of one length, and periods that share their moments."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from time import monotonic
 
+import trio
+
 from cagw.gateway.loop.pump import Chore
 
 
+async def next_beat(period: float) -> None:
+    """Tasks whose periods divide one another wake the process once between them."""
+    await trio.sleep_until((trio.current_time() // period + 1) * period)
+
+
 class Deadlines:
-    """`_pending` is in the order of its times, so a sweep looks only at what is due."""
+    """Timeouts of one length. The oldest falls due first, so a sweep looks only at what is due."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds

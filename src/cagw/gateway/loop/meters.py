@@ -34,9 +34,9 @@ class Sample(Generic[FeedT, ChannelT]):
     def count_events(self, data: bytes, start: int, end: int, feeds: dict[int, FeedT]) -> None:
         """It reads a relayed run again, so that the relay itself has nothing to count."""
         while start < end:
-            _, size, number = wire.peek(data, start)
+            command, size, number = wire.peek(data, start)
             start += 16 + size
-            if feed := feeds.get(number):
+            if command == wire.Command.EVENT_ADD and (feed := feeds.get(number)):
                 self.count_event(feed, size)
 
 

@@ -1,4 +1,4 @@
-"""Sockets, the framing of messages, and host names.
+"""Sockets, their backlogs, and host names.
 
 `stream.py` is a TCP connection that carries CA messages, and is the base of the circuits to clients
 and to IOCs. It never blocks. It keeps the output that its peer has not taken, and reports itself

@@ -3,16 +3,14 @@
 import os
 import select
 import socket
-from abc import ABC, abstractmethod
 from collections import deque
 from functools import partial
 from itertools import islice
-from time import monotonic
 
 from cagw.ca import wire
-from cagw.ca.wire import Header, Payload, ProtocolError
-from cagw.gateway.loop.buffers import COPIED_BYTES
+from cagw.ca.wire import Payload
 from cagw.gateway.loop.pump import Pump
+from cagw.gateway.relay.framing import COPIED_BYTES, Framer
 from cagw.gateway.setup.limits import MB
 from cagw.system.socket_queues import RESET_ON_CLOSE, Queue, queued
 
@@ -22,35 +20,19 @@ _LARGE_EVENTS_KNOWN = 512
 _EVENT = wire.Command.EVENT_ADD.to_bytes(2)
 
 
-class Stream(ABC):
-    """Frames its input into messages, and queues its output.
+class Stream(Framer):
+    """Adds to `Framer` a backlog for the output, and the ways in which a stream stops or ends.
 
     Output passes through `pending` (this pass), then the backlog (what the kernel would not take),
-    and then the kernel, always in order. `written` counts what the kernel has been given.
-
-    `on_message` is called for whole messages, in order, and never while the stream is `stalled`.
+    and then the kernel, always in order. It skips the backlog unless the stream `is_queueing`.
     """
 
-    # `relay_events` finds a slot sooner.
-    __slots__ = ("__dict__", "pending")
-    # Many wait for its input, so it must not fall behind theirs.
-    is_shared = False
+    pump: Pump
 
     def __init__(self, pump: Pump, sock: socket.socket) -> None:
-        self.pump = pump
-        self.sock = sock
-        self.closed = False
+        super().__init__(pump, sock)
         self.aborted_for = ""
-        # Set when too much output is unsent, until half of it has gone.
-        self.congested = False
-        self.stalled = False
         self._frozen = False
-        # A pass has ended before its input did.
-        self._is_behind = False
-        # Positions in the two streams of bytes: taken from the kernel, and given to it.
-        self.received = self.written = 0
-        # Output of this pass. Whoever adds the first piece also adds the stream to `pump.dirty`.
-        self.pending: list[Payload] = []
         self._backlog: deque[memoryview] = deque()
         self._backlog_bytes = 0
         # Where the latest large events start and end in the output.
@@ -59,71 +41,51 @@ class Stream(ABC):
         self._blocked = False
         self._send_error = ""
         self._events = select.EPOLLIN
-        self._input = b""
-        self._large: tuple[Header, bytearray] | None = None
-        self._large_filled = self._large_head = 0
-        # Of a message that is being skipped: what is still to come, and its whole length.
-        self._to_skip = self._skipped_length = 0
-        self._buffer = pump.buffer
-        pump.watch(sock, self._on_ready)
 
-    @abstractmethod
-    def admit_large(self, header: Header) -> bool:
-        """True to take a large payload, or False to skip it. May raise ProtocolError."""
-
-    @abstractmethod
-    def on_message(self, header: Header, payload: Payload) -> None: ...
-
-    @abstractmethod
-    def on_closed(self, reason: str, at_fault: bool) -> None: ...
-
-    def on_input(self) -> None:  # noqa: B027
-        """Called when any bytes arrive."""
+    def on_closed(self, reason: str, at_fault: bool) -> None:
+        raise NotImplementedError
 
     def on_end_of_input(self, reason: str) -> None:
         self.close(reason)
 
     def on_hang_up(self) -> None:
-        """Called when the peer resets a stream that is stalled."""
         self.close("connection reset")
 
-    def on_congestion(self) -> None:  # noqa: B027
+    def on_congestion(self) -> None:
         """Called when `congested` changes."""
 
-    def take_shortcut(self, data: bytes, position: int) -> int:
-        """Handle any leading events without `on_message`, and return where they end."""
-        return position
+    def on_writable(self) -> None:
+        self._blocked = False
+        self.pump.dirty.append(self)
 
-    def send(self, data: Payload) -> None:
-        if not self.pending:
-            self.pump.dirty.append(self)
-        self.pending.append(data)
+    def on_receive_error(self, error: OSError | None) -> None:
+        if error is None:
+            self.on_end_of_input(self._send_error or "it closed the connection")
+        elif not isinstance(error, BlockingIOError):
+            self.close(_describe(error))
 
-    def send_parts(self, head: bytes, payload: Payload) -> None:
-        """A large payload is shared with its other readers, not copied."""
-        if not self.pending:
-            self.pump.dirty.append(self)
-        if len(payload) <= COPIED_BYTES:
-            self.pending += (head, payload)
-        else:
-            self.pending.append(head)
-            self._seal()
-            self._queue(payload)
-            if len(payload) > wire.SMALL_PAYLOAD and head[:2] == _EVENT:
-                end = self.written + self._backlog_bytes
-                self._large_events.append((end - len(payload) - len(head), end))
+    def on_send_error(self, error: OSError) -> None:
+        if not isinstance(error, BlockingIOError):
+            # Writes that the peer sent before it left are still unread, so reading ends the stream.
+            self._give_up_output(_describe(error))
 
-    def flush(self) -> None:
-        try:
-            self._seal()
-        except MemoryError:
-            self.pending.clear()
-            self._drop_output()
-            self.pump.soon(partial(self.abort, "the gateway is out of memory"))
-            self._send_error = "the gateway is out of memory"
+    def on_out_of_memory(self) -> None:
+        self._give_up_output("the gateway is out of memory")
+        self.pump.soon(partial(self.abort, self._send_error))
+
+    def share(self, head: bytes, payload: Payload) -> None:
+        self._seal()
+        self._queue(payload)
+        if len(payload) > wire.SMALL_PAYLOAD and head[:2] == _EVENT:
+            end = self.written + self._backlog_bytes
+            self._large_events.append((end - len(payload) - len(head), end))
+
+    def flush_backlog(self) -> None:
+        self._seal()
         if self._backlog and not (self._blocked or self._frozen or self.closed):
             self._write()
         limit = self._max_backlog // 2 if self.congested else self._max_backlog
+        self.is_queueing = bool(self._backlog or self._frozen or self._send_error or self.closed)
         if self.congested != (self._backlog_bytes > limit) and not self.closed:
             self.congested = not self.congested
             self.on_congestion()
@@ -137,8 +99,8 @@ class Stream(ABC):
         if self.stalled and not self.closed:
             self.stalled = False
             self._choose_events()
-            if not self._is_behind:
-                self._parse(self._input)
+            if not self.is_behind:
+                self.parse(self.input)
 
     def close(self, reason: str, at_fault: bool = False) -> None:
         if self.closed:
@@ -165,19 +127,20 @@ class Stream(ABC):
         self.closed = True
         self.pump.discard(self.sock)
         self._drop_output()
-        self._input, self._large = b"", None
+        self.input, self.large = b"", None
 
     def set_frozen(self, frozen: bool) -> None:
         """While it is frozen, output only queues."""
-        self._frozen, self._blocked = frozen, False
+        self._frozen, self._blocked, self.is_queueing = frozen, False, True
         self._choose_events()
         self.pump.dirty.append(self)
 
     def preload(self, unparsed_input: bytes, unsent_output: bytes) -> None:
         """Call it before anything has been read or written. It goes ahead of the output so far."""
-        self._input = unparsed_input
+        self.input = unparsed_input
         self.received = len(unparsed_input)
         if unsent_output and not self.closed:
+            self.is_queueing = True
             self._backlog.appendleft(memoryview(unsent_output))
             self._backlog_bytes += len(unsent_output)
             self._large_events.clear()
@@ -185,37 +148,37 @@ class Stream(ABC):
     @property
     def consumed(self) -> int:
         """Where the last whole message ends, between passes."""
-        if self._to_skip:
-            return self.received + self._to_skip - self._skipped_length
-        if self._large is None:
-            return self.received - len(self._input)
-        return self.received - self._large_head - self._large_filled
+        if self.to_skip:
+            return self.received + self.to_skip - self.skipped_length
+        if self.large is None:
+            return self.received - len(self.input)
+        return self.received - self.large_head - self.large_filled
 
     @property
     def is_skipping(self) -> bool:
-        return self._to_skip > 0
+        return self.to_skip > 0
 
     @property
     def buffered(self) -> int:
         """The bytes that it holds, some of which other streams may share."""
-        return self._backlog_bytes + (len(self._large[1]) if self._large else 0)
+        return self._backlog_bytes + (len(self.large[1]) if self.large else 0)
 
     @property
     def awaits_rest(self) -> bool:
         """It has part of a message, and is ready for more."""
-        has_part = bool(self._input or self._large or self._to_skip)
-        return has_part and not (self.stalled or self._is_behind)
+        has_part = bool(self.input or self.large or self.to_skip)
+        return has_part and not (self.stalled or self.is_behind)
 
     def produced(self) -> int:
         """Where the output so far ends."""
-        self._seal()
-        return self.written + self._backlog_bytes
+        is_lost = self.closed or self._send_error
+        return self.written + (0 if is_lost else self._backlog_bytes + len(self.pending))
 
     def unparsed_input(self) -> bytes:
-        if self._large is None:
-            return self._input
-        header, payload = self._large
-        return wire.pack_header(*header) + payload[: self._large_filled]
+        if self.large is None:
+            return self.input
+        header, payload = self.large
+        return wire.pack_header(*header) + payload[: self.large_filled]
 
     def unsent_output(self, in_kernel: bytes = b"") -> list[memoryview]:
         """Without the large events that are wholly unsent, for which a current value will stand.
@@ -236,110 +199,18 @@ class Stream(ABC):
                     gaps.popleft()
         return parts
 
-    def _on_ready(self, events: int) -> None:
-        if events & select.EPOLLOUT:
-            self._blocked = False
-            self.pump.dirty.append(self)
-        is_behind, self._is_behind = self._is_behind, False
-        if self.stalled:
-            if events & (select.EPOLLHUP | select.EPOLLERR):
-                self.on_hang_up()
-        elif is_behind:
-            self._parse(self._input)
-        elif events & ~select.EPOLLOUT:
-            self._read()
-        if self.is_shared and (is_behind or self._is_behind) and not self.closed:
-            self.pump.favour(self.sock)
-
-    def _read(self) -> None:
-        large = self._large
-        buffer = memoryview(large[1])[self._large_filled :] if large else self._buffer
-        try:
-            size = self.sock.recv_into(buffer)
-        except BlockingIOError:
-            return
-        except OSError as error:
-            self.close(_describe(error))
-            return
-        if not size:
-            self.on_end_of_input(self._send_error or "it closed the connection")
-            return
-        self.received += size
-        self.on_input()
-        if large is None:
-            self._buffer = self.pump.buffer
-            self._parse(self._input + buffer[:size])
-        else:
-            # Another array may follow, and what is read along with its header is copied twice.
-            self._buffer = self.pump.buffer[: wire.SMALL_PAYLOAD]
-            self._large_filled += size
-            self._parse(b"")
-
-    def _parse(self, data: bytes) -> None:
-        try:
-            self._input = data[self._dispatch(data) :]
-        except ProtocolError as error:
-            self.close(str(error), at_fault=True)
-        except Exception:
-            self.close("internal error")
-            raise
-
-    def _dispatch(self, data: bytes) -> int:
-        if self._large and self._large_filled == self._large[0].size:
-            (header, payload), self._large = self._large, None
-            self.on_message(header, payload)
-        position, pump = self._skip(data, 0), self.pump
-        while not (self.stalled or self.closed):
-            if data[position : position + 2] == _EVENT:
-                position = self.take_shortcut(data, position)
-            parsed = wire.parse_header(data, position)
-            if parsed is None:
-                break
-            header, start = parsed
-            size = header.size
-            if size > wire.SMALL_PAYLOAD and not self.admit_large(header):
-                self._to_skip, self._skipped_length = size, start - position + size
-                position = self._skip(data, start)
-                continue
-            if size % 8:
-                raise ProtocolError(f"a payload of {size} bytes is not a multiple of 8")
-            end = start + size
-            if end <= len(data):
-                self.on_message(header, data[start:end])
-                position = end
-                if monotonic() > pump.deadline and position < len(data) and not self.closed:
-                    self._is_behind = True
-                    pump.come_back(self.sock)
-                    break
-            elif size > wire.SMALL_PAYLOAD:
-                # The rest is read straight into its final place.
-                payload, self._large_head = pump.large_buffers.take(size), start - position
-                self._large, self._large_filled = (header, payload), len(data) - start
-                payload[: self._large_filled] = memoryview(data)[start:]
-                return len(data)
-            else:
-                break
-        return position
-
-    def _skip(self, data: bytes, start: int) -> int:
-        skipped = min(self._to_skip, len(data) - start)
-        self._to_skip -= skipped
-        return start + skipped
-
     def _seal(self) -> None:
-        if self.closed:
-            self.pending.clear()
-        elif self.pending:
-            chunk = b"".join(self.pending)
-            self.pending.clear()
-            if self._backlog and len(self._backlog[-1]) <= COPIED_BYTES:
+        if self.pending:
+            chunk, self.pending = self.pending, bytearray()
+            if self._backlog and max(len(self._backlog[-1]), len(chunk)) <= COPIED_BYTES:
                 last = self._backlog.pop()
                 self._backlog_bytes -= len(last)
-                chunk = bytes(last) + chunk
+                chunk[:0] = last
             self._queue(chunk)
 
     def _queue(self, chunk: Payload) -> None:
         if not (self.closed or self._send_error):
+            self.is_queueing = True
             self._backlog.append(memoryview(chunk))
             self._backlog_bytes += len(chunk)
 
@@ -347,12 +218,9 @@ class Stream(ABC):
         backlog = self._backlog
         try:
             sent = self.sock.sendmsg(islice(backlog, _CHUNKS_PER_SEND), (), socket.MSG_NOSIGNAL)
-        except BlockingIOError:
-            sent = 0
         except OSError as error:
-            # Writes that the peer sent before it left are still unread, so reading ends the stream.
-            self._send_error, sent = _describe(error), 0
-            self._drop_output()
+            sent = 0
+            self.on_send_error(error)
         self._backlog_bytes -= sent
         self.written += sent
         while sent and sent >= len(backlog[0]):
@@ -362,7 +230,13 @@ class Stream(ABC):
         self._blocked = bool(backlog)
         self._choose_events()
 
+    def _give_up_output(self, reason: str) -> None:
+        self._send_error = reason
+        self._drop_output()
+
     def _drop_output(self) -> None:
+        self.is_queueing = True
+        self.pending.clear()
         self._backlog.clear()
         self._backlog_bytes = 0
 

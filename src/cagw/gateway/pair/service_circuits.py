@@ -72,7 +72,6 @@ class ServiceCircuits:
         self._heard = HeardClients(silence)
         self.moves = Moves(
             service,
-            pump,
             clients,
             resumer,
             drivers,
@@ -171,8 +170,6 @@ class ServiceCircuits:
             if self._tenures.setdefault(name, tenure) != tenure:
                 self._tenures[name] = tenure
                 self._disown(name)
-        if gained or lease.moves:  # the clients wait through several exchanges with the driver
-            self._pump.give_way()
         self._protector.follow_lease()
         self.moves.follow(lease.moves)
         for name in gained:

@@ -7,8 +7,8 @@ A name becomes a connected PV in this order:
 3. A reply names an IOC. `iocs.py` finds or opens the circuit, and the `Pv` creates its channel.
 4. The IOC confirms the channel, and the table tells those who wait.
 
-An event then goes from `ioc.py` through `relay_events` in `hot.py` straight into each client's
-output. An unusual event, such as a large array, goes through `subscription.py` instead.
+An event then takes the shortcut in `relay/shortcuts.py`, straight into each client's output. An
+unusual event, such as a large array, goes through `ioc.py` and `subscription.py` instead.
 
 Every client shares the circuits to an IOC, which has three consequences:
 

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 from cagw.ca import dbr, wire
 from cagw.ca.wire import Eca, Header, Payload
 from cagw.gateway.loop.deadlines import Deadlines
+from cagw.gateway.relay.records import FeedRecord
 from cagw.gateway.upstream.ioc import is_large
-from cagw.gateway.upstream.subscription import Interest, Outlet, Sinks
+from cagw.gateway.upstream.subscription import Interest, Sinks
 
 if TYPE_CHECKING:
     from cagw.gateway.upstream.pv import Pv
@@ -37,15 +38,14 @@ class ReadCache:
         return entry
 
 
-class Cached:
+class Cached(FeedRecord):
     """It is empty at first and after a write, until a read from the IOC fills it."""
 
     taps: Sinks = ()
-    clients: tuple[Outlet, ...] = ()
-    wire_ids = b""
 
     def __init__(self, pv: Pv, interest: Interest, deadlines: Deadlines) -> None:
         assert pv.sid is not None
+        super().__init__()
         self.interest = interest
         self.value: tuple[Header, Payload] | None = None
         self.writes = 0
@@ -60,9 +60,6 @@ class Cached:
 
     def fill(self, header: Header, payload: Payload) -> None:
         self.value = (header, payload) if header.p1 == Eca.NORMAL else None
-
-    def list_clients(self) -> tuple[Outlet, ...]:
-        return ()
 
     def on_event(self, header: Header, payload: Payload) -> None:
         if self.value is not None:

@@ -2,8 +2,9 @@
 
 import logging
 import socket
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from enum import StrEnum
+from itertools import takewhile
 from time import monotonic
 from typing import TYPE_CHECKING, Protocol
 from weakref import WeakSet
@@ -11,10 +12,12 @@ from weakref import WeakSet
 from cagw.ca import dbr, wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Eca, Header, Payload, ProtocolError
+from cagw.gateway.loop.meters import Meters
 from cagw.gateway.loop.pump import Chore
 from cagw.gateway.net.stream import Stream
+from cagw.gateway.relay.records import RequestRecord
+from cagw.gateway.relay.shortcuts import IocEnd
 from cagw.gateway.setup.limits import Overload
-from cagw.gateway.upstream.compiled import hot
 from cagw.gateway.upstream.fences import Fences, OnPassed
 from cagw.gateway.upstream.subscription import Feed
 from cagw.system.logs import quoted
@@ -53,8 +56,12 @@ class Holder(Protocol):
 
 
 class Awaiting(Protocol):
-    """A request that the IOC has yet to answer."""
+    """A request that the IOC has yet to answer. It is a `RequestRecord`."""
 
+    ioid: int
+    asked_at: float
+
+    def on_overdue(self, seconds: float) -> None: ...
     def on_reply(self, header: Header, payload: Payload) -> None: ...
     def on_error(self, status: int, text: bytes) -> None: ...
 
@@ -65,7 +72,7 @@ class Writer(Protocol):
     def cut_off(self, ioc: Address) -> None: ...
 
 
-class IocCircuit(Stream):
+class IocCircuit(Stream, IocEnd):
     """One TCP circuit to an IOC.
 
     Its three tables lead from the ids that it has given out to whoever awaits the IOC's answers. An
@@ -74,7 +81,9 @@ class IocCircuit(Stream):
     When it closes, every channel is told of its loss and every fence passes, a few in each pass.
     """
 
-    is_shared = True
+    meters: Meters
+    subscriptions: dict[int, Feed]
+    requests: dict[int, Awaiting]
 
     def __init__(self, iocs: "Iocs", sock: socket.socket, address: Address, lane: Lane) -> None:
         super().__init__(iocs.pump, sock)
@@ -83,30 +92,30 @@ class IocCircuit(Stream):
         self.is_name_server = False
         self.version = ASSUMED_VERSION
         self.channels: dict[int, Holder] = {}
-        self.subscriptions: dict[int, Feed] = {}
-        self.meters = iocs.pump.meters
-        self.requests: dict[int, Awaiting] = {}
         # The clients that may lose a write with it.
         self.writers: WeakSet[Writer] = WeakSet()
         self._iocs = iocs
-        self._last_id = 0
         self._fences = Fences()
         self._awaiting_room: dict[Callable[[], None], None] = {}
-        self.has_spoken = False
-        self._heard = self._echoed = monotonic()
+        self.heard_at = self._echoed = monotonic()
         # Since when it owes a sign of life, and how much output it had acknowledged by then.
-        self._probed: float | None = self._heard
+        self._probed: float | None = self.heard_at
+        self._received_when_probed = 0
         self._acknowledged = 0
         # How far it had got when it last took output or answered an echo, and when that was.
-        self._taken = 0, self._heard
+        self._taken = 0, self.heard_at
         self.send(iocs.greeting + self._fences.add())
+
+    @property
+    def has_spoken(self) -> bool:
+        return self.received > 0
 
     def beside(self, lane: Lane) -> "IocCircuit | None":
         """Another circuit to the same server, or this one if the server takes no more."""
         return self._iocs.beside(self, lane)
 
     def create_channel(self, holder: Holder, name: bytes) -> int:
-        cid = self._new_id(self.channels)
+        cid = self.new_id(self.channels)
         self.channels[cid] = holder
         self.send(wire.message(Command.CREATE_CHAN, 0, 0, cid, wire.MINOR_VERSION, name + b"\0"))
         return cid
@@ -124,16 +133,14 @@ class IocCircuit(Stream):
         dtype: int,
         elements: int,
         payload: Payload = b"",
-    ) -> int:
-        ioid = self._new_id(self.requests)
-        self.requests[ioid] = request
-        self.send_parts(
-            wire.pack_header(command, len(payload), dtype, elements, sid, ioid), payload
-        )
-        return ioid
+    ) -> None:
+        assert isinstance(request, RequestRecord)
+        self.await_answer(request)
+        head = wire.pack_header(command, len(payload), dtype, elements, sid, request.ioid)
+        self.send_parts(head, payload)
 
     def subscribe(self, subscription: Feed, sid: int) -> int:
-        number = self._new_id(self.subscriptions)
+        number = self.new_id(self.subscriptions)
         self.subscriptions[number] = subscription
         dtype, elements, mask = subscription.interest
         head = wire.pack_header(Command.EVENT_ADD, 16, dtype, elements, sid, number)
@@ -156,11 +163,14 @@ class IocCircuit(Stream):
 
     def probe(self, now: float) -> None:
         """Give it up in `ECHO_PATIENCE`, unless it shows a sign of life."""
+        self._note_life()
         if self._probed is None:
             self._probed, self._acknowledged = now, self.acknowledged()
+            self._received_when_probed = self.received
             self.fence(None)
 
     def check_alive(self, now: float, echo_period: float) -> None:
+        self._note_life()
         is_far_behind = len(self._fences) > _MANY_FENCES
         progress = self._fences.passed if is_far_behind else self.written
         if not (self.congested or is_far_behind) or progress != self._taken[0]:
@@ -177,29 +187,29 @@ class IocCircuit(Stream):
                 self._give_up(f"no answer to an echo in {patience:g} s")
         elif is_awaited and now - self._echoed > _REPEAT_ECHO_SECONDS and not self.congested:
             self.fence(None)
-        if self._probed is None and now - self._heard > echo_period:
+        if self._probed is None and now - self.heard_at > echo_period:
             if self.channels or self.is_name_server:
                 self.probe(now)
             else:
                 self.writers.clear()
                 self.close("no longer needed")
 
+    def expire_requests(self, now: float) -> Chore:
+        """`requests` is in the order in which they were asked."""
+        seconds = self.pump.limits.read_timeout
+        overdue = takewhile(lambda it: it.asked_at <= now - seconds, self.requests.values())
+        for request in list(overdue):
+            if self.requests.get(request.ioid) is request:
+                request.on_overdue(seconds)
+            yield
+
     def forgive_silence(self, now: float) -> None:
         if self._probed is not None:
             self._probed = now
 
-    def on_input(self) -> None:
-        self._heard, self._probed = monotonic(), None
-        if not self.has_spoken:
-            self.has_spoken = True
-            if self.address.port:
-                log.info("%s: connected", self)
-
-    def take_shortcut(self, data: bytes, position: int) -> int:
-        end = hot.relay_events(data, position, self.subscriptions, self.pump.dirty, self.meters)
-        for sample in self.meters.samples:
-            sample.count_events(data, position, end, self.subscriptions)
-        return end
+    def on_first_input(self) -> None:
+        if self.address.port:
+            log.info("%s: connected", self)
 
     def admit_large(self, header: Header) -> bool:
         limit = self._iocs.max_array_bytes
@@ -271,6 +281,10 @@ class IocCircuit(Stream):
     def __str__(self) -> str:
         return f"IOC {self.address}" + (f" ({self.lane})" if self.lane else "")
 
+    def _note_life(self) -> None:
+        if self.received > self._received_when_probed:
+            self._probed = None
+
     def _is_taking_output(self) -> bool:
         """On a slow link an echo waits behind a large write, while the IOC is well."""
         before, self._acknowledged = self._acknowledged, self.acknowledged()
@@ -324,12 +338,6 @@ class IocCircuit(Stream):
                 log.warning(
                     "%s: error %d for command %d: %s", self, status, request.command, quoted(text)
                 )
-
-    def _new_id(self, in_use: Container[int]) -> int:
-        while True:
-            self._last_id = self._last_id % (wire.MAX_ID - 1) + 1
-            if self._last_id not in in_use:
-                return self._last_id
 
 
 def is_large(dtype: int, elements: int) -> bool:

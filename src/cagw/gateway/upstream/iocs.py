@@ -109,6 +109,8 @@ class Iocs:
                 circuit.forgive_silence(now)
             if not circuit.closed:
                 circuit.check_alive(now, self._echo_period)
+            if circuit.requests and not circuit.closed:
+                yield from circuit.expire_requests(now)
             yield
 
     def _hold_off(self, losses: int) -> int:

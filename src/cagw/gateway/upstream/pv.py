@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from cagw.ca import wire
 from cagw.ca.wire import Header
+from cagw.gateway.relay.records import PvRecord, small_dict
 from cagw.gateway.upstream.ioc import IocCircuit, Lane, is_large
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from cagw.gateway.upstream.pv_table import PvTable
     from cagw.gateway.upstream.subscription import Interest, Subscription
 
+_BRACE = ord("{")
 _EVENTS = 0b1111
 _EVENTS_OF_OLD_SERVERS = 0b0111
 _NOTHING_CACHED: Mapping[Interest, Cached] = {}
@@ -48,7 +50,7 @@ class PvUser(Protocol):
     def on_lost(self) -> None: ...
 
 
-class Pv:
+class Pv(PvRecord):
     """One PV name, and its channel at the IOC.
 
     `circuit` is set once an IOC has answered the search, and `sid` once it has confirmed the
@@ -61,34 +63,24 @@ class Pv:
         "channels",
         "cid",
         "circuit",
-        "dtype",
-        "elements",
         "idle_spares",
-        "is_own",
         "name",
-        "open_puts",
-        "rights",
         "search_id",
-        "sid",
         "state",
         "subscriptions",
         "table",
     )
 
     def __init__(self, table: PvTable, name: bytes, search_id: int) -> None:
+        PvRecord.__init__(self, search_id == 0)
         self.table = table
         self.name = name
         self.search_id = search_id
-        self.is_own = search_id == 0
         self.state = PvState.CONNECTING
         self.circuit: IocCircuit | None = None
         self.cid = 0
-        self.sid: int | None = None
-        self.dtype = self.elements = self.rights = 0
-        # How many put-callbacks the IOC has yet to complete.
-        self.open_puts = 0
-        self.channels: dict[int, PvUser] = {}
-        self.subscriptions: dict[Interest, Subscription] = {}
+        self.channels: dict[int, PvUser] = small_dict()
+        self.subscriptions: dict[Interest, Subscription] = small_dict()
         # These two are replaced, never changed, so that while they are empty they take no memory.
         self.cached = _NOTHING_CACHED
         self.idle_spares: tuple[Spare, ...] = ()
@@ -104,7 +96,7 @@ class Pv:
 
     @property
     def is_filtered(self) -> bool:
-        return b"{" in self.name.partition(b".")[2]
+        return _BRACE in self.name and _BRACE in self.name.partition(b".")[2]
 
     @property
     def has_memory(self) -> bool:
@@ -188,7 +180,12 @@ class Pv:
         if self.is_connected:
             return
         circuit = self.connection()
-        if is_large(dtype, elements) and circuit.lane is Lane.ORDINARY and not self.is_own:
+        if (
+            elements > 1
+            and is_large(dtype, elements)
+            and circuit.lane is Lane.ORDINARY
+            and not self.is_own
+        ):
             other = circuit.beside(Lane.ARRAYS)
             if other is not circuit:
                 circuit.clear_channel(self.cid, sid)
@@ -210,7 +207,7 @@ class Pv:
         if self.circuit is None:
             return
         was_connected, self.sid = self.is_connected, None
-        channels, self.channels = self.channels, {}
+        channels, self.channels = self.channels, small_dict()
         for channel in channels.values():
             channel.on_lost()
         self.release()

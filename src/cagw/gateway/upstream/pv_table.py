@@ -69,7 +69,11 @@ class PvTable:
         self._by_search_id: dict[int, Pv] = {}
         self._last_search_id = 0
         # Oldest first, so that a sweep looks only at what has expired.
-        self._entered = {state: OrderedDict[Pv, float]() for state in PvState}
+        self._entered: dict[PvState, dict[Pv, float]] = {it: OrderedDict() for it in PvState}
+        # Most PVs are here, and never expire. A plain table has half the size.
+        self._entered[PvState.ACTIVE] = {}
+        # The PVs that change state in one pass share one object for the time.
+        self._now = 0.0
         # By their patience, and by their PV.
         self._waiting = defaultdict[float, OrderedDict[Waiter, tuple[float, Pv]]](OrderedDict)
         self._waiters: dict[Pv, dict[Waiter, OrderedDict[Waiter, tuple[float, Pv]]]] = {}
@@ -98,7 +102,7 @@ class PvTable:
 
     def connected(self, name: bytes) -> Pv | None:
         pv = self._by_name.get(name)
-        return pv if pv and pv.sid is not None and not pv.is_being_lost else None
+        return pv if pv and pv.sid is not None and pv.circuit and not pv.circuit.closed else None
 
     def has_lost(self, name: bytes) -> bool:
         pv = self._by_name.get(name)
@@ -106,7 +110,7 @@ class PvTable:
 
     def want(self, name: bytes, waiter: Waiter, patience: float, asker: Hashable = None) -> None:
         """Tell `waiter` as soon as the PV is connected, which may be at once."""
-        pv, now = self._by_name.get(name), monotonic()
+        pv, now = self._by_name.get(name), self._pump.now
         if pv is None:
             pv = self._add(name, asker)
         elif pv.is_connected and not pv.is_being_lost:
@@ -168,7 +172,9 @@ class PvTable:
             log.log(DETAIL, "PV %s is %s", quoted(pv.name), state.value)
         if not pv.is_own:
             self._entered[pv.state].pop(pv, None)
-            self._entered[state][pv] = monotonic()
+            if self._now != self._pump.now:
+                self._now = self._pump.now
+            self._entered[state][pv] = self._now
         pv.state = state
 
     def sweep(self, now: float) -> Chore:
@@ -217,7 +223,7 @@ class PvTable:
             text = "%d names are not found (-max_unfound); giving up the oldest. See report 4"
             self._pump.meters.overload(Overload.droppedNames, text, most)
             self._forget(next(iter(dead or connecting)))
-        if self.count(PvState.INACTIVE) >= (most := self._room(self._limits.max_inactive)):
+        if len(self._entered[PvState.INACTIVE]) >= (most := self._room(self._limits.max_inactive)):
             self._drop_inactive(most)
         pv = Pv(self, name, self._new_search_id())
         self._by_name[name] = self._by_search_id[pv.search_id] = pv

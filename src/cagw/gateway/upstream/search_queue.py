@@ -26,10 +26,6 @@ class _Search:
     sent: float = -math.inf
     tries_left: float = math.inf
 
-    @property
-    def cost(self) -> int:
-        return len(self.request) // _BYTES_PER_CREDIT or 1
-
 
 class _Lane:
     """The ids of one asker's searches that are due."""
@@ -96,7 +92,7 @@ class SearchQueue:
     def found(self, search_id: int) -> None:
         if search := self._searches.pop(search_id, None):
             self._withdraw(search_id, search)
-            self._credit += search.cost
+            self._credit += len(search.request) // _BYTES_PER_CREDIT or 1
         if self._lanes:
             self.on_work()
 
@@ -140,7 +136,7 @@ class SearchQueue:
                     break
                 packed.append(bytearray())
             packed[-1] += search.request
-            self._credit -= search.cost
+            self._credit -= len(search.request) // _BYTES_PER_CREDIT or 1
             self._lanes.move_to_end(asker)
             self._schedule(search_id, search, now + search.delay)
             search.sent, search.delay = now, min(search.delay * 2, self._max_period)

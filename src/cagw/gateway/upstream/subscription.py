@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cagw.ca import dbr
 from cagw.ca.wire import Eca, Header, Payload
-from cagw.gateway.loop.pump import Flushable
+from cagw.gateway.relay.records import FeedRecord
 
 if TYPE_CHECKING:
     from cagw.gateway.upstream.pv import Pv, Spare
@@ -22,12 +22,10 @@ _SETTLING_SECONDS = 1.0
 Sinks = tuple["Sink", ...] | dict["Sink", None]
 
 
-class Outlet(Flushable, Protocol):
-    """A client's circuit, as the relay writes to it."""
+class Outlet(Protocol):
+    """A client's circuit, as a subscription sees it."""
 
-    # While this is true, the relay appends events to `pending` itself.
     flowing: bool
-    pending: list[Payload]
 
     def post_event(self, tap: Sink, head: bytes, payload: Payload) -> None: ...
 
@@ -46,17 +44,10 @@ class Sink(Protocol):
 
 
 class Feed(Protocol):
-    """What a subscription at an IOC delivers to."""
+    """What a subscription at an IOC delivers to. It is a `FeedRecord`."""
 
     interest: Interest
     taps: Sinks
-    # Each tap's client and id, packed: visiting the taps themselves would miss the processor's
-    # cache every time. There are no clients when they are to be listed again.
-    clients: tuple[Outlet, ...]
-    wire_ids: bytes
-
-    def list_clients(self) -> tuple[Outlet, ...]:
-        """Empty if the event in hand has to go through `on_event`."""
 
     def on_event(self, header: Header, payload: Payload) -> None: ...
     def on_error(self, status: int, text: bytes) -> None: ...
@@ -84,7 +75,7 @@ class _FirstValue:
 _NOBODY: dict[Sink, _FirstValue | None] = {}
 
 
-class Subscription:
+class Subscription(FeedRecord):
     """A tap that joins late is given the result of a read, then the events that follow it.
 
     The last event will not do: a deadband or a mask may have hidden changes since.
@@ -95,19 +86,16 @@ class Subscription:
         "_number",
         "_primed",
         "_spare",
-        "clients",
         "interest",
         "pv",
         "taps",
-        "wire_ids",
     )
 
     def __init__(self, pv: Pv, interest: Interest, first: Sink, spare: Spare | None) -> None:
         self.pv = pv
         self.interest = interest
         self.taps: Sinks = (first,)
-        self.clients: tuple[Outlet, ...] = ()
-        self.wire_ids = b""
+        self.unlist()
         self._spare = spare
         self._primed = False
         self._joining = _NOBODY
@@ -136,7 +124,7 @@ class Subscription:
         self._joining[tap] = _FirstValue(
             self._stamp(value), None if self._primed else value, monotonic() + _SETTLING_SECONDS
         )
-        self.clients = ()
+        self.unlist()
 
     def remove(self, tap: Sink) -> None:
         if tap in self._joining:
@@ -145,7 +133,7 @@ class Subscription:
             del self.taps[tap]
         else:
             self.taps = ()
-        self.clients = ()
+        self.unlist()
         if self.taps or self._joining:
             return
         self.pv.subscriptions.pop(self.interest, None)
@@ -153,12 +141,16 @@ class Subscription:
         if self._spare:
             self._spare.clear()
 
-    def list_clients(self) -> tuple[Outlet, ...]:
-        if self.taps and not any(self._joining.values()):
+    def list_taps(self) -> None:
+        if self.taps and not (self._joining and any(self._joining.values())):
             self._primed = True
-            self.clients = tuple([tap.client for tap in self.taps])
-            self.wire_ids = b"".join([tap.number.to_bytes(4) for tap in self.taps])
-        return self.clients
+            self.enlist(self.taps)
+
+    def post_to_slow(self, head: bytes, payload: bytes) -> None:
+        """The shortcut has given this event to the other clients. Its header lacks the id."""
+        for tap in self.taps:
+            if not tap.client.flowing:
+                tap.client.post_event(tap, head + tap.number.to_bytes(4), payload)
 
     def on_event(self, header: Header, payload: Payload) -> None:
         if self._joining:

@@ -126,7 +126,7 @@ def test_only_large_events_that_are_wholly_unsent_are_left_out(kinds, one, anoth
     stream = Output(pump, near)
     for message in messages:
         stream.send_parts(message[:16], message[16:])
-    stream.produced()
+    stream.unsent_output()  # which moves it all to the backlog
     stream.sock = type("Kernel", (), {"sendmsg": lambda *_: written, "fileno": near.fileno})()
     stream.flush()
     starts = [sum(map(len, messages[:count])) for count in range(len(messages) + 1)]

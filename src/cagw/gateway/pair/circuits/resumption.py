@@ -20,13 +20,13 @@ from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.downstream.guard import Guard
-from cagw.gateway.downstream.metering import REQUEST_BYTES
 from cagw.gateway.downstream.requests import Request
 from cagw.gateway.loop.pump import Chore, Pump
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.links.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.links.polling import until
+from cagw.gateway.relay.records import REQUEST_BYTES
 from cagw.gateway.upstream.ioc import IocCircuit
 from cagw.gateway.upstream.pv import Pv
 from cagw.gateway.upstream.pv_table import PvTable

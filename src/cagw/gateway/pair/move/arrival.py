@@ -7,7 +7,6 @@ from functools import partial
 import trio
 
 from cagw.ca.addresses import Address
-from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.resumption import Activation, Resumer, Resumption, activate
 from cagw.gateway.pair.links.driver_link import DriverLink
@@ -41,7 +40,6 @@ class Arrival:
 
     def __init__(
         self,
-        pump: Pump,
         resumer: Resumer,
         driver: DriverLink,
         port: int,
@@ -53,7 +51,6 @@ class Arrival:
         One of those may be coming back, and the kernel allows only one socket for a connection.
         """
         self._clear_way = clear_way
-        self._pump = pump
         self._resumer = resumer
         self._driver = driver
         self._server = Address(driver.address, port)
@@ -71,7 +68,6 @@ class Arrival:
         log.info("%s is coming: connected upstream", address)
         example = missing[0] if missing else b""
         has_room = spare_descriptors() > offer.circuits + _RESERVE
-        self._pump.give_way()
         conversation.post(
             Ready(
                 no_repair=no_repair,
@@ -83,7 +79,6 @@ class Arrival:
         )
         try:
             while not isinstance(note := await conversation.receive(), Finished):
-                self._pump.give_way()
                 if isinstance(note, Crossing):
                     await self._adopt(note, background)
                 elif isinstance(note, Sent):

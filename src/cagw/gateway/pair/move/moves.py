@@ -10,7 +10,6 @@ import trio
 
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.clients import Clients
-from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.circuits.resumption import Resumer
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites, drop
 from cagw.gateway.pair.links.driver_link import DriverError, DriverLink
@@ -44,7 +43,6 @@ class Moves:
     def __init__(
         self,
         service: Service,
-        pump: Pump,
         clients: Clients,
         resumer: Resumer,
         drivers: Mapping[str, DriverLink],
@@ -57,7 +55,6 @@ class Moves:
         self.progress: dict[int, Progress] = {}
         self.on_progress: Callable[[], None] = lambda: None
         self._service = service
-        self._pump = pump
         self._clients = clients
         self._resumer = resumer
         self._drivers = drivers
@@ -155,7 +152,7 @@ class Moves:
                 text = f"it offers the address of {offer.home!a}, which is not a node here"
                 raise BrokenLinkError(f"{text}; compare [nodes] on both hosts")
             arrival = Arrival(
-                self._pump, self._resumer, driver, self._service.port, conversation, self._clear_way
+                self._resumer, driver, self._service.port, conversation, self._clear_way
             )
             try:
                 await arrival.run(offer, self._nursery)
