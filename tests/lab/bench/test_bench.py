@@ -30,6 +30,16 @@ def test_every_other_workload_has_its_rows(site, needs):
     assert float(rows["roundtrip: put-callback, µs"]) > 5
 
 
+def test_chains_and_long_runs_and_scattered_updates_are_measured(site, needs):
+    needs("cc")
+    only = "--only=chain,pipelined,scattered"
+    result = site.run("cagw", "bench", "cagw", only, "--size=0.02", "--seconds=1", "--json")
+    figures = {title: row["cagw"] for title, row in json.loads(result.stdout).items()}
+    assert len([title for title in figures if title.startswith("chain: through")]) == 4
+    assert min(figures["pipelined: read, µs"], figures["pipelined: write, µs"]) > 0.05
+    assert figures["scattered: delivered, %"] > 90
+
+
 def test_a_gateway_and_a_pair_are_measured_at_rest(site, needs):
     needs("cc")
     result = site.run("cagw", "bench", "cagw", "pair", "--only=rest", "--seconds=0.5", "--json")

@@ -3,8 +3,12 @@
  *   client watch PVS CIRCUITS FIRST STEP
  *       Circuit k monitors PVS PVs, from number FIRST + k * STEP. It prints a line of JSON when each
  *       has a value, then another, of what has come since, for each line of its input.
+ *   client mixed PVS ABSENT
+ *       The same for one circuit, which also asks for so many names that no IOC has.
  *   client get|put NUMBER TIMES
  *       Prints how long each round trip took.
+ *   client reads|writes NUMBER TIMES
+ *       Sends all the requests without waiting for any, and prints how long they took together.
  *   client value NAME
  */
 #include <math.h>
@@ -95,13 +99,14 @@ static chid channel_to(long number, caCh *on_change, int priority) {
     return channel;
 }
 
-static void watch(long pvs, long circuits, long first, long step) {
+static void watch(long pvs, long circuits, long first, long step, long absent) {
     double *last = malloc((awaited = pvs * circuits) * sizeof *last);
     epicsTimeStamp since;
     char line[8];
     epicsTimeGetCurrent(&since);
     for (long index = 0; index < pvs * circuits; index++) {
         chid channel = channel_to(first + index / pvs * step + index % pvs, on_connection, index / pvs);
+        if (absent && index % (pvs / absent) == 0) channel_to(-1 - index, on_connection, 0);
         last[index] = NAN;
         ca_create_subscription(DBR_TIME_DOUBLE, 0, channel, DBE_VALUE | DBE_ALARM, on_value,
                                last + index, NULL);
@@ -132,6 +137,21 @@ static void ask(int is_put, long number, long times) {
     report(0);
 }
 
+static void pipeline(int is_put, long number, long times) {
+    chid channel = channel_to(number, NULL, 0);
+    epicsTimeStamp since;
+    double value = 0;
+    ca_pend_io(0);
+    epicsTimeGetCurrent(&since);
+    for (long count = 1; count < times; count++) {
+        if (is_put) ca_put(DBR_DOUBLE, channel, &value);
+        else ca_get(DBR_DOUBLE, channel, &value);
+    }
+    ca_get(DBR_DOUBLE, channel, &value);
+    ca_pend_io(0);
+    report(seconds_since(&since));
+}
+
 static void show(const char *name) {
     chid channel;
     double value;
@@ -146,7 +166,9 @@ static void show(const char *name) {
 int main(int count, char **words) {
     sem_init(&done, 0, 0);
     ca_context_create(ca_enable_preemptive_callback);
-    if (count == 6) watch(atol(words[2]), atol(words[3]), atol(words[4]), atol(words[5]));
+    if (count == 6) watch(atol(words[2]), atol(words[3]), atol(words[4]), atol(words[5]), 0);
+    else if (!strcmp(words[1], "mixed")) watch(atol(words[2]), 1, 0, 0, atol(words[3]));
+    else if (count == 4 && strlen(words[1]) > 3) pipeline(words[1][0] == 'w', atol(words[2]), atol(words[3]));
     else if (count == 4) ask(!strcmp(words[1], "put"), atol(words[2]), atol(words[3]));
     else if (count == 3) show(words[2]);
     _exit(0);

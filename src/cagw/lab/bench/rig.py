@@ -19,7 +19,7 @@ import psutil
 
 from cagw.errors import UserError
 from cagw.lab.bench import plant
-from cagw.lab.hosts.loopback import ADDRESSES, DAEMONS, LoopbackPair, die_with_parent
+from cagw.lab.hosts.loopback import ADDRESSES, DAEMONS, LoopbackPair, die_with_parent, free_ports
 from cagw.system.resources import cpu_seconds
 
 DIRECT, PAIR = "direct", "pair"
@@ -78,6 +78,7 @@ class Rig(contextlib.ExitStack):
         # By node: `rmtd` and `rmt-driver`.
         self.daemons: dict[str, list[psutil.Process]] = {}
         self._client = client
+        self._processes: list[Process] = []
         self._started: dict[int, tuple[Process, list[str]]] = {}
         self._cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, self._cores[:1])
@@ -125,6 +126,21 @@ class Rig(contextlib.ExitStack):
         start = time.monotonic()
         self.workers[0] = self._start_server(command, "the gateway")
         return start
+
+    @contextlib.contextmanager
+    def chain(self, hops: int) -> Iterator[None]:
+        """Gateways in a row, without policy files. They and their clients end with the block."""
+        servers, first_process = self.servers, len(self._processes)
+        for hop, port in enumerate(free_ports(hops)):
+            flags = f"-sip 127.0.0.1 -sport {port} -cip 127.0.0.1 -cport {self.servers[0][1]}"
+            words = [*shlex.split(self.command), *flags.split(), "-prefix", f"hop{hop}"]
+            self._start(words, "the gateway", core=-1)
+            self.servers = [("127.0.0.1", port)]
+            self._await_port(self.servers[0], "the gateway")
+        yield
+        self.servers = servers
+        for process in self._processes[first_process:]:
+            kill(process)
 
     def client(self, *arguments: object) -> Client:
         addresses = " ".join(f"{host}:{port}" for host, port in self.servers)
@@ -180,6 +196,7 @@ class Rig(contextlib.ExitStack):
                 raise UserError(f"cannot start {what}, {command[0]}: {error.strerror}") from None
         self.enter_context(process)
         self.callback(kill, process)
+        self._processes.append(process)
         return process
 
     def _read_line(self, process: Process) -> bytes:

@@ -11,7 +11,8 @@ from functools import partial
 from pathlib import Path
 
 from cagw.ca import wire
-from cagw.lab.bench.rig import DIRECT, Rig
+from cagw.lab.bench.rig import DIRECT, PAIR, Rig
+from cagw.lab.clients.load import MAX_CIRCUITS
 
 Figures = dict[str, float]
 
@@ -21,6 +22,7 @@ _IMAGE = (
     'record(waveform, "bench:{}") {{ field(SCAN, ".1 second") field(FTVL, "DOUBLE") '
     'field(NELM, "250000") }}'
 )
+_RECORDS_PER_SMALL_IOC = 8
 _NAMES_PER_DATAGRAM, _DATAGRAMS_PER_SECOND = 25, 1000
 
 
@@ -39,15 +41,25 @@ def busiest(before: list[float], after: list[float]) -> float:
     return max(now - then for then, now in zip(before, after, strict=True))
 
 
-def _watch(rig: Rig, size: Size, pvs: int, circuits: int, is_by_volume: bool = False) -> Figures:
+def _watch(
+    rig: Rig, size: Size, pvs: int, circuits: int, step: int = 0, is_by_volume: bool = False
+) -> Figures:
+    """Each circuit monitors so many PVs, and begins `step` further on than the one before."""
     rig.start_gateway()
-    client = rig.client("watch", pvs, circuits, 0, 0)
-    client.figures()
+    clients = [
+        rig.client("watch", pvs, min(MAX_CIRCUITS, circuits - first), first * step, step)
+        for first in range(0, circuits, MAX_CIRCUITS)
+    ]
+    for client in clients:
+        client.figures()
     time.sleep(size.seconds / 4)
-    client.ask()
+    for client in clients:
+        client.ask()
     before = rig.cpu()
     time.sleep(size.seconds)
-    seen, after = client.ask(), rig.cpu()
+    parts, after = [client.ask() for client in clients], rig.cpu()
+    seen = {key: sum(part[key] for part in parts) for key in ("updates", "skipped", "bytes")}
+    seen["p99"] = max(part["p99"] for part in parts)
     updates = max(seen["updates"], 1)
     figures = {
         "delivered, %": 100 * seen["updates"] / (updates + seen["skipped"]),
@@ -65,6 +77,15 @@ def _monitors(pvs: int, circuits: int, rig: Rig, size: Size) -> Figures:
     return _watch(rig, size, size.of(pvs), circuits)
 
 
+def _scattered(rig: Rig, size: Size) -> Figures:
+    """Each IOC scans at its own moment, and each client gets two updates at a time."""
+    if rig.command == DIRECT:
+        return {}
+    iocs = size.of(50)
+    rig.start_plant(COUNTER % ".1", iocs, _RECORDS_PER_SMALL_IOC)
+    return _watch(rig, size, 2, iocs * _RECORDS_PER_SMALL_IOC // 2, step=2)
+
+
 def _arrays(rig: Rig, size: Size) -> Figures:
     rig.start_ioc(_IMAGE, images := size.of(4))
     for number in range(images):
@@ -77,6 +98,31 @@ def _connect(rig: Rig, size: Size) -> Figures:
     rig.start_gateway()
     figures = {"time, s": rig.client("watch", pvs, 1, 0, 0).figures()["seconds"]}
     return figures | ({"memory, MB": rig.megabytes()} if rig.workers else {})
+
+
+def _chain(rig: Rig, size: Size) -> Figures:
+    """Cold PVs through one gateway and through three, then with a tenth as many absent names."""
+    if rig.command in (DIRECT, PAIR):
+        return {}
+    rig.start_ioc(_SETTING, pvs := size.of(30_000))
+    figures = {}
+    for absent, remark in ((0, ""), (pvs // 10, ", with absent names")):
+        for hops in (1, 3):
+            with rig.chain(hops):
+                figures[f"through {hops}{remark}, s"] = rig.client("mixed", pvs, absent).figures()[
+                    "seconds"
+                ]
+    return figures
+
+
+def _pipelined(rig: Rig, size: Size) -> Figures:
+    rig.start_ioc(_SETTING, 1)
+    rig.start_gateway(flags=["-no_cache"])
+    count = size.of(200_000)
+    return {
+        f"{verb[:-1]}, µs": rig.client(verb, 0, count).figures()["seconds"] / count * 1e6
+        for verb in ("reads", "writes")
+    }
 
 
 def _round_trips(rig: Rig, size: Size) -> Figures:
@@ -120,8 +166,11 @@ def _dropped(port: int) -> int:
 WORKLOADS: dict[str, Callable[[Rig, Size], Figures]] = {
     "wide": partial(_monitors, 10_000, 1),
     "fanout": partial(_monitors, 1_000, 40),
+    "scattered": _scattered,
     "arrays": _arrays,
     "connect": _connect,
+    "chain": _chain,
+    "pipelined": _pipelined,
     "roundtrip": _round_trips,
     "searches": _searches,
     "newnames": partial(_searches, names=None),
