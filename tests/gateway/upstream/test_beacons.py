@@ -111,3 +111,18 @@ def test_as_the_repeater_it_passes_beacons_on_to_other_clients(site, gateway):
         lambda: (m := ca.unpack_all(sock.recv(100))[0]).count == newcomer.port and m
     )
     assert (beacon.command, beacon.p2) == (ca.BEACON, 0x7F000001)
+
+
+def test_gateways_that_share_a_folder_pass_each_beacon_on_once(site, gateway):
+    sock = site.keep(socket.socket(type=socket.SOCK_DGRAM))
+    sock.settimeout(20)
+    wait_until(lambda: is_taken(site.repeater_port))
+    sock.sendto(b"", ("127.0.0.1", site.repeater_port))
+    assert ca.unpack_all(sock.recv(100))[0].command == ca.REPEATER_CONFIRM
+    wait_until((site.folder / f".gateway.repeater.{site.repeater_port}").exists)
+    site.gateway(gateway)
+    newcomer, numbers = site.ioc(DATABASE), []
+    while 6 not in numbers:
+        beacon = ca.unpack_all(sock.recv(100))[0]
+        numbers += [beacon.p1] * (beacon.count == newcomer.port)
+    assert numbers.count(5) == 1

@@ -119,7 +119,8 @@ class Repeater:
                 elif header.command == Command.RSRV_IS_UP:
                     address = IPv4Address(header.p2 or sender[0])
                     beacon = wire.pack_header(*header._replace(size=0, p2=int(address)))
-                    for subscriber in self._subscribers:
+                    # Gateways that share a folder share the file, and would pass it round for ever.
+                    for subscriber in self._subscribers if self._has_port else ():
                         self._send(beacon, subscriber)
                     self._on_beacon(Address(str(address), header.elements), header.p1)
 
