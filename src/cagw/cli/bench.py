@@ -28,7 +28,7 @@ def main(words: list[str]) -> None:
     raise_descriptor_limit()
     size = Size(arguments.size, arguments.seconds)
     on_run = partial(show_progress, is_final=False)
-    results = measure(subjects, arguments.only, size, arguments.repeat, on_run)
+    results = measure(subjects, arguments.only, size, arguments.repeat, arguments.balance, on_run)
     on_run("")
     print(json.dumps(results, indent=2) if arguments.json else as_table(results, subjects))
 
@@ -54,6 +54,8 @@ def make_parser() -> Parser:
         metavar="S",
         help="the length of each run (default: 4)",
     )
+    text = "how the pair shares its load (default: alternate)"
+    add("--balance", choices=("alternate", "client", "pv"), default="alternate", help=text)
     add("--json", action="store_true", help="print JSON, not a table")
     return parser
 

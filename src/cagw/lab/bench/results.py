@@ -26,6 +26,7 @@ def measure(
     workloads: Sequence[str],
     size: Size,
     repeat: int,
+    balance: str,
     on_run: Callable[[str], None],
 ) -> Results:
     runs = defaultdict[str, dict[str, list[float]]](dict)
@@ -34,7 +35,7 @@ def measure(
         # The subjects take turns, so that a noisy minute falls on all of them.
         for name, turn, label in itertools.product(workloads, range(repeat), subjects):
             on_run(f"{name}, {label}, run {turn + 1} of {repeat}")
-            with Rig(Path(tempfile.mkdtemp(dir=scratch)), client, subjects[label]) as rig:
+            with Rig(Path(tempfile.mkdtemp(dir=scratch)), client, subjects[label], balance) as rig:
                 try:
                     figures = ALL_WORKLOADS[name](rig, size)
                 except UserError as error:

@@ -68,7 +68,7 @@ class Rig(contextlib.ExitStack):
     processes in `workers` count towards the figures for CPU and memory.
     """
 
-    def __init__(self, folder: Path, client: Path, command: str) -> None:
+    def __init__(self, folder: Path, client: Path, command: str, balance: str) -> None:
         super().__init__()
         self.command = command
         self.folder = folder
@@ -78,6 +78,7 @@ class Rig(contextlib.ExitStack):
         # By node: `rmtd` and `rmt-driver`.
         self.daemons: dict[str, list[psutil.Process]] = {}
         self._client = client
+        self._balance = balance
         self._processes: list[Process] = []
         self._started: dict[int, tuple[Process, list[str]]] = {}
         self._cores = sorted(os.sched_getaffinity(0))
@@ -104,6 +105,10 @@ class Rig(contextlib.ExitStack):
         (self.folder / "gateway.access").write_text(_ACCESS)
         pair = self.pair
         if self.command == PAIR:
+            text = pair.config_path.read_text()
+            pair.config_path.write_text(
+                text.replace("[pair]", f'[pair]\nbalance = "{self._balance}"')
+            )
             self.servers = [(host, pair.port) for host in ADDRESSES.values()]
             for node in ADDRESSES:
                 for daemon, module in DAEMONS.items():

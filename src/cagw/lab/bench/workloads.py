@@ -101,14 +101,17 @@ def _connect(rig: Rig, size: Size) -> Figures:
 
 
 def _chain(rig: Rig, size: Size) -> Figures:
-    """Cold PVs through one gateway and through three, then with a tenth as many absent names."""
-    if rig.command in (DIRECT, PAIR):
+    """Cold PVs through one gateway and through three.
+
+    With absent names there are fewer, because libca then sends only one datagram in 32 ms.
+    """
+    if rig.command == PAIR:
         return {}
-    rig.start_ioc(_SETTING, pvs := size.of(30_000))
+    rig.start_ioc(_SETTING, many := size.of(30_000))
     figures = {}
-    for absent, remark in ((0, ""), (pvs // 10, ", with absent names")):
+    for pvs, absent, remark in ((many, 0, ""), (size.of(3000), many // 100, ", some absent")):
         for hops in (1, 3):
-            with rig.chain(hops):
+            with rig.chain(0 if rig.command == DIRECT else hops):
                 figures[f"through {hops}{remark}, s"] = rig.client("mixed", pvs, absent).figures()[
                     "seconds"
                 ]
