@@ -87,6 +87,30 @@ def test_a_flood_to_a_frozen_ioc_holds_up_nothing_else_and_is_not_lost(site, ioc
         assert command not in [each.command for each in client.inbox]
 
 
+@pytest.mark.parametrize("freezes", [False, True])
+def test_a_long_run_of_reads_is_answered_in_order_and_holds_up_no_other_ioc(
+    site, ioc, sick, freezes
+):
+    client = site.connect(site.gateway(ioc, sick))
+    small, ao = client.open("small"), client.open("ao")
+    assert client.put(small, 7) == ca.NORMAL
+    numbers = range(100_000, 120_000)
+    reads = [ca.pack(ca.READ_NOTIFY, ca.DOUBLE, 1, small.sid, number) for number in numbers]
+    client.sock.sendall(b"".join(reads[:10_000]))
+    answers = [client.expect(ca.READ_NOTIFY)]
+    if freezes:
+        sick.process.freeze()
+    # These are more than the gateway lets a client have open at an IOC that is keeping up.
+    client.sock.sendall(b"".join(reads[10_000:]))
+    assert client.read(ao).number == 3.25
+    assert client.put(ao, 4) == ca.NORMAL
+    if freezes:
+        sick.process.thaw()
+    answers += [client.expect(ca.READ_NOTIFY) for _ in numbers[1:]]
+    assert [each.p2 for each in answers] == list(numbers)
+    assert {(each.p1, each.number) for each in answers} == {(ca.NORMAL, 7)}
+
+
 def test_a_hung_ioc_is_given_up_before_its_queue_stops_the_other_iocs_for_long(site, ioc, sick):
     gateway = site.gateway(ioc, sick, flags=["-max_open_mb", 2])
     client = site.connect(gateway)
