@@ -98,7 +98,7 @@ class ClientCircuit(MeteredStream):
         self.routes: dict[Address, Route] = {}
         self._full_routes: set[Route] = set()
         self._paused_for: Route | None = None
-        self._has_ended_input = False
+        self._has_hung_up = self._has_ended_input = False
         self._read_sync: Header | None = None
         self.open_echoes = 0
         # So much of its first input is open requests that the gateway has asked again for it.
@@ -191,10 +191,17 @@ class ClientCircuit(MeteredStream):
 
     def pause_for(self, route: Route) -> bool:
         """TCP holds a long run of reads more cheaply than the route's queue would."""
-        if route.is_streaming:
+        if route.is_streaming and not self._has_hung_up:
             self._paused_for = route
             self.stall()
         return self.stalled
+
+    def on_hang_up(self) -> None:
+        if self._paused_for is None:
+            super().on_hang_up()
+        else:  # the writes that it left behind its reads are still to be made
+            self._has_hung_up, self._paused_for = True, None
+            self._resume_if_clear()
 
     def on_congestion(self) -> None:
         if not self.congested:
@@ -208,8 +215,6 @@ class ClientCircuit(MeteredStream):
             elif route.is_overdrawn and len(self.routes) > 1:
                 # Its requests to other IOCs now wait too, which a hung IOC is not worth.
                 route.probe()
-        if self._read_sync or self._paused_for:
-            self.resume_soon()
         super().check(seconds)
 
     def on_end_of_input(self, reason: str) -> None:

@@ -125,8 +125,10 @@ class MeteredStream(Stream, ClientEnd):
         self._is_throttled &= self.stalled
         most = _BURST_SECONDS * limits.max_request_rate
         self.credit = min(self.credit + seconds * limits.max_request_rate, most)
-        self._is_settled = self.credit == most and not (self.stalled or self.awaits_rest)
-        if self._is_throttled:
+        has_input_left = self.stalled or self.is_behind or self.awaits_rest
+        self._is_settled = self.credit == most and not has_input_left
+        # Time alone ends some of the reasons for a stall.
+        if self.stalled:
             self.resume_soon()
         if self.received != self._checked_input or not self.awaits_rest:
             self._checked_input, self._waited = self.received, 0.0

@@ -148,8 +148,10 @@ class Route(RouteRecord):
 
     @property
     def is_streaming(self) -> bool:
-        """The IOC is working through a long run of reads."""
-        return len(self.reads) > READ_WINDOW // 2 and self._idle_seconds() < _STUCK_SECONDS
+        """The IOC is working through a long run of reads, and has kept none of them for long."""
+        if len(self.reads) <= READ_WINDOW // 2:
+            return False
+        return monotonic() - next(iter(self.reads)).asked_at < _STUCK_SECONDS
 
     def submit(self, request: Request) -> None:
         for sample in self._pump.meters.samples:
