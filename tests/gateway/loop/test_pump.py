@@ -70,6 +70,22 @@ async def test_a_pump_that_waits_by_itself_lets_trio_run_when_it_has_work(
             assert await hearing.receive() == datagram
 
 
+async def test_a_pump_that_waits_by_itself_keeps_a_deadline_that_a_pass_has_set(
+    nursery, monkeypatch
+):
+    monkeypatch.setattr("cagw.gateway.loop.pump._QUIET_SECONDS", 1000)
+    pump = Pump(Limits())
+    near, far = socket.socketpair(type=socket.SOCK_DGRAM)
+    pump.watch_datagrams(near, lambda datagram, sender: pump.cancel_within(scope, 0.01))
+    nursery.start_soon(pump.run)
+    with far:
+        for _ in range(4):
+            with trio.CancelScope() as scope:
+                far.send(b"x")
+                await trio.sleep_forever()
+            assert scope.cancelled_caught
+
+
 def test_updates_gather_only_while_they_keep_coming_and_until_other_input_comes():
     def on_update(_events):
         log.append(updates.recv(100))

@@ -68,6 +68,11 @@ class Pump(Passes):
         else:
             self.chores.append(chore)
 
+    def cancel_within(self, scope: trio.CancelScope, seconds: float) -> None:
+        """A pass sets a deadline only this way, because trio does not tell the pump of one."""
+        if (deadline := trio.current_time() + seconds) < scope.deadline:
+            scope.deadline, self.is_interrupted = deadline, True
+
     async def complete(self, chore: Chore) -> None:
         def announced() -> Chore:
             try:

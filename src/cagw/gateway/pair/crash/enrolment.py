@@ -92,7 +92,7 @@ class Enrolment:
 
     def _look_soon(self) -> None:
         """Without this, the task sleeps until the driver closes the connection."""
-        self._pause.deadline = min(self._pause.deadline, trio.current_time() + _AGE_SECONDS / 2)
+        self._pump.cancel_within(self._pause, _AGE_SECONDS / 2)
 
     def _due(self) -> Iterator[ClientCircuit]:
         now, protector = monotonic(), self._protector
