@@ -12,6 +12,7 @@ from cagw.gateway.loop.pump import Pump
 from cagw.gateway.setup.limits import MB, Overload
 from cagw.system.resources import Memory
 
+# About how often the pump calls `check`.
 _SECONDS = 0.02
 _SHARE_OF_ALLOWED = 0.75
 _SHARE_WATCHED = 0.9
@@ -35,9 +36,8 @@ class MemoryGuard:
         self._holding_since: dict[ClientCircuit, float] = {}
 
     def check(self) -> None:
-        if (now := monotonic()) < self._checked_at + _SECONDS:
-            return
-        self._checked_at, pump = now, self._pump
+        now, pump = monotonic(), self._pump
+        self._checked_at = now
         used, allowed = self._memory.used_and_allowed()
         most = min(pump.limits.max_memory_mb * MB, round(allowed * _SHARE_OF_ALLOWED))
         pump.is_short_of_memory = used > most
