@@ -13,7 +13,7 @@ from cagw.policy.source import Finding, PolicyError, refuse_lookalikes
 DEFAULT_GROUP = "DEFAULT"
 MAX_PATTERN = 1024
 MAX_RULES = 100_000
-_REMEMBERED_NAMES, _REMEMBERED_BYTES = 40_000, 100
+_REMEMBERED_NAMES, _REMEMBERED_BYTES = 10_000, 100
 
 _ALLOWING = ("ALLOW", "ALIAS", "PATTERN", "PV")
 _WORDS = re.compile(r"[^ \t\f\v]+")

@@ -30,7 +30,7 @@ cdef class RouteRecord:
 
 cdef class PvRecord:
     cdef public object sid
-    cdef public unsigned int elements, rights
+    cdef public unsigned int elements, rights, cid, search_id
     cdef public int open_puts
     cdef public unsigned short dtype
     cdef public char is_own

@@ -91,10 +91,12 @@ def small_dict() -> Any:
 class PvRecord:
     """See `Pv` in `upstream/pv.py`."""
 
-    __slots__ = ("dtype", "elements", "is_own", "open_puts", "rights", "sid")
+    __slots__ = ("cid", "dtype", "elements", "is_own", "open_puts", "rights", "search_id", "sid")
 
-    def __init__(self, is_own: bool) -> None:
-        self.is_own = is_own
+    def __init__(self, search_id: int) -> None:
+        self.search_id = search_id
+        self.is_own = search_id == 0
+        self.cid = 0
         self.sid: int | None = None
         self.dtype = self.elements = self.rights = 0
         # How many put-callbacks the IOC has yet to complete.

@@ -61,24 +61,20 @@ class Pv(PvRecord):
     __slots__ = (
         "cached",
         "channels",
-        "cid",
         "circuit",
         "idle_spares",
         "name",
-        "search_id",
         "state",
         "subscriptions",
         "table",
     )
 
     def __init__(self, table: PvTable, name: bytes, search_id: int) -> None:
-        PvRecord.__init__(self, search_id == 0)
+        PvRecord.__init__(self, search_id)
         self.table = table
         self.name = name
-        self.search_id = search_id
         self.state = PvState.CONNECTING
         self.circuit: IocCircuit | None = None
-        self.cid = 0
         self.channels: dict[int, PvUser] = small_dict()
         self.subscriptions: dict[Interest, Subscription] = small_dict()
         # These two are replaced, never changed, so that while they are empty they take no memory.
