@@ -43,6 +43,9 @@ def test_an_installation_runs_a_pair_and_with_its_extra_the_demo(site, ioc, whee
     wanted = wheel if source == "wheel" else f"git+{ROOT.as_uri()}"
     subprocess.run([programs / "pip", "install", "--quiet", wanted], check=True)
     assert run("python", "-c", "import cagw; print(cagw.__file__)")[1].startswith(str(site.folder))
+    if source == "git":  # the wheel's relay fits only the Python that built it
+        form = run("python", "-c", "from cagw.gateway.relay import RELAY; print(RELAY)")[1]
+        assert form == "compiled\n"
     status, log = run("cagw", "demo")
     assert status == 1
     assert log.endswith("pip install '.[demo]'\n")

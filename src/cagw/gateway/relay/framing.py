@@ -101,7 +101,10 @@ class Framer:
                 sent = 0
                 self.on_send_error(error)
             self.written += sent
-            del self.pending[:sent]
+            try:
+                del self.pending[:sent]
+            except MemoryError:  # what is left may have to be copied
+                self.on_out_of_memory()
         if self.pending or self.is_queueing:
             self.flush_backlog()
 

@@ -31,7 +31,7 @@ class Limits:
     max_inactive: int = _limit(500_000, "connected PVs without clients")
     max_unfound: int = _limit(200_000, "names being looked for")
     max_search_rate: int = _limit(5_000, "searches a second that no IOC answers")
-    max_gather_us: int = _limit(2000, "microseconds for which a busy gateway lets updates gather")
+    max_gather_us: int = _limit(2000, "microseconds for which updates gather, in steps of 1000")
     max_log_lines: int = _limit(MAX_WAITING_LINES, "lines that wait for a log's disk or server")
     message_timeout: int = _limit(30, "seconds that a client may pause within a message")
     read_timeout: int = _limit(60, "seconds for an IOC to answer a read, or to take input")
