@@ -40,7 +40,7 @@ def test_an_installation_runs_a_pair_and_with_its_extra_the_demo(site, ioc, whee
         return done.returncode, done.stdout + done.stderr
 
     subprocess.run([python, "-m", "venv", programs.parent], check=True)
-    wanted = wheel if source == "wheel" else f"git+{ROOT.as_uri()}"
+    wanted = wheel if source == "wheel" else f"git+file://localhost{ROOT}"
     subprocess.run([programs / "pip", "install", "--quiet", wanted], check=True)
     assert run("python", "-c", "import cagw; print(cagw.__file__)")[1].startswith(str(site.folder))
     if source == "git":  # the wheel's relay fits only the Python that built it

@@ -11,7 +11,6 @@ import itertools
 import sys
 from unittest import mock
 
-from cagw.gateway.downstream import channel
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.relay import RELAY, shortcuts
 from fuzz.inputs import Choices, mutants, noise
@@ -43,7 +42,6 @@ def transcript(data):
 
     with (
         mock.patch.object(ClientCircuit, "__hash__", number),
-        mock.patch.object(channel, "_last_token", 0),
         mock.patch("time.time", return_value=1e9),
     ):
         StillWorld(choices).run(act)

@@ -191,3 +191,19 @@ def test_a_damaged_address_in_the_repeaters_file_is_left_out(site, damaged):
     sound = path.read_bytes()
     path.write_bytes(sound.replace(b"127.0.0.1", damaged) + sound)
     assert registrations.load(path) == {sock.getsockname()}
+
+
+def test_every_pv_of_a_large_ioc_is_found_again_after_its_reboot(site):
+    names = [f"pv{number}" for number in range(4200)]
+    database = "\n".join(f'record(ao, "{name}") {{}}' for name in names)
+    ioc = site.ioc(database)
+    gateway = site.gateway(ioc)
+    client = site.connect(gateway)
+    for cid, name in enumerate(names, 1000):
+        client.send(ca.CREATE_CHAN, 0, 0, cid, 13, name.encode() + b"\0")
+    watcher = site.connect(gateway)
+    wait_until(lambda: watcher.get("gw:connected") == len(names))
+    ioc.process.kill()
+    wait_until(lambda: watcher.get("gw:connected") == 0)
+    site.ioc(database, port=ioc.port)
+    wait_until(lambda: watcher.get("gw:connected") == len(names))

@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 
 _VALUE_AND_ALARM = wire.VALUE_EVENTS | wire.ALARM_EVENTS
 
-_last_token = 0
-
 
 class Channel(ChannelRecord):
     """One client's use of one PV.
@@ -59,7 +57,7 @@ class Channel(ChannelRecord):
         cid: int,
         sid: int,
     ) -> None:
-        ChannelRecord.__init__(self, client, permit, pv, route, cid, sid, _new_token(pv))
+        ChannelRecord.__init__(self, client, permit, pv, route, cid, sid, pv.new_token())
         self.name = pv.name if name == pv.name else name
         self.rule = rule
         self.taps: dict[int, Tap] = small_dict()
@@ -199,15 +197,21 @@ class Channel(ChannelRecord):
 class Tap:
     """One of a channel's subscriptions. It taps a subscription at the IOC, which clients share."""
 
-    __slots__ = ("cancelled", "channel", "client", "interest", "number", "subscription")
+    __slots__ = ("channel", "interest", "number", "subscription")
 
     def __init__(self, channel: Channel, number: int, interest: Interest) -> None:
-        self.client = channel.client
         self.number = number
         self.channel = channel
         self.interest = interest
         self.subscription: Subscription | None = None
-        self.cancelled = False
+
+    @property
+    def client(self) -> ClientCircuit:
+        return self.channel.client
+
+    @property
+    def cancelled(self) -> bool:
+        return self.channel.taps.get(self.number) is not self
 
     def post(self, event: Header, payload: Payload) -> None:
         head = wire.pack_header(
@@ -221,16 +225,7 @@ class Tap:
         self.client.post_event(self, wire.error(request, self.channel.cid, status, text), b"")
 
     def cancel(self) -> None:
-        self.cancelled = True
         self.client.drop_event(self)
         if self.subscription is not None:
             self.subscription.remove(self)
             self.subscription = None
-
-
-def _new_token(pv: Pv) -> int:
-    global _last_token
-    while True:
-        _last_token = _last_token % wire.MAX_ID + 1
-        if _last_token not in pv.channels:
-            return _last_token

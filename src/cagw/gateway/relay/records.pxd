@@ -30,10 +30,10 @@ cdef class RouteRecord:
 
 cdef class PvRecord:
     cdef public object sid
-    cdef public unsigned int elements, rights, cid, search_id
+    cdef public unsigned int elements, cid, search_id, last_token
     cdef public int open_puts
     cdef public unsigned short dtype
-    cdef public char is_own
+    cdef public char is_own, rights
 
 cdef class ChannelRecord:
     cdef public object client, permit, circuit
@@ -59,6 +59,7 @@ cdef class RequestRecord:
 cdef class FeedRecord:
     cdef public object first_client
     cdef public unsigned int first_number
+    cdef public bint is_primed
     cdef public tuple more_clients
     cdef public bytes more_numbers
 

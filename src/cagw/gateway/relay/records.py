@@ -91,12 +91,22 @@ def small_dict() -> Any:
 class PvRecord:
     """See `Pv` in `upstream/pv.py`."""
 
-    __slots__ = ("cid", "dtype", "elements", "is_own", "open_puts", "rights", "search_id", "sid")
+    __slots__ = (
+        "cid",
+        "dtype",
+        "elements",
+        "is_own",
+        "last_token",
+        "open_puts",
+        "rights",
+        "search_id",
+        "sid",
+    )
 
     def __init__(self, search_id: int) -> None:
         self.search_id = search_id
         self.is_own = search_id == 0
-        self.cid = 0
+        self.cid = self.last_token = 0
         self.sid: int | None = None
         self.dtype = self.elements = self.rights = 0
         # How many put-callbacks the IOC has yet to complete.
@@ -283,9 +293,11 @@ class FeedRecord:
     themselves would miss the processor's cache every time. Most feeds have only the first.
     """
 
-    __slots__ = ("first_client", "first_number", "more_clients", "more_numbers")
+    __slots__ = ("first_client", "first_number", "is_primed", "more_clients", "more_numbers")
 
     def __init__(self) -> None:
+        # Its first event has come.
+        self.is_primed = False
         self.unlist()
 
     def unlist(self) -> None:

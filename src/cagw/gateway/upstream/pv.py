@@ -144,6 +144,12 @@ class Pv(PvRecord):
             self.circuit.clear_channel(self.cid, self.sid)
         self.circuit = self.sid = None
 
+    def new_token(self) -> int:
+        while True:
+            self.last_token = token = self.last_token % wire.MAX_ID + 1
+            if token not in self.channels:
+                return token
+
     def attach(self, channel: PvUser) -> None:
         self.channels[channel.token] = channel
         if self.state is PvState.INACTIVE:
@@ -168,7 +174,7 @@ class Pv(PvRecord):
             spare.clear()
 
     def on_rights(self, rights: int) -> None:
-        self.rights = rights
+        self.rights = rights & (wire.READ_ACCESS | wire.WRITE_ACCESS)
         for channel in self.channels.values():
             channel.send_rights()
 

@@ -12,7 +12,7 @@ still being searched for goes to `MissedNames`.
 """
 
 import logging
-from collections import OrderedDict, defaultdict
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Collection, Hashable, Iterable
 from time import monotonic
 from typing import Protocol
@@ -32,6 +32,7 @@ from cagw.system.logs import DETAIL, quoted
 log = logging.getLogger(__name__)
 
 _WAITERS_PER_NAME = 2
+_LATELY_FOUND = 4000
 _WHEN_SHORT_OF_MEMORY = 10_000
 
 
@@ -66,7 +67,9 @@ class PvTable:
         self._on_return = on_return
         self._is_logged = log.isEnabledFor(DETAIL)
         self._by_name: dict[bytes, Pv] = {}
+        # The PVs that are not connected, and the latest to be found, which a second IOC may claim.
         self._by_search_id: dict[int, Pv] = {}
+        self._lately_found: deque[int] = deque()
         self._last_search_id = 0
         # Oldest first, so that a sweep looks only at what has expired.
         self._entered: dict[PvState, dict[Pv, float]] = {it: OrderedDict() for it in PvState}
@@ -157,6 +160,7 @@ class PvTable:
         if self.missed.remove(pv.name) or pv.state is not PvState.CONNECTING:
             self._on_return()
         self.move(pv, PvState.INACTIVE)
+        self._note_found(pv)
         for waiter, waiting in self._waiters.pop(pv, {}).items():
             del waiting[waiter]
             waiter.on_connected(pv)
@@ -165,6 +169,7 @@ class PvTable:
         if was_connected:
             self.move(pv, PvState.DISCONNECTED)
         if not pv.is_own:
+            self._by_search_id[pv.search_id] = pv
             self._searches.resume(pv.search_id, pv.name, monotonic())
 
     def move(self, pv: Pv, state: PvState) -> None:
@@ -206,6 +211,13 @@ class PvTable:
             self._drop_inactive(self._limits.max_inactive)
             yield
 
+    def _note_found(self, found: Pv) -> None:
+        self._lately_found.append(found.search_id)
+        if len(self._lately_found) > _LATELY_FOUND:
+            pv = self._by_search_id.get(self._lately_found.popleft())
+            if pv and pv.sid is not None:
+                del self._by_search_id[pv.search_id]
+
     def _withdraw(self, waiter: Waiter, pv: Pv) -> None:
         del self._waiters[pv][waiter]
         if not self._waiters[pv]:
@@ -240,7 +252,8 @@ class PvTable:
         return min(limit, _WHEN_SHORT_OF_MEMORY) if self._pump.is_short_of_memory else limit
 
     def _forget(self, pv: Pv) -> None:
-        del self._by_name[pv.name], self._by_search_id[pv.search_id], self._entered[pv.state][pv]
+        del self._by_name[pv.name], self._entered[pv.state][pv]
+        self._by_search_id.pop(pv.search_id, None)
         self._searches.remove(pv.search_id)
         pv.release()
 

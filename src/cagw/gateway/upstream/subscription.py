@@ -84,7 +84,6 @@ class Subscription(FeedRecord):
     __slots__ = (
         "_joining",
         "_number",
-        "_primed",
         "_spare",
         "interest",
         "pv",
@@ -95,9 +94,8 @@ class Subscription(FeedRecord):
         self.pv = pv
         self.interest = interest
         self.taps: Sinks = (first,)
-        self.unlist()
+        FeedRecord.__init__(self)
         self._spare = spare
-        self._primed = False
         self._joining = _NOBODY
         sid = (spare or pv).sid
         assert sid is not None
@@ -109,10 +107,10 @@ class Subscription(FeedRecord):
 
     def share_first_event(self, tap: Sink) -> bool:
         """False if that has come. A read could overtake it, and the values would go backwards."""
-        if not self._primed:
+        if not self.is_primed:
             tap.subscription = self
             self._add(tap)
-        return not self._primed
+        return not self.is_primed
 
     def expect(self, tap: Sink) -> None:
         """Hold a place for a tap whose read is on its way."""
@@ -122,7 +120,7 @@ class Subscription(FeedRecord):
 
     def admit(self, tap: Sink, value: Payload) -> None:
         self._joining[tap] = _FirstValue(
-            self._stamp(value), None if self._primed else value, monotonic() + _SETTLING_SECONDS
+            self._stamp(value), None if self.is_primed else value, monotonic() + _SETTLING_SECONDS
         )
         self.unlist()
 
@@ -143,7 +141,7 @@ class Subscription(FeedRecord):
 
     def list_taps(self) -> None:
         if self.taps and not (self._joining and any(self._joining.values())):
-            self._primed = True
+            self.is_primed = True
             self.enlist(self.taps)
 
     def post_to_slow(self, head: bytes, payload: bytes) -> None:
@@ -155,13 +153,13 @@ class Subscription(FeedRecord):
     def on_event(self, header: Header, payload: Payload) -> None:
         if self._joining:
             self._settle(payload, self._stamp(payload) if header.p1 == Eca.NORMAL else b"")
-        self._primed = True
+        self.is_primed = True
         for tap in self.taps:
             tap.post(header, payload)
 
     def on_error(self, status: int, text: bytes) -> None:
         self._settle(b"", b"")
-        self._primed = True
+        self.is_primed = True
         for tap in self.taps:
             tap.post_error(status, text)
 
@@ -176,7 +174,7 @@ class Subscription(FeedRecord):
         for tap, first in list(self._joining.items()):
             if first is None:
                 continue
-            repeated = not self._primed and value == first.value
+            repeated = not self.is_primed and value == first.value
             if not (repeated or b"" < stamp < first.stamp) or now >= first.doubt_until:
                 del self._joining[tap]
                 self._add(tap)

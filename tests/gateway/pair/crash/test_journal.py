@@ -116,6 +116,15 @@ def test_a_snapshot_with_an_impossible_request_is_refused_when_it_comes(dtype, s
         protecting({11: ChannelState(b"x", 1, 3, 6, 1, {}, [request])})
 
 
+def test_an_old_clients_read_is_not_asked_again_after_its_sync_has_been_answered():
+    reads = [Header(command, 0, 6, 1, 11, 1) for command in (ca.READ, ca.READ_NOTIFY)]
+    journal = protecting({11: ChannelState(b"x", 1, 3, 6, 1, {}, reads)})
+    sync = ca.pack(ca.READ_SYNC)
+    journal.apply(frame([], [record(Op.REQUEST, 1, sync), record(Op.REPLY, 1, sync)]), 0)
+    ((_, replica),) = journal.replicas()
+    assert replica.state_at(0).unparsed_input == ca.pack(ca.READ_NOTIFY, 6, 1, 11, 1)
+
+
 def test_an_echo_that_was_open_at_the_snapshot_is_asked_again_unless_it_has_been_answered():
     journal = protecting(echoes=2)
     journal.apply(frame([], [record(Op.REPLY, 1, ca.pack(ca.ECHO))]), 0)

@@ -121,6 +121,8 @@ class Replica:
                 same = [each for each in self._syncs if each[:2] == message[:2]]
                 if same:
                     self._syncs.remove(same[0])
+                if header.command == Command.READ_SYNC:
+                    self._drop_old_reads()
                 kept = True, message
             case Command.ACCESS_RIGHTS if header.p1 in self._sids:
                 self.channels[self._sids[header.p1]].rights = header.p2
@@ -185,6 +187,12 @@ class Replica:
         if cid in self._sids:
             for request in self.channels.pop(self._sids.pop(cid)).requests:
                 self._unindex(request)
+
+    def _drop_old_reads(self) -> None:
+        """The gateway gives up those that are still open when it answers a sync."""
+        for command, number in [key for key in self._asked if key[0] == Command.READ]:
+            while self._answer(Header(command, 0, 0, 0, 0, number)):
+                pass
 
     def _index(self, request: Header) -> None:
         sids = self._asked.setdefault((request.command, request.p2), [])
