@@ -119,8 +119,10 @@ class Repeater:
                 elif header.command == Command.RSRV_IS_UP:
                     address = IPv4Address(header.p2 or sender[0])
                     beacon = wire.pack_header(*header._replace(size=0, p2=int(address)))
-                    # Gateways that share a folder share the file, and would pass it round for ever.
-                    for subscriber in self._subscribers if self._has_port else ():
+                    # Gateways that share a folder have each other in the file. If they passed on
+                    # each other's copies, a beacon would go round for ever.
+                    is_original = self._has_port or sender[1] == self._port
+                    for subscriber in self._subscribers if is_original else ():
                         self._send(beacon, subscriber)
                     self._on_beacon(Address(str(address), header.elements), header.p1)
 
