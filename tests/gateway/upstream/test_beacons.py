@@ -113,29 +113,24 @@ def test_as_the_repeater_it_passes_beacons_on_to_other_clients(site, gateway):
     assert (beacon.command, beacon.p2) == (ca.BEACON, 0x7F000001)
 
 
-def test_a_gateway_does_not_pass_on_the_beacons_that_another_has_passed_on(site, gateway):
-    def second_gateway_has_passed_one_on():
-        sock.sendto(ca.pack(ca.BEACON, 13, 1, 0, 0), ("127.0.0.1", port))
-        sock.sendto(ca.pack(ca.BEACON, 13, 2, 0, 0), repeater)
-        datagram, sender = sock.recvfrom(100)
-        assert ca.unpack_all(datagram)[0].count != 1
-        return sender != repeater and ca.unpack_all(datagram)[0].count == 2
+def test_another_gateway_is_kept_out_of_the_repeaters_file_so_that_no_beacon_goes_round(
+    site, gateway
+):
+    def register():
+        sock = site.keep(socket.socket(type=socket.SOCK_DGRAM))
+        sock.settimeout(20)
+        sock.sendto(b"", ("127.0.0.1", site.repeater_port))
+        assert ca.unpack_all(sock.recv(100))[0].command == ca.REPEATER_CONFIRM
+        return sock.getsockname()[1]
 
     def registered():
         lines = kept.read_text().splitlines()[1:] if kept.exists() else []
         return {int(line.split()[1]) for line in lines}
 
-    sock, repeater = (
-        site.keep(socket.socket(type=socket.SOCK_DGRAM)),
-        ("127.0.0.1", site.repeater_port),
-    )
     kept = site.folder / f".gateway.repeater.{site.repeater_port}"
-    sock.settimeout(20)
     wait_until(lambda: is_taken(site.repeater_port))
-    sock.sendto(b"", repeater)
-    assert ca.unpack_all(sock.recv(100))[0].command == ca.REPEATER_CONFIRM
-    wait_until(registered)
-    site.gateway(gateway)
-    (port,) = wait_until(lambda: registered() - {sock.getsockname()[1]})
-    for _ in range(3):
-        wait_until(second_gateway_has_passed_one_on)
+    # It has registered by the time that it serves.
+    assert site.connect(site.gateway(gateway)).get("ao") == 3.25
+    client = register()
+    wait_until(lambda: client in registered())
+    assert registered() == {client}

@@ -32,6 +32,9 @@ _CHECK_SECONDS = 2.0
 _PRUNE_SECONDS = 30.0
 _SAVE_SECONDS = 0.2
 _LOOPBACK = "127.0.0.1"
+# In an unused field, it marks the registration of another gateway. That is kept out of the file, or
+# gateways that share a folder would pass each beacon round among themselves for ever.
+_GATEWAY = 0x63616777
 
 
 class Repeater:
@@ -54,6 +57,7 @@ class Repeater:
         self._on_beacon = on_beacon
         self._file = folder / f".gateway.repeater.{port}"
         self._subscribers: set[tuple[str, int]] = set()
+        self._gateways: set[tuple[str, int]] = set()
         self._changed = trio.Event()
         # The one that hears beacons: the port itself, or until then a client of another repeater.
         self._sock: socket.socket | None = None
@@ -68,7 +72,9 @@ class Repeater:
     async def _await_port(self) -> None:
         self._sock = subscription = udp_socket(Address(_LOOPBACK, 0))
         self._pump.watch_datagrams(subscription, self._on_datagram)
-        registration = wire.message(Command.REPEATER_REGISTER, p2=int(IPv4Address(_LOOPBACK)))
+        registration = wire.message(
+            Command.REPEATER_REGISTER, p1=_GATEWAY, p2=int(IPv4Address(_LOOPBACK))
+        )
         while not self._take_port():
             # Again and again, because the repeater may have been replaced by one that is new to us.
             with contextlib.suppress(OSError):
@@ -87,9 +93,10 @@ class Repeater:
             with trio.move_on_after(_PRUNE_SECONDS):
                 await self._changed.wait()
             present = set(filter(_is_bound_here, self._subscribers))
+            self._gateways &= present
             if self._has_port and (self._changed.is_set() or present != self._subscribers):
                 self._changed, self._subscribers = trio.Event(), present
-                save = partial(registrations.save, self._file, present.copy())
+                save = partial(registrations.save, self._file, present - self._gateways)
                 await trio.to_thread.run_sync(save, abandon_on_cancel=True)
                 await trio.sleep(_SAVE_SECONDS)
             else:
@@ -115,23 +122,21 @@ class Repeater:
         with contextlib.suppress(ProtocolError):
             for header, _ in wire.split_datagram(datagram):
                 if header.command == Command.REPEATER_REGISTER and self._has_port:
-                    self._register(sender)
+                    self._register(sender, header.p1 == _GATEWAY)
                 elif header.command == Command.RSRV_IS_UP:
                     address = IPv4Address(header.p2 or sender[0])
                     beacon = wire.pack_header(*header._replace(size=0, p2=int(address)))
-                    # Gateways that share a folder have each other in the file. If they passed on
-                    # each other's copies, a beacon would go round for ever.
-                    is_original = self._has_port or sender[1] == self._port
-                    for subscriber in self._subscribers if is_original else ():
+                    for subscriber in self._subscribers:
                         self._send(beacon, subscriber)
                     self._on_beacon(Address(str(address), header.elements), header.p1)
 
-    def _register(self, sender: tuple[str, int]) -> None:
+    def _register(self, sender: tuple[str, int], is_gateway: bool = False) -> None:
         if len(self._subscribers) >= MAX_SUBSCRIBERS:
             self._subscribers = set(filter(_is_bound_here, self._subscribers))
         if len(self._subscribers) < MAX_SUBSCRIBERS and _is_bound_here(sender):
             if sender not in self._subscribers:
                 self._subscribers.add(sender)
+                self._gateways |= {sender} if is_gateway else set()
                 self._changed.set()
             address = int(IPv4Address(sender[0]))
             self._send(wire.message(Command.REPEATER_CONFIRM, p2=address), sender)
