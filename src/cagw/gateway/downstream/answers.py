@@ -126,11 +126,9 @@ class Answers:
 
     def _admit(self, name: bytes, host: str) -> bytes | None:
         """The real name, if the policy lets this host have it."""
-        policy = self._guard.policy
-        rule = policy.deciding_rule(name, host)
-        if rule and rule.allows and len(name) <= wire.MAX_NAME:
-            return rule.real_name(name)
-        tally = self.unserved.count(name, host)
+        if len(name) <= wire.MAX_NAME and (real := self._guard.real_name(name, host)) is not None:
+            return real
+        policy, tally = self._guard.policy, self.unserved.count(name, host)
         if policy.pvlist and name in policy.pvlist.verdicts:
             tally.refused_by = policy.edition
         return None

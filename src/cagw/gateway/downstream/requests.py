@@ -50,7 +50,7 @@ class Request(RequestRecord):
         self, channel: Channel, header: Header, reply_bytes: int = 0, value: Payload = b""
     ) -> None:
         self.begin(channel, header, reply_bytes, value)
-        channel.client.borrowed += self.size
+        channel.client.borrow(self.size)
 
     def circuit(self) -> IocCircuit:
         """The one that it is to take."""

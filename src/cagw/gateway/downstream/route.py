@@ -269,8 +269,7 @@ class Route(RouteRecord):
         # This is the gateway's policy. The IOC applies its own, and words its own refusal.
         permit = channel.permit
         if is_write:
-            is_cut_off = channel.sid <= self.last_cut_sid
-            permit = NO_PERMIT if is_cut_off else self._guard.permit_to_write(channel)
+            permit = NO_PERMIT if channel.is_cut_off else self._guard.permit_to_write(channel)
             request.put_log = self._put_log if permit.trap else None
         if not permit.rights & request.needs:
             request.refuse()

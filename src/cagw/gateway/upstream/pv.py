@@ -182,12 +182,7 @@ class Pv(PvRecord):
         if self.is_connected:
             return
         circuit = self.connection()
-        if (
-            elements > 1
-            and is_large(dtype, elements)
-            and circuit.lane is Lane.ORDINARY
-            and not self.is_own
-        ):
+        if is_large(dtype, elements) and circuit.lane is Lane.ORDINARY and not self.is_own:
             other = circuit.beside(Lane.ARRAYS)
             if other is not circuit:
                 circuit.clear_channel(self.cid, sid)
