@@ -75,6 +75,10 @@ class Host:
         return {name: node.service for name, node in self.config.nodes.items() if node.service}
 
     @property
+    def ioc_service_addresses(self) -> dict[str, str]:
+        return {name: it.ioc_service for name, it in self.config.nodes.items() if it.ioc_service}
+
+    @property
     def needs_driver(self) -> bool:
         """Whether the node is unable to serve without `rmt-driver`."""
         commands = self.config.commands.values()

@@ -156,6 +156,7 @@ class Pair(Table):
     key_file: PathText = Field(examples=['"pair.key"'])
     balance: Literal["alternate", "client", "pv", "off"] = "alternate"
     protect_circuits: bool = True
+    journal_mbit: int = Field(200, ge=0, le=100_000)
     heartbeat_port: Port = 5164
     heartbeat_ms: int = Field(50, ge=5, le=10_000)
     silence_ms: int = Field(300, ge=20, le=60_000)
@@ -177,6 +178,7 @@ class Node(Table):
     public: OwnAddress = Field(examples=['"192.0.2.11"'])
     private: OwnAddress = Field(examples=['"203.0.113.1"'])
     service: OwnAddress | None = Field(None, examples=['"192.0.2.21"'])
+    ioc_service: OwnAddress | None = Field(None, examples=['"198.51.100.21"'])
     run_dir: PathText = "/run/cagw"
     prefix: Prefix | None = None
 
@@ -248,9 +250,14 @@ def _check_nodes(nodes: dict[str, Node]) -> dict[str, Node]:
         raise ValueError(f"a pair has two nodes, not {len(nodes)}; write [nodes.a] and [nodes.b]")
     owners: dict[str, str] = {}
     for name, node in nodes.items():
-        if (node.service is None) and any(each.service for each in nodes.values()):
-            raise ValueError(f"{name} has no service address; give one to both nodes or to neither")
-        for key in ("public", "private", "service")[: 3 if node.service else 2]:
+        for key in ("service", "ioc_service"):
+            if not getattr(node, key) and any(getattr(each, key) for each in nodes.values()):
+                raise ValueError(
+                    f"{name} has no {key} address; give one to both nodes or to neither"
+                )
+        if node.ioc_service and not node.service:
+            raise ValueError(f"{name}.ioc_service moves with a service address; add {name}.service")
+        for key in filter(vars(node).get, ("public", "private", "service", "ioc_service")):
             address = getattr(node, key)
             if (owner := owners.setdefault(address, f"{name}.{key}")) != f"{name}.{key}":
                 raise ValueError(

@@ -18,8 +18,9 @@ from cagw.driver.tcp.conntrack import Conntrack
 from cagw.driver.tcp.neighbours import drop_waiting_packets
 from cagw.driver.tcp.socket_keeper import SocketKeeper
 from cagw.rmt.ipc import local
+from cagw.rmt.ipc.circuit_messages import Forget, Keep, Orphans, Probe, Probed, Repair, Repaired
 from cagw.rmt.ipc.local import Connection, LinkError
-from cagw.rmt.ipc.messages import Forget, Keep, Orphans, Outcome, Probe, Probed, Repair, Repaired
+from cagw.rmt.ipc.messages import Outcome
 from cagw.rmt.ipc.tcp_state import TcpState
 
 log = logging.getLogger(__name__)

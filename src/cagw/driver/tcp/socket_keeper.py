@@ -13,8 +13,9 @@ from cagw.driver.builtin.addresses import AddressKeeper
 from cagw.driver.tcp import resets, tcp_repair
 from cagw.driver.tcp.conntrack import Conntrack
 from cagw.driver.tcp.neighbours import drop_waiting_packets
+from cagw.rmt.ipc.circuit_messages import Forget, Keep, Repaired
 from cagw.rmt.ipc.local import Connection, LinkError
-from cagw.rmt.ipc.messages import Forget, Keep, Message, Repaired
+from cagw.rmt.ipc.messages import Message
 from cagw.rmt.ipc.tcp_state import TcpState
 
 log = logging.getLogger(__name__)

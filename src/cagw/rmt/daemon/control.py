@@ -15,15 +15,7 @@ from cagw.rmt.daemon.wiring import Wiring
 from cagw.rmt.health.monitors import ProcessMonitor
 from cagw.rmt.ipc import local
 from cagw.rmt.ipc.local import Connection, LinkError
-from cagw.rmt.ipc.messages import (
-    EventsReply,
-    Hello,
-    Message,
-    Outcome,
-    Query,
-    Report,
-    StatusReply,
-)
+from cagw.rmt.ipc.messages import EventsReply, Hello, Message, Outcome, Query, Report, StatusReply
 
 log = logging.getLogger(__name__)
 

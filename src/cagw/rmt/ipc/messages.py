@@ -1,34 +1,21 @@
 """What the three daemons and `rmtctl` say to each other on one host."""
 
-from collections.abc import Sequence
-from ipaddress import IPv4Address
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic import Field, TypeAdapter
 
 from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.core.heartbeat import Path
 from cagw.rmt.core.machine import State
 from cagw.rmt.core.move import Move, Progress
 from cagw.rmt.ipc.activity import MAX_ROWS, MAX_SECONDS, Activity
-from cagw.rmt.ipc.tcp_state import Answer, Question, TcpState
+from cagw.rmt.ipc.circuit_messages import CircuitMessage
+from cagw.rmt.ipc.model import Model, Versioned
 
 # How long `rmtd` waits for its drivers to reload.
 RELOAD_SECONDS = 30.0
 
-Port = Annotated[int, Field(ge=0, le=65535)]
-RepairStep = Literal["check", "capture", "rebuild", "release", "shield", "purge"]
 Command = Literal["status", "events", "failover", "reload", "pause", "resume", "drain", "undrain"]
-
-
-class Model(BaseModel):
-    """Unknown fields are ignored, so a release can add one without a new version."""
-
-    model_config = ConfigDict(frozen=True, ser_json_bytes="base64", val_json_bytes="base64")
-
-
-class Versioned(Model):
-    version: Literal[1] = 1
 
 
 class Condition(Model):
@@ -147,78 +134,6 @@ class Report(Versioned):
     circuits: CircuitCounts | None = None
 
 
-class Orphans(Versioned):
-    """From the worker to `rmt-driver`: clients of an address that has moved here."""
-
-    kind: Literal["orphans"] = "orphans"
-    address: IPv4Address
-    clients: list[tuple[IPv4Address, Port]]
-
-
-class Repair(Versioned):
-    """From the worker to `rmt-driver`, with sockets attached. The answer is `Repaired`.
-
-    check     Can this host do it?
-    capture   Wait until the address has gone, then silence the sockets and read their states.
-    rebuild   Make silent sockets from these states.
-    release   Wait until the address has come, then let the sockets of these states speak.
-    shield    Make this listener deaf, so that the kernel resets no circuit that it does not know.
-    purge     Drop the packets that wait in the kernel for an answer to ARP.
-    """
-
-    kind: Literal["repair"] = "repair"
-    step: RepairStep
-    address: IPv4Address
-    states: Sequence[TcpState] = ()
-    # A shield with ports is deaf only to the clients that have one of them.
-    ports: Sequence[Port] = ()
-
-
-class Repaired(Versioned):
-    kind: Literal["repaired"] = "repaired"
-    # Why it failed, for each socket or state in turn. Empty where it worked.
-    errors: Sequence[str] = ()
-    # Of those that were captured.
-    states: Sequence[TcpState] = ()
-
-
-class Keep(Versioned):
-    """From the worker, with sockets attached, on a connection that lasts as long as it does.
-
-    The driver holds duplicates, so that they stay open if the worker dies. It answers with their
-    states, as `Repaired`.
-    """
-
-    kind: Literal["keep"] = "keep"
-    numbers: Sequence[int]
-    # The worker leaves them alone until then, on the monotonic clock.
-    until: float
-
-
-class Forget(Versioned):
-    """From the worker: close the duplicates of these sockets."""
-
-    kind: Literal["forget"] = "forget"
-    numbers: Sequence[int]
-
-
-class Probe(Versioned):
-    """From the worker: ask the clients of an address that has come here where they are."""
-
-    kind: Literal["probe"] = "probe"
-    address: IPv4Address
-    questions: Sequence[Question] = ()
-    seconds: float = 0.0
-    is_first_round: bool = False
-    # Clients to reset, each with the sequence number that it expects.
-    resets: Sequence[tuple[tuple[str, int], int]] = ()
-
-
-class Probed(Versioned):
-    kind: Literal["probed"] = "probed"
-    answers: Sequence[Answer | None]
-
-
 class Query(Versioned):
     """From `rmtctl` to `rmtd`, which answers once and closes the connection."""
 
@@ -262,13 +177,7 @@ Message = (
     Hello
     | Order
     | Report
-    | Orphans
-    | Repair
-    | Repaired
-    | Keep
-    | Forget
-    | Probe
-    | Probed
+    | CircuitMessage
     | Query
     | Outcome
     | StatusReply

@@ -17,8 +17,8 @@ from cagw.gateway.pair.circuits.circuit_state import batches, is_too_large_to_co
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.crash.protection import Protector
 from cagw.rmt.ipc import local
+from cagw.rmt.ipc.circuit_messages import Forget, Keep, Repaired
 from cagw.rmt.ipc.local import Connection, LinkError
-from cagw.rmt.ipc.messages import Forget, Keep, Repaired
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from cagw.ca import wire
 from cagw.ca.wire import Command, Eca, Header
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState
 from cagw.gateway.upstream.subscription import Interest
-from cagw.rmt.ipc.messages import Model
+from cagw.rmt.ipc.model import Model
 from cagw.rmt.ipc.tcp_state import TcpState
 
 # These can be asked again, so their replies need not be kept.

@@ -8,17 +8,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from cagw.rmt.ipc import local
+from cagw.rmt.ipc.circuit_messages import Orphans, Probe, Probed, Repair, Repaired, RepairStep
 from cagw.rmt.ipc.local import LinkError
-from cagw.rmt.ipc.messages import (
-    Message,
-    Orphans,
-    Outcome,
-    Probe,
-    Probed,
-    Repair,
-    Repaired,
-    RepairStep,
-)
+from cagw.rmt.ipc.messages import Message, Outcome
 from cagw.rmt.ipc.tcp_state import Answer, Question, TcpState
 
 _Reply = TypeVar("_Reply")

@@ -22,7 +22,7 @@ from pydantic import Field, NonNegativeInt, TypeAdapter
 from cagw.gateway.loop.collector import side_tasks
 from cagw.gateway.pair.circuits.circuit_state import CircuitState
 from cagw.gateway.pair.links.partner_link import BrokenLinkError, Link
-from cagw.rmt.ipc.messages import Model
+from cagw.rmt.ipc.model import Model
 from cagw.rmt.ipc.tcp_state import TcpState
 
 MOVE = b"move"
