@@ -157,6 +157,7 @@ class Follower:
         lease.epoch, lease.moves, lease.stop_allowed = order.epoch, order.moves, order.may_stop
         lease.reach_partner = order.partner_reachable
         lease.tenures, lease.covered = order.tenures, order.covered
+        lease.ioc_address, lease.partner_ioc_address = order.ioc_address, order.partner_ioc_address
         self._ordered.set()
         self._ordered = trio.Event()
         self._order, self._status = order.number, order.status or self._status

@@ -27,6 +27,8 @@ class Lease:
     reach_partner: bool = False
     tenures: dict[str, float] = field(default_factory=dict)
     covered: bool = False
+    ioc_address: str = ""
+    partner_ioc_address: str = ""
 
     @property
     def held(self) -> tuple[str, ...]:

@@ -111,6 +111,10 @@ class Order(Versioned):
     tenures: dict[str, float] = {}
     # The partner would take the addresses if this node were lost.
     covered: bool = False
+    # Each node's fixed address on the IOCs' network, which may be its public or private one. It is
+    # empty until it is known. The partner's is remembered while the partner is silent.
+    ioc_address: str = ""
+    partner_ioc_address: str = ""
     # Sent when it has changed, and once a second.
     status: Status | None = None
 
