@@ -31,7 +31,7 @@ _COMMANDS = {
     "rmtctl": "cagw.cli.rmtctl",
 }
 _IOC, _AGENT = "cagw.lab.hosts.real_ioc", "cagw.lab.hosts.agent"
-_LAB_CLIENTS = ["cagw.lab.clients.probe", "cagw.lab.clients.load"]
+_LAB_PROGRAMS = ["cagw.lab.clients.probe", "cagw.lab.clients.load", "cagw.lab.hosts.load_ioc"]
 # What each server imports: its program, and what that program imports only when it needs it.
 # A gateway on its own loads no pydantic, and the tests of its memory depend on that.
 _IMPORTS = {
@@ -52,7 +52,7 @@ _IMPORTS = {
     "rmtctl": ["cagw.cli.rmtctl", "cagw.config", "cagw.cli.doctor"],
     _IOC: [_IOC, "epicscorelibs.path"],
 }
-_IMPORTS[_AGENT] = [_AGENT, *_LAB_CLIENTS, *(it for each in _IMPORTS.values() for it in each)]
+_IMPORTS[_AGENT] = [_AGENT, *_LAB_PROGRAMS, *(it for each in _IMPORTS.values() for it in each)]
 # A fork obeys these variables of Python's. It cannot obey the others.
 _OBEYED = ("PYTHONPATH", "PYTHONUNBUFFERED")
 _UNSHARE = ["unshare", "--net"]
@@ -165,11 +165,16 @@ def _enter(netns):
 def _give_agent_a_server():
     """A lab's agent can wait only for its own descendants, so its server is a fork of itself."""
     near, far = socket.socketpair(type=socket.SOCK_SEQPACKET)
+    agent = os.getpid()
     if not os.fork():
         near.close()
-        _run(_serve(far))
+        order = _serve(far)
+        # The agent gets a new namespace whenever its host boots.
+        with Path(f"/proc/{agent}/ns/net").open() as file:
+            assert _libc.setns(file.fileno(), _CLONE_NEWNET) == 0
+        _run(order)
     far.close()
-    _sockets.update(dict.fromkeys([*_COMMANDS.values(), _IOC, *_LAB_CLIENTS], near))
+    _sockets.update(dict.fromkeys([*_COMMANDS.values(), _IOC, *_LAB_PROGRAMS], near))
     subprocess.Popen = start
 
 

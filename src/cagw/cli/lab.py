@@ -37,6 +37,7 @@ examples:
   cagw lab moves                          drains, restarts, and nodes lost during a move
   cagw lab crashes -n 20                  power cuts under load, and the same with keepalived
   cagw lab losses                         moves and takeovers that lose each packet in turn
+  cagw lab faults --only "power cut, libca" --given "each fault comes 500 times"
   cagw lab --given "every host has a strict firewall"
   cagw lab costs                          what protection costs, in CPU and in delay
   cagw lab heartbeats                     how short a silence these hosts can bear
@@ -68,8 +69,10 @@ def main(words: list[str]) -> None:
             for turn in range(1, arguments.repeat + 1):
                 label = f"[{number}/{len(scenarios)}] {scenario.title}"
                 label += f", run {turn} of {arguments.repeat}"
-                run = run_once(scenario, make_hosts, arguments.patience, partial(_show_step, label))
-                show_progress(f"{label}: {run.failure or 'ok'}", is_final=True)
+                on_step, on_news = partial(_show_step, label), partial(show_progress, is_final=True)
+                run = run_once(scenario, make_hosts, arguments.patience, on_step, on_news)
+                verdict = f"skipped: {run.skipped}" if run.skipped else run.failure or "ok"
+                show_progress(f"{label}: {verdict}", is_final=True)
                 results[-1].runs.append(run)
     finally:  # what has finished is reported, even after Ctrl-C
         if finished := [result for result in results if result.runs]:

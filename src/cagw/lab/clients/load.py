@@ -1,19 +1,15 @@
-"""A client that checks all that it gets, and the records that it needs.
+"""A client that checks all that it gets. It prints a `Tally` ten times a second.
 
 Arguments: libca or caproto, how nice it is to be, how many circuits, how many PVs on each, the
-number of the first PV, how many the IOC has, and the number of its own records if it is to write.
-It prints a `Tally` ten times a second.
-
-One that writes sends 100 numbered puts a second, every tenth with a callback, to a record that
-counts any that come out of turn. It keeps a slow put-callback open, and twice a second writes a
-2 MB image, which it also monitors.
+number of the first PV, and how many the IOC has. A client that does more than monitor those PVs
+also gets the number of its own records, and one of the `JOBS`. It does the job on its first
+circuit.
 """
 
 import contextlib
 import itertools
 import json
 import os
-import random
 import struct
 import sys
 import time
@@ -22,26 +18,17 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from time import monotonic
+from typing import Any, Protocol
 
 from cagw.ca import dbr
 from cagw.lab.clients.libca import Libca
+from cagw.lab.clients.records import CAMERA, FRAME_BYTES, IMAGE_BYTES, SCAN_SECONDS, picture
 
-WRITERS = 4
 MAX_CIRCUITS = 100
-IMAGE_BYTES = 2 * 2**20
 _TICK, _TICKS_PER_LINE, _TICKS_PER_IMAGE = 0.01, 10, 50
+# The IOC's timer may fire a little early.
+_SOONEST_STEP = 0.8 * SCAN_SECONDS
 _DOUBLE = struct.Struct("d")
-
-
-def database(count: int, scan: str) -> str:
-    counter = 'record(calc, "load:{}") {{ field(SCAN, "{}") field(CALC, "VAL+1") }}'
-    own = (
-        'record(calc, "load:puts{0}") {{ field(CALC, "C:=C+(A<=B);D:=D+(A>B+1);B:=A;A") }}\n'
-        'record(calcout, "load:slow{0}") {{ field(CALC, "A") field(ODLY, "0.3") }}\n'
-        'record(waveform, "load:image{0}") {{ field(FTVL, "UCHAR") field(NELM, "{1}") }}'
-    )
-    writers = [own.format(number, IMAGE_BYTES) for number in range(WRITERS)]
-    return "\n".join([*(counter.format(number, scan) for number in range(count)), *writers])
 
 
 @dataclass(slots=True)
@@ -52,6 +39,8 @@ class Tally:
     # has not. The second is None until every PV has had a value.
     gap: float = 0.0
     silence: float | None = None
+    # Since the last tally: the longest wait for an image.
+    image_gap: float = 0.0
     disconnects: int = 0
     # Circuits, as the client asked for them, that have lost a channel.
     broken: int = 0
@@ -60,12 +49,15 @@ class Tally:
     images: int = 0
     corrupt: int = 0
     sent: int = 0
-    # As the IOC counts: the last number that it had, and those that came too late or too early.
+    # The IOC itself reports these four, which `records.COUNTS` explains.
     arrived: int = 0
     repeated: int = 0
     skipped: int = 0
+    lost: int = 0
     completed: int = 0
     failed: int = 0
+    # Steps of a scan that were reported as complete before the IOC can have completed them.
+    early: int = 0
     # Of the last numbered put-callback.
     round_trip: float = 0.0
 
@@ -85,6 +77,8 @@ class _Client:
         if library == "caproto":
             from cagw.lab.clients.caproto_client import Caproto
         self.ca = (Caproto if library == "caproto" else Libca)(self._on_disconnect)
+        if isinstance(self.ca, Libca):
+            self.ca.hear_failed_writes(partial(self.on_done, False))
         for index in range(circuits * count):
             channel = self.ca.open(f"load:{(first + index) % size}", index // count)
             self.ca.monitor(channel, dbr.DOUBLE, partial(self._on_value, index))
@@ -94,7 +88,18 @@ class _Client:
         now, oldest, tally = monotonic(), min(self._seen), self.tally
         tally.silence = now - oldest if oldest else None
         gap, tally.gap = tally.gap, 0.0
-        print(json.dumps([["tally", now, asdict(tally) | {"gap": gap}]]), flush=True)
+        image_gap, tally.image_gap = tally.image_gap, 0.0
+        fields = asdict(tally) | {"gap": gap, "image_gap": image_gap}
+        print(json.dumps([["tally", now, fields]]), flush=True)
+
+    def put_next(self, channel: Any, on_done: Callable[[bool], None] | None = None) -> bool:
+        """The numbers count up from 1, and one is used up only if the library took the put."""
+        is_sent = self.ca.put(channel, dbr.DOUBLE, _DOUBLE.pack(self.tally.sent + 1), on_done)
+        self.tally.sent += is_sent
+        return is_sent
+
+    def on_done(self, is_ok: bool) -> None:
+        self.tally.failed += not is_ok
 
     def _on_disconnect(self, priority: int) -> None:
         self._broken.add(priority)
@@ -110,68 +115,108 @@ class _Client:
         self._seen[index], self._values[index] = now, value
 
 
-class _Writer:
-    """Writes to records that no other writer uses, so that their counts are its alone.
+class _Job(Protocol):
+    """A job writes only to records that no other client uses, so their counts are its alone."""
 
-    The numbered puts count up from 1, and a number is used up only if the library took the put. At
-    most one slow put-callback is open, unless a disconnect has left the last one in doubt. An image
-    follows from its number, so each one that comes back can be checked byte for byte.
+    def tick(self, count: int) -> None: ...
+
+
+class _Feedback:
+    """Sends 100 numbered plain puts a second."""
+
+    def __init__(self, client: _Client, number: str) -> None:
+        self._client, self._channel = client, client.ca.open(f"load:puts{number}.A")
+
+    def tick(self, count: int) -> None:
+        self._client.put_next(self._channel)
+
+
+class _Scan:
+    """Sends numbered put-callbacks, each when the last has ended or a disconnect has voided it."""
+
+    def __init__(self, client: _Client, number: str, record: str = "scan") -> None:
+        self._client, self._channel = client, client.ca.open(f"load:{record}{number}.A")
+        # How many channels had been lost when the open put was sent. None if none is open.
+        self._open_since: int | None = None
+
+    def tick(self, count: int) -> None:
+        if self._open_since != self._client.tally.disconnects:
+            self._open_since = self._client.tally.disconnects
+            if not self._put():
+                self._open_since = None
+
+    def _put(self) -> bool:
+        on_done = partial(self._on_done, monotonic() + _SOONEST_STEP)
+        return self._client.put_next(self._channel, on_done)
+
+    def _on_done(self, soonest: float, is_ok: bool) -> None:
+        tally = self._client.tally
+        self._client.on_done(is_ok)
+        tally.completed += is_ok
+        tally.early += is_ok and monotonic() < soonest
+        self._open_since = None
+
+
+class _Camera:
+    """Monitors images, and checks every byte of each."""
+
+    def __init__(self, client: _Client, name: str = CAMERA, size: int = FRAME_BYTES) -> None:
+        self.channel = client.ca.open(name)
+        self._tally, self._size = client.tally, size
+        self._last_number, self._last_at = 0, 0.0
+        picture(0, size)  # the first takes long to make
+        client.ca.monitor(self.channel, dbr.CHAR, self._on_image)
+        client.ca.flush()
+
+    def tick(self, count: int) -> None:
+        """The images come by themselves."""
+
+    def _on_image(self, data: bytes) -> None:
+        # A waveform is empty until its first write.
+        if len(data) > 1 or self._last_at:
+            now, number, tally = monotonic(), int.from_bytes(data[:8]), self._tally
+            tally.images += 1
+            tally.corrupt += data != picture(number, self._size)
+            tally.backwards += number < self._last_number
+            tally.image_gap = max(tally.image_gap, now - (self._last_at or now))
+            self._last_number, self._last_at = number, now
+
+
+class _Mixture(_Scan):
+    """Puts every kind of write on one circuit.
+
+    It sends 100 numbered puts a second, every tenth with a callback. It keeps a slow put-callback
+    open, and twice a second writes a 2 MB image, which it also monitors.
     """
 
     def __init__(self, client: _Client, number: str) -> None:
-        self._ca, self._tally = ca, tally = client.ca, client.tally
-        self._puts = ca.open(f"load:puts{number}.A")
-        self._slow = ca.open(f"load:slow{number}.A")
-        self._image = ca.open(f"load:image{number}")
-        self._noise = random.Random(0).randbytes(IMAGE_BYTES + 256)
-        self._images_sent = self._last_image = 0
-        # How many channels had been lost when the slow put was sent. None if none is open.
-        self._slow_since: int | None = None
-        if isinstance(ca, Libca):
-            ca.hear_failed_writes(partial(self._on_done, False))
-        ca.monitor(self._image, dbr.CHAR, self._on_image)
-        for name, field in (("arrived", "VAL"), ("repeated", "C"), ("skipped", "D")):
-            ca.monitor(ca.open(f"load:puts{number}.{field}"), dbr.DOUBLE, _setter(tally, name))
+        super().__init__(client, number, "slow")
+        self._puts = client.ca.open(f"load:puts{number}.A")
+        self._image = _Camera(client, f"load:image{number}", IMAGE_BYTES).channel
 
     def tick(self, count: int) -> None:
-        ca, tally = self._ca, self._tally
         on_done = None if count % 10 else partial(self._on_numbered_done, monotonic())
-        tally.sent += ca.put(self._puts, dbr.DOUBLE, _DOUBLE.pack(tally.sent + 1), on_done)
-        if self._slow_since != tally.disconnects:
-            self._slow_since = tally.disconnects
-            if not ca.put(self._slow, dbr.DOUBLE, _DOUBLE.pack(count), self._on_slow_done):
-                self._slow_since = None
+        self._client.put_next(self._puts, on_done)
+        super().tick(count)
         if count % _TICKS_PER_IMAGE == 0:
-            # One that fails may have arrived all the same, so its number is not used again.
-            self._images_sent += 1
-            ca.put(self._image, dbr.CHAR, self._picture(self._images_sent))
+            image = picture(count // _TICKS_PER_IMAGE, IMAGE_BYTES)
+            self._client.ca.put(self._image, dbr.CHAR, image)
 
-    def _picture(self, number: int) -> bytes:
-        return number.to_bytes(8) + self._noise[number % 251 :][: IMAGE_BYTES - 8]
-
-    def _on_image(self, data: bytes) -> None:
-        if len(data) > 1:
-            number, tally = int.from_bytes(data[:8]), self._tally
-            tally.images += 1
-            tally.corrupt += data != self._picture(number)
-            tally.backwards += number < self._last_image
-            self._last_image = number
-
-    def _on_done(self, is_ok: bool) -> None:
-        self._tally.failed += not is_ok
+    def _put(self) -> bool:
+        on_done = partial(self._on_done, 0.0)
+        return self._client.ca.put(self._channel, dbr.DOUBLE, _DOUBLE.pack(1), on_done)
 
     def _on_numbered_done(self, sent_at: float, is_ok: bool) -> None:
-        self._on_done(is_ok)
-        self._tally.round_trip = monotonic() - sent_at
-
-    def _on_slow_done(self, is_ok: bool) -> None:
-        self._on_done(is_ok)
-        self._tally.completed += is_ok
-        self._slow_since = None
+        self._client.on_done(is_ok)
+        self._client.tally.round_trip = monotonic() - sent_at
 
 
-def _setter(tally: Tally, name: str) -> Callable[[bytes], None]:
-    return lambda data: setattr(tally, name, round(_DOUBLE.unpack(data)[0]))
+JOBS: dict[str, Callable[[_Client, str], _Job]] = {
+    "scan": _Scan,
+    "feedback loop": _Feedback,
+    "camera": lambda client, number: _Camera(client),
+    "writer": _Mixture,
+}
 
 
 def main(
@@ -182,17 +227,21 @@ def main(
     first: str,
     size: str,
     own: str | None = None,
+    job_name: str = "writer",
 ) -> None:
     os.nice(int(niceness))
     with contextlib.suppress(OSError):
         Path("/proc/self/autogroup").write_text(niceness)
     client = _Client(library, *map(int, (circuits, count, first, size)))
-    writer = _Writer(client, own) if own else None
+    job = JOBS[job_name](client, own) if own else None
+    due = monotonic()
     for tick in itertools.count(1):
-        time.sleep(_TICK if writer else _TICK * _TICKS_PER_LINE)
-        if writer:
-            writer.tick(tick)
-        if not writer or tick % _TICKS_PER_LINE == 0:
+        # A tick that is late does not slow the rate, and a stall is not made up for in a burst.
+        due = max(due + (_TICK if job else _TICK * _TICKS_PER_LINE), monotonic())
+        time.sleep(max(due - monotonic(), 0))
+        if job:
+            job.tick(tick)
+        if not job or tick % _TICKS_PER_LINE == 0:
             client.report()
 
 

@@ -5,5 +5,7 @@ both cases the lab starts an agent there (`agent.py`) and gives it orders (`remo
 whose input ends kills what it has started and undoes its faults, so a lab that is killed leaves
 nothing behind.
 
+`real_ioc.py` is the IOC. `load_ioc.py` is the same with a camera, and reports on the loads' writes.
+
 `loopback.py` runs a pair on loopback addresses instead, which needs no privileges.
 """

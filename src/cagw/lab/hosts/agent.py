@@ -4,6 +4,7 @@ When its input ends, for whatever reason, it kills what it started and undoes it
 """
 
 import contextlib
+import ctypes
 import json
 import os
 import queue
@@ -28,6 +29,7 @@ _TABLE = "table inet cagw_lab"
 _COMMAND_SECONDS = 60
 _DRIVER = "rmt-driver"
 _DRIVER_SECONDS = 10
+CLONE_NEWNET = 0x40000000
 
 
 class Agent:
@@ -171,6 +173,19 @@ class Agent:
         )
         self._has_rules = True
         self.do_run(["nft", "-f", "-"], f"add {_TABLE}\ndelete {_TABLE}\n{_TABLE} {{\n{chains}}}\n")
+
+    def do_boot(self, devices: list[str]) -> None:
+        """Moves to a new network namespace, with nothing of the old one but these devices.
+
+        The old kernel's sockets, addresses and rules would otherwise outlive a power cut.
+        """
+        with Path("/proc/self/ns/net").open() as old:
+            if ctypes.CDLL(None).unshare(CLONE_NEWNET):
+                raise UserError("cannot make a network namespace")
+            enter = ["nsenter", f"--net=/proc/{os.getpid()}/fd/{old.fileno()}"]
+            moves = "".join(f"link set {device} netns {os.getpid()}\n" for device in devices)
+            self.do_run([*enter, "ip", "-batch", "-"], moves)
+        self._driver_has_rule.clear()
 
     def do_delay(self, one: str, other: str, seconds: float) -> None:
         start_relay(one, other, seconds)

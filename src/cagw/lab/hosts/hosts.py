@@ -5,7 +5,7 @@ import shlex
 import sys
 import tomllib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from pydantic import Field, TypeAdapter, ValidationError
@@ -23,6 +23,8 @@ STANDARD: Layout = {
     "client": {"public": "198.18.1.50"},
     "ioc": {"plant": "198.18.3.50"},
 }
+# A limited cable sends ten packets at a time, and queues as much as a switch's port does.
+_BURST_BYTES, _QUEUE_MS = 15_140, 20
 _AGENT = ["-m", "cagw.lab.hosts.agent"]
 
 
@@ -68,6 +70,11 @@ class Hosts(ABC):
         while self._rules:
             self.remotes[self._rules.popitem()[0]].call("filter", incoming=[], outgoing=[])
 
+    def boot(self, host: str) -> None:
+        """Brings back a host that has lost power, without the packet filters that it had."""
+        self._rules.pop(host, None)
+        self.remotes[host].call("filter", incoming=[], outgoing=[])
+
     def close(self) -> None:
         for remote in self.remotes.values():
             remote.dismiss()
@@ -84,6 +91,8 @@ class Namespaces(Hosts):
     A cable is a veth pair, and taking its end at the switch down makes the host lose its carrier.
     The namespaces have no names, so they go when their agents do, even if the lab is killed. The
     switch's key in `remotes` begins with a space, so that no scenario can name it.
+
+    A host that boots gets a new namespace, and then runs again whatever `set_up` has run on it.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -91,16 +100,70 @@ class Namespaces(Hosts):
         self._ports: dict[tuple[str, str], str] = {}
         self._unplugged: set[str] = set()
         self._delayed: set[str] = set()
+        self._start_up: dict[str, list[tuple[list[str], str]]] = {host: [] for host in layout}
+        self._taps: list[str] = []
+        self._shaping: str | None = None
+        self._is_split = False
+
+    def set_up(self, host: str, arguments: list[str], feed: str = "") -> None:
+        """Runs a command now, and each time that the host boots."""
+        self._start_up[host].append((arguments, feed))
+        self.remotes[host].call("run", arguments=arguments, feed=feed)
+
+    def boot(self, host: str) -> None:
+        self._rules.pop(host, None)
+        self.remotes[host].call("boot", devices=list(self.layout[host]))
+        for arguments, feed in self._start_up[host]:
+            self.remotes[host].call("run", arguments=arguments, feed=feed)
+        self._unplugged.difference_update(self.ports(host))
+        self._ip(self.switch, [f"link set {port} up" for port in self.ports(host)])
+
+    def limit(self, megabits: float) -> None:
+        """Limits every cable in both directions, and makes its packets as small as Ethernet's.
+
+        A veth pair otherwise carries 64 kB as one packet, which arrives or is lost as a whole.
+        """
+        self._shaping = f"root tbf rate {megabits}mbit burst {_BURST_BYTES} latency {_QUEUE_MS}ms"
+        for host, devices in self.layout.items():
+            small = "".join(f"link set {device} gso_max_segs 1\n" for device in devices)
+            self.set_up(host, ["ip", "-batch", "-"], small)
+            self.set_up(host, *self._shape(devices))
+        self.run_on_switch(*self._shape([*self._ports.values(), *self._taps]))
+
+    def add_tap(self, network: str) -> str:
+        """A port of the switch, for a program on the switch that has a TCP of its own."""
+        self._taps.append(tap := f"tap{len(self._taps)}")
+        self._ip(self.switch, [f"tuntap add {tap} mode tap", f"link set {tap} up master {network}"])
+        if self._shaping:
+            self.run_on_switch(*self._shape([tap]))
+        return tap
+
+    def split(self, one: str, other: str, networks: Iterable[str], match: str = "") -> None:
+        """The switch drops what these two hosts send each other, if it meets the nftables match."""
+        lanes = [
+            f"iifname {self._ports[sender, network]} oifname {self._ports[receiver, network]}"
+            for network in networks
+            for sender, receiver in ((one, other), (other, one))
+        ]
+        self._is_split = True
+        self.filter_on_switch("split", [f"{lane} {match} drop" for lane in lanes])
+
+    def filter_on_switch(self, name: str, rules: list[str]) -> None:
+        """Replaces the rules that have this name."""
+        table = f"table bridge cagw_lab_{name}"
+        chain = "; ".join(["type filter hook forward priority 0", *rules])
+        feed = f"add {table}\ndelete {table}\n{table} {{\nchain forward {{ {chain}; }}\n}}\n"
+        self.run_on_switch(["nft", "-f", "-"], feed)
 
     def unplug(self, host: str, *networks: str) -> None:
         ports = [self._ports[host, network] for network in networks]
         self._unplugged.update(ports)
-        self._ip(self._switch, [f"link set {port} down" for port in ports])
-        self.remotes[host].acted_at = self._switch.acted_at
+        self._ip(self.switch, [f"link set {port} down" for port in ports])
+        self.remotes[host].acted_at = self.switch.acted_at
 
     def delay(self, host: str, network: str, seconds: float) -> None:
         """Puts a relay between the host's cable and the switch. It stays until the end."""
-        switch, port = self._switch, self._ports[host, network]
+        switch, port = self.switch, self._ports[host, network]
         if port in self._delayed:
             raise StepError(f"{host} has a delay on {network} already")
         self._delayed.add(port)
@@ -113,16 +176,23 @@ class Namespaces(Hosts):
         return [port for (owner, _), port in self._ports.items() if owner == host]
 
     def run_on_switch(self, arguments: list[str], feed: str = "") -> None:
-        self._switch.call("run", arguments=arguments, feed=feed)
+        self.switch.call("run", arguments=arguments, feed=feed)
 
     def heal(self) -> None:
         super().heal()
-        self._ip(self._switch, [f"link set {port} up" for port in self._unplugged])
+        self._ip(self.switch, [f"link set {port} up" for port in self._unplugged])
         self._unplugged.clear()
+        if self._is_split:
+            self._is_split = False
+            self.filter_on_switch("split", [])
 
     @property
-    def _switch(self) -> Remote:
+    def switch(self) -> Remote:
         return self.remotes[" switch"]
+
+    def _shape(self, devices: Iterable[str]) -> tuple[list[str], str]:
+        lines = [f"qdisc replace dev {device} {self._shaping}\n" for device in devices]
+        return ["tc", "-batch", "-"], "".join(lines)
 
     def _connect(self, on_line: OnLine) -> None:
         is_root = os.geteuid() == 0
@@ -130,13 +200,13 @@ class Namespaces(Hosts):
         as_root = [] if is_root else ["--user", "--map-root-user"]
         self.remotes[" switch"] = Remote("switch", ["unshare", *as_root, "--net", *agent], on_line)
         try:
-            self._switch.introduce()
+            self.switch.introduce()
         except UserError as error:
             raise UserError(f"{error}; it needs root, or user namespaces") from None
         enter = (
             []
             if is_root
-            else ["nsenter", "-t", str(self._switch.pid), "-U", "--preserve-credentials"]
+            else ["nsenter", "-t", str(self.switch.pid), "-U", "--preserve-credentials"]
         )
         for host in self.layout:
             self.remotes[host] = Remote(host, [*enter, "unshare", "--net", *agent], on_line)
@@ -148,13 +218,13 @@ class Namespaces(Hosts):
                 port = self._ports[host, network] = f"port{len(self._ports)}"
                 peer = f"peer name {network} netns {self.remotes[host].pid}"
                 wiring.append(f"link add {port} up master {network} type veth {peer}")
-        self._ip(self._switch, wiring)
+        self._ip(self.switch, wiring)
         for host, addresses in self.layout.items():
             added = [
                 f"address add {it}/24 brd + dev {network}" for network, it in addresses.items()
             ]
             raised = [f"link set {device} up" for device in ("lo", *addresses)]
-            self._ip(self.remotes[host], added + raised)
+            self.set_up(host, ["ip", "-batch", "-"], "\n".join([*added, *raised, ""]))
 
     @staticmethod
     def _ip(remote: Remote, lines: list[str]) -> None:

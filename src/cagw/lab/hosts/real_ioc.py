@@ -6,6 +6,7 @@ It runs each line of its input as an IOC shell command, and ends with its input.
 import ctypes
 import importlib.util
 import sys
+from typing import Any
 
 
 def _spare_setuptools() -> None:
@@ -15,13 +16,19 @@ def _spare_setuptools() -> None:
         vars(package).update(find_dso=importlib.import_module(f"{spec.name}.runtime").find_dso)
 
 
-def main() -> None:
+def start(database: str, access: str | None = None) -> Any:
+    """Returns the module `epicscorelibs.ioc`."""
     _spare_setuptools()
     from epicscorelibs import ioc
 
-    if len(sys.argv) > 2:
-        ioc.dbCore.asSetFilename(sys.argv[2].encode())
-    ioc.start_ioc(database=sys.argv[1])
+    if access:
+        ioc.dbCore.asSetFilename(access.encode())
+    ioc.start_ioc(database=database)
+    return ioc
+
+
+def main() -> None:
+    ioc = start(*sys.argv[1:3])
     for line in sys.stdin:
         ioc.ioc(line.strip())
         ctypes.CDLL(None).fflush(None)

@@ -23,6 +23,10 @@ class StepError(Exception):
     """A step could not be done, or what it expects did not happen."""
 
 
+class SkippedError(StepError):
+    """The scenario needs something that is optional, and that these hosts lack."""
+
+
 class Remote:
     """One agent, whose orders are given one at a time, so the next reply is always to the last.
 

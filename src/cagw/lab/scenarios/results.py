@@ -1,10 +1,13 @@
 """The lab's results as a table, as TAP and as JSON."""
 
 import json
-from collections.abc import Sequence
+import statistics
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 
 from cagw.lab.scenarios.runner import Result
-from cagw.lab.steps.record import Gap
+from cagw.lab.steps.record import Gap, Outcome
 
 _LOAD_COUNTS = ("broken", "sent", "completed", "failed", "skipped", "images")
 
@@ -19,6 +22,22 @@ def _times(result: Result) -> list[str]:
     return [*searches, *(gaps or "--")]
 
 
+def _campaign(outcomes: list[Outcome]) -> Iterator[str]:
+    for fault in dict.fromkeys(each.fault for each in outcomes):
+        own = [each for each in outcomes if each.fault == fault]
+        yield f"  {fault}: {sum(not each.failure for each in own)} of {len(own)} unnoticed"
+        totals = Counter[str]()
+        for each in own:
+            totals.update(each.harms)
+            totals.update(each.problems)
+            totals.update({f"reset because {why}": count for why, count in each.resets.items()})
+        yield from (f"    {count} x {what}" for what, count in totals.items())
+        for client in dict.fromkeys(client for each in own for client in each.pauses):
+            pauses = [each.pauses[client] for each in own if client in each.pauses]
+            median, worst = map(_milliseconds, (statistics.median(pauses), max(pauses)))
+            yield f"    gap less period, ms, {client + ':':26} median {median:>5}, worst {worst:>5}"
+
+
 def as_table(results: Sequence[Result]) -> str:
     width = max(len(result.title) for result in results)
 
@@ -31,14 +50,20 @@ def as_table(results: Sequence[Result]) -> str:
     ]
     for result in results:
         passed = f"{len(result.runs) - len(result.failures)}/{len(result.runs)}"
+        if result.skipped:
+            lines += [row(result.title, "skipped"), f"  {result.skipped}"]
+            continue
         lines.append(row(result.title, passed, *_times(result), str(result.broken)))
+        lines += _campaign(result.outcomes)
         lines += [f"  {name}: {value:.3g}" for name, value in result.figures.items()]
     if any(result.gaps and result.gaps[1].is_open for result in results):
         lines.append("> marks data that had not come back by the end of the run.")
     for result in results:
         for run in result.failures[:1]:
-            lines += ["", f"FAILED {result.title}", f"  {run.failure}", "  The last lines were:"]
-            lines += [f"    {line}" for line in run.record.last_lines]
+            lines += ["", f"FAILED {result.title}", f"  {run.failure}"]
+            # A campaign has shown the lines of each fault that was noticed.
+            if not any(each.failure for each in run.record.outcomes):
+                lines += ["  The last lines were:", *(f"    {it}" for it in run.record.last_lines)]
     return "\n".join(lines)
 
 
@@ -52,7 +77,8 @@ def _summary(result: Result) -> dict[str, object]:
     searches, gaps = result.searches or (None, None), result.gaps or (None, None)
     return {
         "scenario": result.title,
-        "passed": not result.failures,
+        "passed": not (result.failures or result.skipped),
+        "skipped": result.skipped,
         "searches": {"median": rounded(searches[0]), "worst": rounded(searches[1])},
         "gap": {"median": of_gap(gaps[0]), "worst": of_gap(gaps[1])},
         "broken": result.broken,
@@ -66,6 +92,7 @@ def _summary(result: Result) -> dict[str, object]:
                 "load": {name: run.record.total(name) for name in _LOAD_COUNTS},
                 "told": rounded(run.record.told_after()),
                 "figures": run.record.figures,
+                "faults": [asdict(each) for each in run.record.outcomes],
             }
             for run in result.runs
         ],
@@ -80,6 +107,7 @@ def as_tap(results: Sequence[Result]) -> str:
     lines = ["TAP version 13", f"1..{len(results)}"]
     for number, result in enumerate(results, 1):
         title = result.title.replace("#", r"\#")
+        title += f" # SKIP {result.skipped}" if result.skipped else ""
         lines += [f"{'not ok' if result.failures else 'ok'} {number} - {title}", "  ---"]
         labels = ("searches_median_ms", "searches_worst_ms", "gap_median_ms", "gap_worst_ms")
         details = dict(zip(labels, _times(result), strict=True))

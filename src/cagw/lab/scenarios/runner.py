@@ -7,19 +7,20 @@ from dataclasses import dataclass
 from time import monotonic
 
 from cagw.lab.hosts.hosts import Hosts, Layout
-from cagw.lab.hosts.remote import StepError
+from cagw.lab.hosts.remote import SkippedError, StepError
 from cagw.lab.scenarios.scenario import Scenario, Step
-from cagw.lab.steps.record import Gap, Record
+from cagw.lab.steps.record import Gap, Outcome, Record
 from cagw.lab.steps.world import World
 
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """One run of a scenario. `failure` is None if it passed."""
+    """One run of a scenario. `failure` is None if it passed, or if `skipped` gives a reason."""
 
     record: Record
     failure: str | None
     gap: Gap | None
+    skipped: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +33,14 @@ class Result:
     @property
     def failures(self) -> list[Run]:
         return [run for run in self.runs if run.failure]
+
+    @property
+    def skipped(self) -> str | None:
+        return next((run.skipped for run in self.runs if run.skipped), None)
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        return [outcome for run in self.runs for outcome in run.record.outcomes]
 
     @property
     def searches(self) -> tuple[float, float] | None:
@@ -78,9 +87,11 @@ def run_once(
     make_hosts: Callable[[Layout], Hosts],
     patience: float,
     on_step: Callable[[Step], None],
+    on_news: Callable[[str], None] = lambda text: None,
 ) -> Run:
     with closing(make_hosts(scenario.layout)) as hosts:
         world = World(hosts, patience)
+        world.tell = on_news
         record, place, failure = world.record, "setting up the hosts", None
         try:
             hosts.open(record.on_line)
@@ -88,6 +99,9 @@ def run_once(
                 on_step(step)
                 place = f"{step.place}: {step.text}"
                 _perform(world, step)
+        except SkippedError as error:
+            record.close()
+            return Run(record, None, None, str(error))
         except StepError as error:
             failure = f"{place}: {error}"
         # The client reports in batches, so what it saw is known only up to its last.

@@ -12,14 +12,24 @@ from cagw.errors import UserError
 from cagw.lab.hosts.hosts import STANDARD, Layout
 
 # These fill the vocabulary.
-from cagw.lab.steps import actions, churn, firewalls, keepalived, losses, measures  # noqa: F401
+from cagw.lab.steps import actions, campaign, churn, firewalls, jobs, keepalived, losses, measures  # noqa: F401
 from cagw.lab.steps.vocabulary import SENTENCES, understand
 from cagw.lab.steps.world import World
 from cagw.policy.source import decode
 from cagw.system.host_names import is_numeric
 
 MAX_VARIANTS = 100
-BUILT_IN = ("standard", "moves", "crashes", "cables", "losses", "costs", "heartbeats", "soak")
+BUILT_IN = (
+    "standard",
+    "moves",
+    "crashes",
+    "cables",
+    "losses",
+    "faults",
+    "costs",
+    "heartbeats",
+    "soak",
+)
 
 _HOST = re.compile(r"host ([\w-]+) is on (.+)")
 _LINK = re.compile(r"([a-z][a-z0-9]{0,11}) as (\S+)")

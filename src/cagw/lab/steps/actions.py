@@ -11,7 +11,6 @@ import time
 import tomllib
 from ipaddress import ip_network
 
-from cagw.lab.hosts.hosts import Namespaces
 from cagw.lab.hosts.loopback import DAEMONS
 from cagw.lab.hosts.remote import StepError
 from cagw.lab.steps import expectations
@@ -51,6 +50,24 @@ def service_addresses(world: World, *addresses: str) -> None:
     world.extra_configuration.append({"nodes": nodes})
 
 
+@step("the addresses towards the IOCs are ([0-9.]+) and ([0-9.]+)")
+def _ioc_service_addresses(world: World, *addresses: str) -> None:
+    nodes = {node: {"ioc_service": it} for node, it in zip(NODES, addresses, strict=True)}
+    world.extra_configuration.append({"nodes": nodes})
+
+
+@step("every cable carries NUMBER Mbit/s")
+def _limit(world: World, megabits: str) -> None:
+    world.namespaces("limits cables").limit(float(megabits))
+
+
+@step("the switch loses NUMBER% of all packets")
+def _lossy_switch(world: World, percent: str) -> None:
+    """This is a property of the network, so healing does not end it."""
+    rules = [f"{_chance(percent)} drop"] if float(percent) else []
+    world.namespaces("has a switch").filter_on_switch("lossy", rules)
+
+
 @step("HOST runs the IOC")
 def _ioc(world: World, host: str) -> None:
     world.start_ioc(host)
@@ -63,30 +80,27 @@ def _client(world: World, host: str) -> None:
 
 @step("the IOC has NUMBER more PVs, which change at (10|1) Hz")
 def _load_size(world: World, count: str, rate: str) -> None:
-    world.load_size, world.load_scan = (
-        int(float(count)),
-        ".1 second" if rate == "10" else "1 second",
-    )
+    world.load_size, world.load_period = int(float(count)), 1 / int(rate)
 
 
 @step("HOST monitors NUMBER of those with (libca|caproto)(?: on NUMBER circuits)?(, and writes)?")
 def _start_load(
     world: World, host: str, count: str, library: str, circuits: str | None, writes: str | None
 ) -> None:
-    world.start_load(host, library, int(float(circuits or 1)), int(float(count)), bool(writes))
+    job = "writer" if writes else None
+    world.start_load(host, library, int(float(circuits or 1)), int(float(count)), job)
 
 
 @step("HOST routes between its networks")
 def _router(world: World, host: str) -> None:
     router, layout = world.resolve(host), world.hosts.layout
-    if not isinstance(world.hosts, Namespaces):
-        raise StepError("the lab changes routes only in its own namespaces")
-    _command(world, router, "echo 1 > /proc/sys/net/ipv4/ip_forward")
+    hosts = world.namespaces("changes routes")
+    hosts.set_up(router, ["sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"])
     for name, addresses in layout.items():
         for near, far in itertools.permutations(layout[router], 2):
             if near in addresses and far not in addresses:
                 subnet = ip_network(f"{layout[router][far]}/24", strict=False)
-                _command(world, name, f"ip route add {subnet} via {layout[router][near]}")
+                hosts.set_up(name, f"ip route add {subnet} via {layout[router][near]}".split())
 
 
 @step("both nodes start at once")
@@ -130,7 +144,7 @@ def _background(world: World, host: str, name: str, command: str) -> str:
 
 
 @step("an operator orders (failover|pause|resume|reload|drain|undrain) on HOST")
-def _order(world: World, command: str, host: str) -> str:
+def order(world: World, command: str, host: str) -> str:
     remote = world.remote(host)
     remote.call("ask_rmtd", node=remote.name, command=command)
     return host
@@ -141,7 +155,7 @@ def _drains(world: World, times: str) -> None:
     pauses = random.Random(0)
     for node in itertools.islice(itertools.cycle(NODES), int(float(times))):
         for command in ("drain", "undrain"):
-            _order(world, command, node)
+            order(world, command, node)
             time.sleep(pauses.uniform(0.1, 0.5))
 
 
@@ -221,6 +235,25 @@ def power_loss(world: World, host: str) -> str:
     return host
 
 
+@step("HOST is switched on")
+def power_on(world: World, host: str) -> str:
+    remote = world.remote(host)
+    if remote.name not in NODES:
+        raise StepError("only a node can be switched on")
+    world.hosts.boot(remote.name)
+    # On a real host the run_dir is in memory.
+    remote.call("run", arguments=["rm", "-rf", "run"])
+    world.start_daemons(host)
+    return host
+
+
+@step("the nodes cannot (reach|hear) each other on public and private")
+def split(world: World, verb: str) -> None:
+    """Nodes that only cannot hear each other lose their heartbeats, and nothing else."""
+    match = _HEARTBEATS if verb == "hear" else ""
+    world.namespaces("splits a pair").split(NODES[0], NODES[1], ("public", "private"), match)
+
+
 @step("HOST is (unplugged|cut off) from WORD")
 def _link(world: World, host: str, verb: str, network: str) -> str:
     world.address(host, network)
@@ -232,9 +265,7 @@ def _link(world: World, host: str, verb: str, network: str) -> str:
 @step("the packets to and from HOST on WORD are delayed by TIME")
 def _delay(world: World, host: str, network: str, seconds: float) -> None:
     world.address(host, network)
-    if not isinstance(world.hosts, Namespaces):
-        raise StepError("the lab delays packets only in its own namespaces")
-    world.hosts.delay(world.resolve(host), network, seconds)
+    world.namespaces("delays packets").delay(world.resolve(host), network, seconds)
 
 
 @step("the heartbeats (from|to and from) HOST are lost")

@@ -21,7 +21,7 @@ def _states(world: World) -> dict[str, str]:
     return {node: world.status(node).get("state", "not running") for node in NODES}
 
 
-def _described(states: dict[str, str]) -> str:
+def described(states: dict[str, str]) -> str:
     return ", ".join(f"{node} is {state}" for node, state in states.items())
 
 
@@ -52,7 +52,7 @@ def _state(world: World, host: str, wanted: str, seconds: float) -> None:
 def _one_master(world: World, seconds: float) -> None:
     def obstacle() -> str | None:
         states = _states(world)
-        return None if sum(each in SERVING for each in states.values()) == 1 else _described(states)
+        return None if sum(each in SERVING for each in states.values()) == 1 else described(states)
 
     world.wait(obstacle, seconds)
 
@@ -62,7 +62,7 @@ def is_whole(world: World, seconds: float | None) -> None:
     def obstacle() -> str | None:
         statuses = [world.status(node) for node in NODES]
         if {status.get("state") for status in statuses} != {"MASTER", "SLAVE"}:
-            return _described(_states(world))
+            return described(_states(world))
         alarms = [alarm for status in statuses for alarm in status["alarms"]]
         return f"there is an alarm: {alarms[0]}" if alarms else None
 
@@ -122,7 +122,7 @@ def _stays(world: World, host: str, seconds: float) -> None:
             break
         time.sleep(min(max(deadline - monotonic(), 0), 0.5))
     if (states := _states(world))[name] not in SERVING:
-        raise StepError(_described(states))
+        raise StepError(described(states))
 
 
 @step("the data flows within TIME")
@@ -168,25 +168,25 @@ def _never_disconnected(world: World) -> None:
 
 
 @step("the loads run within TIME")
-def _loads_run(world: World, seconds: float) -> None:
+def loads_run(world: World, seconds: float) -> None:
     """Every PV, and every kind of write, has been through since this step began."""
     since, tallies = monotonic(), world.record.tallies
     before = {name: tallies[name][-1][1] if name in tallies else Tally() for name in world.loads}
 
     def obstacle() -> str | None:
-        for name, writes in world.loads.items():
+        for name, load in world.loads.items():
             at, tally = tallies[name][-1] if name in tallies else (0.0, Tally())
             if tally.silence is None:
-                return f"{name} has PVs that never had a value"
+                return f"{load.title} has PVs that never had a value"
             if at - tally.silence < since:
-                return f"{name} has silent PVs"
+                return f"{load.title} has silent PVs"
             old = before[name]
-            if writes and tally.arrived <= old.sent:
-                return f"the puts of {name} do not arrive"
-            if writes and tally.completed < old.completed + 2:
-                return f"the put-callbacks of {name} do not complete"
-            if writes and tally.images < old.images + 2:
-                return f"the images of {name} do not come"
+            if name in world.record.written_by and tally.arrived <= old.sent:
+                return f"the puts of {load.title} do not arrive"
+            if load.job in ("writer", "scan") and tally.completed < old.completed + 2:
+                return f"the put-callbacks of {load.title} do not complete"
+            if load.job in ("writer", "camera") and tally.images < old.images + 2:
+                return f"the images of {load.title} do not come"
         return None if world.loads else "there is no load"
 
     world.wait(obstacle, seconds)

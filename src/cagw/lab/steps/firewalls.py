@@ -1,7 +1,6 @@
 """The steps that give the hosts the firewalls and kernel settings of a careful site."""
 
 from cagw.lab.hosts.hosts import Namespaces
-from cagw.lab.hosts.remote import StepError
 from cagw.lab.steps.vocabulary import step
 from cagw.lab.steps.world import HEARTBEAT_PORT, NODES, PORT, REPEATER_PORT, World
 from cagw.rmt.health.reachability import WITNESS_PORT
@@ -20,7 +19,7 @@ def _firewall(world: World, kind: str) -> None:
     A strict one also lets in only the ports that the host needs, and takes up no connection
     whose handshake it has not seen.
     """
-    for host in _own_hosts(world):
+    for host in _own_hosts(world).layout:
         chains = {hook: ["ct state invalid drop"] for hook in ("input", "output", "forward")}
         if kind == "strict":
             allowed = [f"ct state new {match} accept" for match in _needs(host)]
@@ -31,13 +30,13 @@ def _firewall(world: World, kind: str) -> None:
             for hook, rules in chains.items()
         )
         feed = f"table inet cagw_lab_firewall {{\n{text}}}\n"
-        world.remote(host).call("run", arguments=["nft", "-f", "-"], feed=feed)
+        _own_hosts(world).set_up(host, ["nft", "-f", "-"], feed)
         _set(world, host, "netfilter/nf_conntrack_tcp_loose", int(kind != "strict"))
 
 
 @step("every host has a strict rp_filter")
 def _reverse_path(world: World) -> None:
-    for host in _own_hosts(world):
+    for host in _own_hosts(world).layout:
         # Linux goes by the greater of this and the device's own, and 2 is the loose mode.
         for device in ("all", *world.hosts.layout[host]):
             _set(world, host, f"ipv4/conf/{device}/rp_filter", 1)
@@ -49,12 +48,10 @@ def _needs(host: str) -> list[str]:
     return (_SERVER if host == "ioc" else _SEARCHER) + _WITNESS
 
 
-def _own_hosts(world: World) -> list[str]:
-    if not isinstance(world.hosts, Namespaces):
-        raise StepError("the lab sets up firewalls and filters only in its own namespaces")
-    return list(world.hosts.layout)
+def _own_hosts(world: World) -> Namespaces:
+    return world.namespaces("sets up firewalls and filters")
 
 
 def _set(world: World, host: str, setting: str, value: int) -> None:
     command = f"echo {value} > /proc/sys/net/{setting}"
-    world.remote(host).call("run", arguments=["sh", "-c", command])
+    _own_hosts(world).set_up(host, ["sh", "-c", command])

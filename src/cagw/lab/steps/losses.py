@@ -53,6 +53,4 @@ def _has_lost(world: World, seconds: float) -> None:
 
 
 def _switch(world: World) -> Namespaces:
-    if not isinstance(world.hosts, Namespaces):
-        raise StepError("the lab loses single packets only in its own namespaces")
-    return world.hosts
+    return world.namespaces("loses single packets")

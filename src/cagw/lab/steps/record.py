@@ -4,18 +4,19 @@ import itertools
 import json
 import re
 from collections import defaultdict, deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cagw.lab.clients.load import Tally
 from cagw.lab.hosts.agent import EXITED
+from cagw.lab.hosts.load_ioc import REPORT
 from cagw.lab.hosts.remote import Remote
 from cagw.lab.hosts.tripwire import HALTED
 
 _TRANSITION = re.compile(r" rmtd INFO \w+ -> (\w+):")
 # Data that has been silent for this long at the end has not come back.
 STILL_SILENT = 0.5
-_KEPT_LINES = 40
+_KEPT_LINES, _LAST_LINES = 1000, 40
 
 
 class Reply(NamedTuple):
@@ -33,12 +34,35 @@ class Gap:
     is_open: bool
 
 
+@dataclass(slots=True)
+class Outcome:
+    """What came of one fault of a campaign."""
+
+    fault: str
+    node: str
+    # How many circuits that node had.
+    circuits: int
+    # What the clients suffered, as `harms.py` counts it, and what else did not go as it must.
+    harms: dict[str, int] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    # For each kind of client, its longest wait less its period, in seconds.
+    pauses: dict[str, float] = field(default_factory=dict)
+    # Why circuits were reset, as the nodes' statuses say.
+    resets: dict[str, int] = field(default_factory=dict)
+    # What the processes logged from the fault on. It is kept only if the fault was noticed.
+    lines: list[str] = field(default_factory=list)
+
+    @property
+    def failure(self) -> str:
+        return "; ".join([*(f"{what}: {n}" for what, n in self.harms.items()), *self.problems])
+
+
 class Record:
     """All that the processes of one run have reported. Every time is on the lab's monotonic clock.
 
-    The hosts' reading threads add to it while the steps read it. Nothing but `last_lines` ever
-    loses an entry, and a step copies a collection before it loops over it. After `close`, further
-    lines are ignored.
+    The hosts' reading threads add to it while the steps read it. Only `lines` loses entries by
+    itself, and a step copies a collection before it loops over it. After `close`, further lines are
+    ignored.
     """
 
     def __init__(self) -> None:
@@ -51,7 +75,12 @@ class Record:
         self.figures: dict[str, float] = {}
         self.halted: list[str] = []
         self.heard_client_at = 0.0
-        self.last_lines = deque[str](maxlen=_KEPT_LINES)
+        self.lines = deque[tuple[float, str]](maxlen=_KEPT_LINES)
+        self.outcomes: list[Outcome] = []
+        # For each load that writes, its record. For each record, the waits between its writes.
+        self.written_by: dict[str, str] = {}
+        self.write_gaps = defaultdict[str, list[tuple[float, float]]](list)
+        self._counts: dict[str, dict[str, int]] = {}
         self.crashes: list[str] = []
         self.fault_at: float | None = None
         self.answered_after: float | None = None
@@ -59,6 +88,10 @@ class Record:
         self._last_words: dict[tuple[str, str], str] = {}
         self._in_traceback: set[tuple[str, str]] = set()
         self._is_closed = False
+
+    @property
+    def last_lines(self) -> list[str]:
+        return [line for _, line in list(self.lines)[-_LAST_LINES:]]
 
     def close(self) -> None:
         """What follows is only the clearing up."""
@@ -70,8 +103,14 @@ class Record:
         # libca may write on after the JSON, before the end of its line.
         if process.startswith("load ") and line.startswith("[["):
             ((_, when, fields),) = json.JSONDecoder().raw_decode(line)[0]
-            entry = when + remote.offset, Tally(**fields)
+            counts = self._counts.get(self.written_by.get(process, ""), {})
+            entry = when + remote.offset, Tally(**fields | counts)
             self.tallies.setdefault(process, [entry]).append(entry)
+            return
+        if process == "ioc" and line.startswith(REPORT):
+            for name, counts in json.JSONDecoder().raw_decode(line, len(REPORT))[0].items():
+                self.write_gaps[name].append((at, counts.pop("gap")))
+                self._counts[name] = counts
             return
         if process.startswith("visitor ") and not line.startswith(EXITED):
             return
@@ -80,7 +119,7 @@ class Record:
                 self._note(kind, when + remote.offset, details)
             self.heard_client_at = at
             return
-        self.last_lines.append(f"{remote.name} {process}: {line}")
+        self.lines.append((at, f"{remote.name} {process}: {line}"))
         if found := _TRANSITION.search(line):
             self.states[remote.name].append((at, found[1]))
         elif line == HALTED:

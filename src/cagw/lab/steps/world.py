@@ -5,11 +5,12 @@ import secrets
 import signal
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
-from cagw.lab.clients import load
-from cagw.lab.hosts.hosts import Hosts
+from cagw.lab.clients import load, records
+from cagw.lab.hosts.hosts import Hosts, Namespaces
 from cagw.lab.hosts.loopback import DAEMONS, stretched_timing
 from cagw.lab.hosts.remote import Remote, StepError
 from cagw.lab.steps.record import Record
@@ -24,6 +25,7 @@ _LOAD_NICENESS = 10
 # The client tells of what it saw a little later.
 _REPORTING_SECONDS = 0.3
 
+PV_SECONDS = 0.02
 # Each counter changes 50 times a second: five staggered records of the fastest scan drive them.
 _DATABASE = "\n".join(
     [
@@ -48,6 +50,24 @@ SENSOR = "sys/hwmon/hwmon0"
 _WITH_SENSOR = ["unshare", "--mount", "sh", "-c", 'mount --bind sys /sys/class && exec "$@"', "sh"]
 
 
+# The record that takes the numbered writes of each job, less its number.
+_NUMBERED = {"scan": "load:scan", "feedback loop": "load:puts", "writer": "load:puts"}
+
+
+@dataclass(frozen=True, slots=True)
+class Load:
+    """A further client. `job` is one of `load.JOBS`, or None if it only monitors."""
+
+    name: str
+    job: str | None
+    # The number of its own records.
+    own: int
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.job})" if self.job else self.name
+
+
 class World:
     """What the steps of one run share.
 
@@ -66,9 +86,12 @@ class World:
         self.has_sensor = False
         self.service_addresses: dict[str, str] = {}
         self.search_address: str | None = None
-        self.load_size, self.load_scan = 0, ""
-        # For each load's process, whether it writes.
-        self.loads: dict[str, bool] = {}
+        self.load_size, self.load_period = 0, 0.1
+        self.loads: dict[str, Load] = {}
+        # How often a campaign brings each of its faults, and whether it awaits each return.
+        self.rounds, self.awaits_return = 1, False
+        # A long step tells of its progress through this.
+        self.tell: Callable[[str], None] = lambda text: None
         self.halt_at: str | None = None
         self.roles: dict[str, str] = {}
         self.victim: str | None = None
@@ -79,6 +102,11 @@ class World:
 
     def remote(self, host: str) -> Remote:
         return self.hosts.remotes[self.resolve(host)]
+
+    def namespaces(self, act: str) -> Namespaces:
+        if not isinstance(self.hosts, Namespaces):
+            raise StepError(f"the lab {act} only in its own namespaces")
+        return self.hosts
 
     def resolve(self, words: str) -> str:
         """A host's name, from that or from the role that it had when the pair had started."""
@@ -103,34 +131,46 @@ class World:
 
     def start_ioc(self, host: str) -> None:
         remote = self.remote(host)
-        extra = load.database(self.load_size, self.load_scan) if self.load_size else ""
+        extra = records.database(self.load_size, self.load_period) if self.load_size else ""
         remote.call("write", name="lab.db", text=f"{_DATABASE}\n{extra}")
         variables = {"EPICS_CAS_INTF_ADDR_LIST": self.address(host, "plant")}
-        self.start_module(host, "ioc", ["cagw.lab.hosts.real_ioc", "lab.db"], variables)
+        module = "cagw.lab.hosts.load_ioc" if self.load_size else "cagw.lab.hosts.real_ioc"
+        self.start_module(host, "ioc", [module, "lab.db"], variables)
 
     def start_client(self, host: str) -> None:
         arguments = ["cagw.lab.clients.probe", self.address(host, "public"), *PVS]
         self.start_module(host, "client", arguments, self.searching(host))
 
-    def start_load(self, host: str, library: str, circuits: int, count: int, writes: bool) -> None:
-        writers = sum(self.loads.values())
+    def add_load(self, count: int, job: str | None) -> Load:
+        """Makes room for a load that monitors so many PVs. The caller starts its process."""
         if not 0 < count <= self.load_size:
             raise StepError(f"the IOC has {self.load_size} PVs for loads")
-        if not 0 < circuits <= load.MAX_CIRCUITS or writers + writes > load.WRITERS:
-            raise StepError(
-                f"the limits are {load.MAX_CIRCUITS} circuits, and {load.WRITERS} writers"
-            )
-        name = f"load {len(self.loads) + 1}"
-        self.loads[name] = writes
-        numbers = [circuits, count, self._monitored, self.load_size, *[writers] * writes]
-        self._monitored += circuits * count
-        self.start_load_process(host, name, library, numbers)
+        writers = sum(each.job in _NUMBERED for each in self.loads.values())
+        added = Load(f"load {len(self.loads) + 1}", job, writers)
+        if job in _NUMBERED:
+            if writers == records.WRITERS:
+                raise StepError(f"the limit is {records.WRITERS} loads that write")
+            self.record.written_by[added.name] = f"{_NUMBERED[job]}{writers}"
+        self.loads[added.name] = added
+        return added
 
-    def start_load_process(self, host: str, name: str, library: str, numbers: list[int]) -> None:
+    def start_load(
+        self, host: str, library: str, circuits: int, count: int, job: str | None
+    ) -> None:
+        if not 0 < circuits <= load.MAX_CIRCUITS:
+            raise StepError(f"the limit is {load.MAX_CIRCUITS} circuits")
+        added = self.add_load(count, job)
+        words: list[object] = [circuits, count, self._monitored, self.load_size]
+        self._monitored += circuits * count
+        self.start_load_process(host, added.name, library, words + [added.own, job] * bool(job))
+
+    def start_load_process(
+        self, host: str, name: str, library: str, words: Iterable[object]
+    ) -> None:
         # It stands for other hosts, which would take no processor from the nodes. But a machine
         # that needs patience would leave it too little to read what it is sent.
         niceness = _LOAD_NICENESS if self.patience <= 1 else 0
-        arguments = ["cagw.lab.clients.load", library, *map(str, [niceness, *numbers])]
+        arguments = ["cagw.lab.clients.load", library, *map(str, [niceness, *words])]
         self.start_module(host, name, arguments, self.searching(self.resolve(host)))
 
     def searching(self, host: str) -> dict[str, str]:
