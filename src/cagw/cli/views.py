@@ -55,10 +55,12 @@ def status_text(status: Status, host: Host) -> str:
     )
     last = f"; the last because {status.last_failover}" if status.failovers else ""
     unheard = ": no heartbeat comes from it" if partner.state == "UNKNOWN" else ""
+    paths = [f"{path} {state}" for path, state in status.paths.items()]
+    paths += [f"IOC network {status.ioc_path.state}"] if status.ioc_path else []
     rows = [
         (f"node {status.node}", f"{status.state} for {age}: {status.reason}"),
         (f"partner {partner.node}", partner.state + unheard),
-        ("heartbeats", ", ".join(f"{path} {state}" for path, state in status.paths.items())),
+        ("heartbeats", ", ".join(paths)),
         ("drivers", ", ".join(drivers)),
         *([("addresses", ", ".join(addresses))] if addresses else []),
         *(_circuit_rows(status.circuits) if status.circuits else []),

@@ -40,7 +40,17 @@ async def check_heartbeats(node: LiveNode, is_split: bool) -> list[Finding]:
         port = host.config.pair.heartbeat_port
         remedy = f"on {partner.node}, let UDP port {port} in from this host, and run doctor there"
         findings.append(failed("heartbeats", f"{partner.node} does not hear this node", remedy))
-    return findings or [ok("heartbeats", f"{partner.node} is heard on both paths")]
+    third = status.ioc_path
+    if third and third.state == "down" and status.is_partner_heard:
+        text = f"none comes from {third.partner_address} on the IOCs' network, which is optional"
+        remedy = (
+            f"to make a split brain less likely, let UDP and TCP port "
+            f"{host.config.pair.heartbeat_port} through between {third.partner_address} and "
+            f"{third.address}"
+        )
+        findings.append(warning("heartbeats", text, remedy))
+    also = ", and on the IOCs' network" if third else ""
+    return findings or [ok("heartbeats", f"{partner.node} is heard on both paths{also}")]
 
 
 async def _explain_silence(node: LiveNode, status: Status, path: Path, is_split: bool) -> Finding:
@@ -56,7 +66,7 @@ async def _explain_silence(node: LiveNode, status: Status, path: Path, is_split:
         remedy = f"check that {partner} is up, its cable, and that it has {theirs}; then {remedy}"
     if is_split:
         remedy += f"; and check that both hosts have the same {host.path.name}"
-    elif "up" not in status.paths.values():
+    elif not status.is_partner_heard:
         remedy = f"start rmtd on {partner}, with the same file; or {remedy}"
     return failed("heartbeats", text, remedy)
 

@@ -16,6 +16,8 @@ def check(host: Host) -> Iterator[Finding]:
     link = host.config.pair.heartbeat_port
     protocols = "UDP and TCP" if host.service_addresses else "UDP"
     needs = [f"{protocols} port {link} from {host.partner.public} and {host.partner.private}"]
+    if host.config.gateway:
+        needs[0] += f", and if you can from {host.partner_name}'s address on the IOCs' network"
     text = "this host tracks connections. Its firewall must let in "
     if host.config.gateway:
         port = host.gateway_port(Environment(os.environ))

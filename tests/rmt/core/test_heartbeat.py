@@ -44,7 +44,7 @@ def test_a_partner_is_believed_only_once_it_has_answered_a_challenge():
 def test_a_recording_does_not_keep_a_dead_partner_alive():
     a, b = introduce(watch("a"), watch("b"))
     recording = [
-        dict(zip(Path, a.heartbeats(MASTER, step / 20), strict=True)) for step in range(1, 21)
+        {each.path: each for each in a.heartbeats(MASTER, step / 20)} for step in range(1, 21)
     ]
     for step, datagrams in enumerate(recording, 1):
         b.receive(Path.PUBLIC, datagrams[Path.PUBLIC], step / 20)

@@ -9,7 +9,6 @@ import trio
 from cagw import config
 from cagw.ca.environment import Environment
 from cagw.rmt.core.exchange import Checkup, Timing
-from cagw.rmt.core.heartbeat import Path
 from cagw.rmt.core.machine import Health, State
 from cagw.rmt.core.node import Node
 from cagw.rmt.core.partner_watch import PartnerWatch
@@ -67,7 +66,7 @@ def test_a_master_that_cannot_verify_another_reports_it():
     for step in range(1000):
         now = step * timing.heartbeat
         for beat in b.step(Checkup(Health.FIT, running=True), now).heartbeats:
-            a.receive(Path(beat.path), beat, now)
+            a.receive(beat.path, beat, now)
         a.step(Checkup(Health.FIT, running=True), now)
     assert (a.state, b.state) == (State.MASTER, State.MASTER)
     assert alarms_of(a, {}, now)[0].startswith("split brain: the partner is master too")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from cagw.lab.simulation.model import USUAL_DELAY, Decide, Simulation
 from cagw.rmt.core import machine
 from cagw.rmt.core.exchange import Timing
-from cagw.rmt.core.heartbeat import Path
+from cagw.rmt.core.heartbeat import ALL_PATHS
 from cagw.rmt.core.machine import SERVING, Decision, Health, Own, Partner, State, rank_of
 
 FAULTS_PER_SCHEDULE = 8
@@ -46,13 +46,14 @@ BUGS: dict[str, Decide] = {
 
 def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
     """What went wrong, if anything did."""
-    pair = Simulation(seed, decide=decide, timing=TIMING, has_addresses=seed % 2 == 1)
+    paths = ALL_PATHS if seed % 3 == 0 else ALL_PATHS[:2]
+    pair = Simulation(seed, decide=decide, timing=TIMING, has_addresses=seed % 2 == 1, paths=paths)
     for _ in range(FAULTS_PER_SCHEDULE):
         _inject(pair)
         # Around the lease and the silence, where the races are.
         pair.run(pair.choices.choice([0.02, 0.3, 0.3, 0.8]) * pair.choices.uniform(0.1, 1.5))
     pair.cut.clear()
-    pair.loss, pair.delay = dict.fromkeys(Path, 0.0), dict.fromkeys(Path, USUAL_DELAY)
+    pair.loss, pair.delay = dict.fromkeys(paths, 0.0), dict.fromkeys(paths, USUAL_DELAY)
     pair.moves_fail = pair.moves_hang = False
     for name in "ab":
         if name not in pair.hosts:
@@ -87,7 +88,7 @@ def _check_addresses(pair: Simulation) -> str | None:
 
 def _inject(pair: Simulation) -> None:
     choices = pair.choices
-    name, path = choices.choice("ab"), choices.choice(list(Path))
+    name, path = choices.choice("ab"), choices.choice(pair.paths)
     host = pair.hosts.get(name)
     match choices.randrange(12):
         case 0:

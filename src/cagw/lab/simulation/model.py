@@ -3,13 +3,13 @@
 import heapq
 import itertools
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from cagw.rmt.core import machine
 from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.core.exchange import Checkup, Timing
-from cagw.rmt.core.heartbeat import Heartbeat, Path
+from cagw.rmt.core.heartbeat import AnyPath, Heartbeat, Path
 from cagw.rmt.core.machine import Decision, Health, Own, Partner, State
 from cagw.rmt.core.move import Progress, Stage
 from cagw.rmt.core.node import Node
@@ -59,16 +59,18 @@ class Simulation:
         decide: Decide = machine.decide,
         timing: Timing | None = None,
         has_addresses: bool = False,
+        paths: Sequence[AnyPath] = tuple(Path),
     ) -> None:
+        self.paths = paths
         self._has_addresses = has_addresses
         self.choices = random.Random(seed)
         self.timing = timing or Timing()
         self.now = 0.0
         self.hosts: dict[str, Host] = {}
         # Each is a sender and a path.
-        self.cut: set[tuple[str, Path]] = set()
-        self.loss = dict.fromkeys(Path, 0.0)
-        self.delay = dict.fromkeys(Path, USUAL_DELAY)
+        self.cut: set[tuple[str, AnyPath]] = set()
+        self.loss = dict.fromkeys(paths, 0.0)
+        self.delay = dict.fromkeys(paths, USUAL_DELAY)
         self.moves_fail = self.moves_hang = False
         self.history: dict[str, list[State]] = {name: [] for name in PARTNER}
         # The longest that both have served while they could hear each other.
@@ -89,7 +91,7 @@ class Simulation:
         self.hosts[name] = Host(name, node, offset)
 
     def silence(self, *senders: str) -> None:
-        self.cut |= {(sender, path) for sender in senders for path in Path}
+        self.cut |= {(sender, path) for sender in senders for path in self.paths}
 
     def command_failover(self, name: str) -> str | None:
         return self.hosts[name].node.command_failover(self.now + self.hosts[name].offset)
@@ -131,7 +133,7 @@ class Simulation:
             not self.loss[path]
             and self.delay[path] <= USUAL_DELAY
             and not any((sender, path) in self.cut for sender in PARTNER)
-            for path in Path
+            for path in self.paths
         )
 
     def _advance(self, until: float, in_touch: bool) -> float:
@@ -144,6 +146,13 @@ class Simulation:
             self._overlap = 0.0
         self.now = until
         return shared
+
+    def _arrival(self, sender: str, path: AnyPath, sent: float) -> float | None:
+        """None if the packet is lost."""
+        if path not in self.paths or (sender, path) in self.cut:
+            return None
+        is_lost = self.choices.random() < self.loss[path]
+        return None if is_lost else sent + self.choices.random() * self.delay[path]
 
     def _deliver(self, host: Host, beat: Heartbeat) -> None:
         if host.node.receive(beat.path, beat, self.now + host.offset):
@@ -165,8 +174,7 @@ class Simulation:
             }
         self.history[host.name] += [change.new for change in step.transitions]
         for beat in step.heartbeats:
-            if (host.name, beat.path) not in self.cut and choices.random() >= self.loss[beat.path]:
-                arrival = self.now + choices.random() * self.delay[beat.path]
+            if (arrival := self._arrival(host.name, beat.path, self.now)) is not None:
                 heapq.heappush(self._queue, (arrival, next(self._order), PARTNER[host.name], beat))
         host.wake_at = node.next_step(now) - host.offset + 1e-6
         if step.order and step.order.serve:

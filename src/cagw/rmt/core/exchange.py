@@ -71,6 +71,8 @@ class Duties(NamedTuple):
     partner_reachable: bool
     tenures: dict[str, float]
     covered: bool
+    # This node's, and the partner's.
+    ioc_addresses: tuple[str, str]
 
 
 @dataclass(slots=True)

@@ -8,7 +8,7 @@ import functools
 import hmac
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Final, Literal
 
 from pydantic import BeforeValidator, FiniteFloat, TypeAdapter, ValidationError
 
@@ -20,8 +20,16 @@ _SIGNATURE_BYTES = 32
 
 
 class Path(StrEnum):
+    """The two paths that the configuration names. The silence of either is an alarm."""
+
     PUBLIC = "public"
     PRIVATE = "private"
+
+
+# The nodes find a third path by themselves, on the IOCs' network. A site need not let it through.
+IOC_PATH: Final = "ioc"
+AnyPath = Path | Literal["ioc"]
+ALL_PATHS: tuple[AnyPath, ...] = (*Path, IOC_PATH)
 
 
 def _known_health(number: object) -> object:
@@ -67,6 +75,8 @@ class Standing:
     drain: Drain = Drain.NONE
     # How often each node has been drained or undrained. The higher count is the later.
     drains: dict[str, int] = field(default_factory=dict)
+    # Its fixed address on the IOCs' network, if it knows one.
+    ioc_address: str = ""
 
 
 @dataclass(slots=True)
@@ -79,7 +89,7 @@ class Heartbeat:
     """
 
     node: str
-    path: Path
+    path: AnyPath
     session: int
     sent: FiniteFloat
     challenge: int

@@ -10,7 +10,7 @@ from cagw.rmt.core import machine
 from cagw.rmt.core.address_history import Absence, AddressHistory
 from cagw.rmt.core.damping import Damping
 from cagw.rmt.core.exchange import Checkup, Duties, Step, Timing, Transition
-from cagw.rmt.core.heartbeat import Heartbeat, Path, Standing
+from cagw.rmt.core.heartbeat import AnyPath, Heartbeat, Path, Standing
 from cagw.rmt.core.machine import SERVING, Decision, Drain, Health, Own, Partner, State
 from cagw.rmt.core.move import Stage
 from cagw.rmt.core.partner_watch import PartnerWatch, Verdict
@@ -51,6 +51,7 @@ class Node:
         self.stopping = self.leaving = self.may_stop = False
         self._staying_at = now
         self.failovers = 0
+        self.ioc_address = ""
         self.last_failover = ""
         self.damping = Damping()
         self._decide = decide
@@ -95,7 +96,7 @@ class Node:
         silent_at = self.watch.silent_at
         return silent_at if now < silent_at < self._next_beat else self._next_beat
 
-    def receive(self, path: Path, beat: Heartbeat, now: float) -> bool:
+    def receive(self, path: AnyPath, beat: Heartbeat, now: float) -> bool:
         """True if it is news, and so is to be followed by a step."""
         watch = self.watch
         standing, was_heard = watch.standing(now), watch.hears(path, now)
@@ -167,6 +168,7 @@ class Node:
             covered=can_take(partner)
             and not (self.paused or self._history.undecided)
             and not (heard and heard.drain >= Drain.STOPPING),
+            ioc_addresses=(self.ioc_address, self.watch.ioc_address),
         )
         step = Step(
             transitions,
@@ -318,6 +320,7 @@ class Node:
             went_on=self._absence.went_on,
             drain=self.drain,
             drains=self.drain_counts,
+            ioc_address=self.ioc_address,
         )
 
     def _asking(self, now: float) -> int | None:

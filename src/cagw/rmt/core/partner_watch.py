@@ -10,10 +10,9 @@ import math
 from collections.abc import Callable
 from enum import Enum, auto
 
-from cagw.rmt.core.heartbeat import Heartbeat, Path, Standing
+from cagw.rmt.core.heartbeat import ALL_PATHS, AnyPath, Heartbeat, Standing
 from cagw.rmt.core.machine import SERVING, Partner
 
-_PATHS = tuple(Path)
 # How long a sign of a partner that is not heard counts.
 _SIGN_SECONDS = 5.0
 
@@ -50,8 +49,10 @@ class PartnerWatch:
         # Of a run of late heartbeats: when the first was sent, and when it came.
         self._first_late = -math.inf, -math.inf
         self._last_late_at = -math.inf
-        self._path_sent = dict.fromkeys(Path, -math.inf)
-        self._path_heard_at = dict.fromkeys(Path, -math.inf)
+        self._path_sent = dict.fromkeys(ALL_PATHS, -math.inf)
+        self._path_heard_at = dict.fromkeys(ALL_PATHS, -math.inf)
+        # The partner's address on the IOCs' network. It is remembered through a silence.
+        self.ioc_address = ""
 
     @property
     def sorts_first(self) -> bool:
@@ -74,21 +75,24 @@ class PartnerWatch:
         self._stranger_challenge = None
         heard = (latest.session, latest.sent) if latest else (0, 0.0)
         own = self._session, self._sent, self._challenge, answer
-        return [Heartbeat(self.node, path, *own, *heard, standing) for path in _PATHS]
+        return [Heartbeat(self.node, path, *own, *heard, standing) for path in ALL_PATHS]
 
-    def receive(self, path: Path, beat: Heartbeat, now: float) -> Verdict:
-        if beat.node != self.partner_name or beat.path is not path:
+    def receive(self, path: AnyPath, beat: Heartbeat, now: float) -> Verdict:
+        if beat.node != self.partner_name or beat.path != path:
             return Verdict.STALE
         if self._latest is None or beat.session != self._latest.session:
             if beat.answer != self._challenge:
                 self._stranger_challenge = beat.challenge
+                # After a restart, the IOCs' network may be the only way to answer it.
+                if not self.standing(now):
+                    self.ioc_address = beat.standing.ioc_address or self.ioc_address
                 if beat.standing.state in SERVING:
                     first, last = self._unproved_master
                     self._unproved_master = first if now < last + self._silence else now, now
                 return Verdict.STRANGER
             self._challenge = self._nonce()
             self._latest, self._audible_since = None, now
-            self._path_sent = dict.fromkeys(Path, -math.inf)
+            self._path_sent = dict.fromkeys(ALL_PATHS, -math.inf)
         newest = self._latest.sent if self._latest else -math.inf
         if beat.sent <= max(self._path_sent[path], newest - self._silence):
             return Verdict.STALE
@@ -99,6 +103,7 @@ class PartnerWatch:
             if now >= self.silent_at:
                 self._audible_since = now
             self._latest, self._heard_at = beat, now
+            self.ioc_address = beat.standing.ioc_address
         return Verdict.ACCEPTED
 
     def note_unsigned(self, now: float, is_respelled: bool = False) -> None:
@@ -134,11 +139,11 @@ class PartnerWatch:
         if since < self.silent_at:
             self._heard_at = now
         self._audible_since = now
-        for path in _PATHS:
+        for path in ALL_PATHS:
             if self.hears(path, since):
                 self._path_heard_at[path] = now
 
-    def hears(self, path: Path, now: float) -> bool:
+    def hears(self, path: AnyPath, now: float) -> bool:
         return now < self._path_heard_at[path] + self._silence
 
     def standing(self, now: float) -> Standing | None:

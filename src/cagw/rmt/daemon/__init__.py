@@ -4,7 +4,8 @@ This folder acts on the decisions of `core/`. `main.py` starts the process. `sup
 loop, which steps the node whenever a heartbeat arrives or a timer falls due. A step never awaits,
 so the heartbeats and the orders that it sends always agree.
 
-`paths.py` has the two heartbeat sockets, `wiring.py` makes the monitors that the configuration
-calls for, and `control.py` serves the drivers and `rmtctl`. The status and most alarms are worded
-in `overview.py`, and their remedies in `remedies.py`. Read `supervisor.py` first.
+`paths.py` has the heartbeat sockets, and `ioc_network.py` finds the third path. `wiring.py` makes
+the monitors that the configuration calls for, and `control.py` serves the drivers and `rmtctl`. The
+status and most alarms are worded in `overview.py`, and their remedies in `remedies.py`. Read
+`supervisor.py` first.
 """

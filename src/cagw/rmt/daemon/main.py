@@ -14,10 +14,11 @@ from cagw.ca.addresses import Address
 from cagw.ca.environment import Environment
 from cagw.config import Host
 from cagw.rmt.core.exchange import Timing
-from cagw.rmt.core.heartbeat import Path
+from cagw.rmt.core.heartbeat import AnyPath, Path
 from cagw.rmt.core.node import Node
 from cagw.rmt.core.partner_watch import PartnerWatch
 from cagw.rmt.daemon.control import Control
+from cagw.rmt.daemon.ioc_network import keep_ioc_path
 from cagw.rmt.daemon.paths import PathSocket
 from cagw.rmt.daemon.supervisor import Supervisor
 from cagw.rmt.daemon.wiring import Wiring
@@ -35,7 +36,9 @@ async def supervise(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
     with ExitStack() as stack:
         hangups = stack.enter_context(trio.open_signal_receiver(signal.SIGHUP))
         stack.enter_context(run_dir.claim(host.run_dir, "rmtd"))
-        paths = {path: stack.enter_context(closing(_open_path(host, path))) for path in Path}
+        paths: dict[AnyPath, PathSocket] = {
+            path: stack.enter_context(closing(_open_path(host, path))) for path in Path
+        }
         listener = stack.enter_context(local.listen(host.run_dir))
         has_addresses = bool(host.service_addresses)
         node = Node(watch, host.first, timing, monotonic(), has_addresses=has_addresses)
@@ -50,6 +53,8 @@ async def supervise(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(supervisor.run)
             nursery.start_soon(wiring.run)
+            if host.config.gateway:
+                nursery.start_soon(keep_ioc_path, host, supervisor)
             nursery.start_soon(reload_on_hangup)
             nursery.start_soon(Control(host.run_dir, supervisor, wiring).serve, listener)
             await stopped()

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from cagw.rmt.core.heartbeat import Path
+from cagw.rmt.core.heartbeat import IOC_PATH, Path
 from cagw.rmt.core.machine import SERVING, Health, State
-from cagw.rmt.ipc.messages import Condition, PartnerStatus, Status
+from cagw.rmt.ipc.messages import Condition, IocPath, PartnerStatus, Status
 
 if TYPE_CHECKING:
     from cagw.rmt.core.node import Node
@@ -78,9 +78,18 @@ def alarms_of(node: "Node", conditions: Mapping[str, Condition], now: float) -> 
 
 
 def status_of(
-    node: "Node", conditions: dict[str, Condition], alarms: list[str], now: float
+    node: "Node",
+    conditions: dict[str, Condition],
+    alarms: list[str],
+    now: float,
+    has_ioc_path: bool = False,
 ) -> Status:
     watch = node.watch
+    ioc_path = IocPath(
+        state="up" if watch.hears(IOC_PATH, now) else "down",
+        address=node.ioc_address,
+        partner_address=watch.ioc_address,
+    )
     heard, partner = watch.standing(now), watch.partner(now)
     return Status(
         node=watch.node,
@@ -109,6 +118,7 @@ def status_of(
         circuits=node.checkup.circuits,
         digests=node.checkup.digests,
         split_brain=_why_split(node, now) is not None,
+        ioc_path=ioc_path if has_ioc_path else None,
     )
 
 

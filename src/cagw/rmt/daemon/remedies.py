@@ -73,7 +73,7 @@ _OF_DRIVERS = {
 def remedy_for_alarm(alarm: str, status: Status, host: Host) -> str:
     """It is empty if another alarm names the cause, or if this release does not know the alarm."""
     partner, gateway = status.partner.node, host.path.stem
-    if alarm.startswith("no heartbeat") and "up" not in status.paths.values():
+    if alarm.startswith("no heartbeat") and not status.is_partner_heard:
         if status.partner.bad_signature:
             return ""
         if status.split_brain:

@@ -1,6 +1,6 @@
 """Finds out whether a partner whose heartbeats are lost answers searches all the same.
 
-Only a master answers a search. So when both heartbeat paths are blocked, as by a firewall, an
+Only a master answers a search. So when every heartbeat path is blocked, as by a firewall, an
 answer for one of the partner's status PVs proves a split brain. The proof raises an alarm, at
 whose end this node announces its addresses again. It decides no role and moves no address, because
 a search reply is not signed.

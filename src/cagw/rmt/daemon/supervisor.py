@@ -2,14 +2,15 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from time import monotonic
 from typing import NoReturn
 
 import trio
 
+from cagw.ca.addresses import Address
 from cagw.rmt.core.exchange import Duties
-from cagw.rmt.core.heartbeat import Path, seal, unseal
+from cagw.rmt.core.heartbeat import IOC_PATH, AnyPath, Path, seal, unseal
 from cagw.rmt.core.machine import State
 from cagw.rmt.core.node import Node
 from cagw.rmt.daemon.key_spellings import other_spellings
@@ -28,8 +29,9 @@ _STATUS_SECONDS = 1.0
 class Supervisor:
     """The only caller of `Node.step`. Each step sends its heartbeats before its orders."""
 
-    def __init__(self, node: Node, key: bytes, paths: Mapping[Path, PathSocket]) -> None:
+    def __init__(self, node: Node, key: bytes, paths: dict[AnyPath, PathSocket]) -> None:
         self.node = node
+        self.paths = paths
         self.digests: dict[str, str] = {}
         self.events = Events()
         self.monitors: Sequence[Monitor] = ()
@@ -37,7 +39,6 @@ class Supervisor:
         self.last_move = ""
         self._key = key
         self._other_spellings = other_spellings(key)
-        self._paths = paths
         self._conditions: dict[str, Condition] = {}
         self._alarms: list[str] = []
         self._partner_state = "UNKNOWN"
@@ -47,8 +48,8 @@ class Supervisor:
 
     async def run(self) -> NoReturn:
         async with trio.open_nursery() as nursery:
-            for path in self._paths.values():
-                nursery.start_soon(self._listen, path)
+            for path in Path:
+                nursery.start_soon(self.listen, self.paths[path])
             while True:
                 self.step()
                 now = monotonic()
@@ -73,9 +74,7 @@ class Supervisor:
     def status(self) -> Status:
         self.step()
         now = monotonic()
-        return status_of(
-            self.node, self._conditions, alarms_of(self.node, self._conditions, now), now
-        )
+        return self._status(alarms_of(self.node, self._conditions, now), now)
 
     def step(self) -> None:
         node, now = self.node, monotonic()
@@ -89,8 +88,10 @@ class Supervisor:
         checkup, self._conditions = check_up(self.monitors, node.unanswered_for_partner(now), now)
         checkup.digests = self.digests | checkup.digests
         step = node.step(checkup, now)
+        self._aim_ioc_path()
         for beat in step.heartbeats:
-            self._paths[beat.path].send(seal(beat, self._key))
+            if (path := self.paths.get(beat.path)) and path.partner:
+                path.send(seal(beat, self._key))
         for change in step.transitions:
             fault = f" ({node.checkup.fault})" if node.checkup.fault else ""
             self.events.add("state", f"{change.old} -> {change.new}: {change.reason}{fault}")
@@ -103,11 +104,21 @@ class Supervisor:
         self._stepped.set()
         self._stepped = trio.Event()
 
+    def _aim_ioc_path(self) -> None:
+        if path := self.paths.get(IOC_PATH):
+            partner = Address(self.node.watch.ioc_address, path.own.port)
+            is_new = partner.host and all(partner != self.paths[each].partner for each in Path)
+            path.partner = partner if is_new else None
+
+    def _status(self, alarms: list[str], now: float) -> Status:
+        has_ioc_path = IOC_PATH in self.paths and self.paths[IOC_PATH].partner is not None
+        return status_of(self.node, self._conditions, alarms, now, has_ioc_path)
+
     def _give_orders(self, duties: Duties, now: float) -> None:
         status = None
         if self._events_sent != self.events.count or now >= self._status_sent_at + _STATUS_SECONDS:
             self._events_sent, self._status_sent_at = self.events.count, now
-            status = status_of(self.node, self._conditions, self._alarms, now)
+            status = self._status(self._alarms, now)
             systemd.show(summary(status))
         self._orders += 1
         order = Order(
@@ -122,6 +133,8 @@ class Supervisor:
             partner_reachable=duties.partner_reachable,
             tenures=duties.tenures,
             covered=duties.covered,
+            ioc_address=duties.ioc_addresses[0],
+            partner_ioc_address=duties.ioc_addresses[1],
             until=now + self.node.timing.lease,
             reloads=self.reloads,
             status=status,
@@ -129,13 +142,13 @@ class Supervisor:
         for monitor in self.monitors:
             monitor.order(order, now)
 
-    async def _listen(self, path: PathSocket) -> NoReturn:
+    async def listen(self, path: PathSocket) -> NoReturn:
         while True:
             datagram, sender = await path.receive()
             if beat := unseal(datagram, self._key):
                 if self.node.receive(path.path, beat, monotonic()):
                     self.step()
-            elif sender == path.partner.host:
+            elif path.partner and sender == path.partner.host:
                 is_respelled = any(unseal(datagram, each) for each in self._other_spellings)
                 self.node.watch.note_unsigned(monotonic(), is_respelled)
 

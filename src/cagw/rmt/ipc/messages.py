@@ -45,6 +45,14 @@ class PartnerStatus(Model):
     differences: list[str] = []
 
 
+class IocPath(Model):
+    """The heartbeat path on the IOCs' network."""
+
+    state: Literal["up", "down"]
+    address: str
+    partner_address: str
+
+
 class Status(Model):
     """The output of `rmtctl status --json`."""
 
@@ -68,6 +76,12 @@ class Status(Model):
     digests: dict[str, str] = {}
     # This node is master, and there is a sign that its partner is too.
     split_brain: bool = False
+    # None where the pair has no third heartbeat path.
+    ioc_path: IocPath | None = None
+
+    @property
+    def is_partner_heard(self) -> bool:
+        return "up" in (*self.paths.values(), self.ioc_path and self.ioc_path.state)
 
 
 class Event(Model):
