@@ -9,7 +9,14 @@ from pathlib import Path
 from cagw.cli.console import show_progress
 from cagw.cli.extras import require_extra
 from cagw.cli.parser import Parser, within
-from cagw.lab.bench.results import ALL_WORKLOADS, BUILT_IN, USUAL_WORKLOADS, as_table, measure
+from cagw.lab.bench.results import (
+    ALL_WORKLOADS,
+    BUILT_IN,
+    USUAL_SUBJECTS,
+    USUAL_WORKLOADS,
+    as_table,
+    measure,
+)
 from cagw.lab.bench.workloads import Size
 from cagw.system.resources import raise_descriptor_limit
 
@@ -17,13 +24,14 @@ _EPILOG = """\
 examples:
   cagw bench                                      this gateway, the pair and a direct connection
   cagw bench cagw c++=/opt/gateway/gateway -n 5   beside another gateway, with the ratio
+  cagw bench protected unprotected -n 5           what the protection of circuits costs; needs root
   cagw bench cagw pair --only site --size 10      300,000 PVs, 2,000 clients and 500 IOCs
 """
 
 
 def main(words: list[str]) -> None:
     arguments = make_parser().parse_args(words)
-    subjects = dict(arguments.subjects) or BUILT_IN
+    subjects = dict(arguments.subjects) or USUAL_SUBJECTS
     require_extra("bench", "lab")
     raise_descriptor_limit()
     size = Size(arguments.size, arguments.seconds)
@@ -36,7 +44,7 @@ def main(words: list[str]) -> None:
 def make_parser() -> Parser:
     parser = Parser(
         prog="cagw bench",
-        description="Measure gateways between real IOCs and libca, on loopback.",
+        description="Measure gateways between real IOCs and libca.",
         epilog=_EPILOG,
     )
     add, factor = parser.add_argument, within(float, 0.001, 100)

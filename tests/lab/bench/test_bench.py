@@ -57,3 +57,16 @@ def test_a_peer_that_does_not_start_is_named(site, needs):
     result = site.run("cagw", "bench", "peer=false", "--only=searches")
     assert result.returncode == 1
     assert "searches, peer: the gateway does not start" in result.stderr
+
+
+def test_a_pair_with_service_addresses_is_measured_with_and_without_protection(
+    site, needs, namespaces
+):
+    needs("cc")
+    words = "protected", "unprotected", "--only=scattered", "--size=0.04", "--seconds=1"
+    header, *lines = site.run("cagw", "bench", *words).stdout.splitlines()
+    assert header.split() == ["protected", "unprotected", "protected/unprotected"]
+    rows = {title: cells for title, *cells in (line.rsplit(None, 3) for line in lines)}
+    busier, both = (rows[f"scattered: CPU per update{it}, µs"] for it in ("", " on both nodes"))
+    assert all(0 < float(busier[column]) < float(both[column]) for column in (0, 1))
+    assert rows["scattered: circuits protected, %"][1:] == ["-", "-"]

@@ -1,8 +1,9 @@
 """Many real IOCs, and a name server for them. It ends with its input.
 
-Arguments: a record with `{}` for its number, how many IOCs, and how many records each has.
+Arguments: a record with `{}` for its number, how many IOCs, how many records each has, and the
+first IOC's address.
 
-Two cores cannot afford to have 500 IOCs look at every search, so each has a loopback address of its
+Two cores cannot afford to have 500 IOCs look at every search, so each has an address of its
 own, and this process answers for all of them.
 """
 
@@ -19,17 +20,16 @@ from cagw.ca.addresses import Address
 from cagw.gateway.net.datagrams import udp_socket
 from cagw.lab.hosts.loopback import die_with_parent
 
-_FIRST_ADDRESS = IPv4Address("127.1.0.1")
 _AT_ONCE = 25
 
 
-def _start_ioc(record: str, index: int, records: int) -> int:
+def _start_ioc(record: str, index: int, records: int, base: IPv4Address) -> int:
     """Returns a pipe that ends when it is running."""
     from epicscorelibs import ioc
 
     reading, writing = os.pipe()
     if os.fork() == 0:
-        os.environ["EPICS_CAS_INTF_ADDR_LIST"] = str(_FIRST_ADDRESS + index)
+        os.environ["EPICS_CAS_INTF_ADDR_LIST"] = str(base + index)
         die_with_parent()
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         with tempfile.NamedTemporaryFile("w", suffix=".db") as file:
@@ -42,7 +42,7 @@ def _start_ioc(record: str, index: int, records: int) -> int:
     return reading
 
 
-def _answer(sock: socket.socket, port: int, iocs: int, records: int) -> None:
+def _answer(sock: socket.socket, port: int, iocs: int, records: int, base: IPv4Address) -> None:
     while True:
         datagram, sender = sock.recvfrom(65536)
         replies = []
@@ -51,22 +51,22 @@ def _answer(sock: socket.socket, port: int, iocs: int, records: int) -> None:
             if header.command == wire.Command.VERSION:
                 replies.append(wire.pack_header(*header))
             elif number.isdigit() and (index := int(number) // records) < iocs:
-                replies.append(wire.search_reply(header.p2, int(_FIRST_ADDRESS) + index, port))
+                replies.append(wire.search_reply(header.p2, int(base) + index, port))
         sock.sendto(b"".join(replies), sender)
 
 
-def main(record: str, iocs: str, records: str) -> None:
-    port = int(os.environ["EPICS_CA_SERVER_PORT"])
+def main(record: str, iocs: str, records: str, address: str) -> None:
+    port, base = int(os.environ["EPICS_CA_SERVER_PORT"]), IPv4Address(address)
     # A real-time IOC locks all its memory, which is 40 MB.
     os.environ["EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING"] = "NO"
     for first in range(0, int(iocs), _AT_ONCE):
         indices = range(first, min(first + _AT_ONCE, int(iocs)))
-        for pipe in [_start_ioc(record, index, int(records)) for index in indices]:
+        for pipe in [_start_ioc(record, index, int(records), base) for index in indices]:
             os.read(pipe, 1)
             os.close(pipe)
-    sock = udp_socket(Address("127.0.0.1", port))
+    sock = udp_socket(Address(os.environ["EPICS_CAS_INTF_ADDR_LIST"], port))
     sock.setblocking(True)
-    arguments = sock, port, int(iocs), int(records)
+    arguments = sock, port, int(iocs), int(records), base
     threading.Thread(target=_answer, args=arguments, daemon=True).start()
     print("the IOCs are running", flush=True)
     sys.stdin.read()

@@ -12,8 +12,8 @@ import time
 
 from cagw.ca import wire
 from cagw.errors import UserError
-from cagw.lab.bench.rig import DIRECT, PAIR, Rig
-from cagw.lab.bench.workloads import Figures, Size, busiest
+from cagw.lab.bench.rig import DIRECT, PAIRS, Rig
+from cagw.lab.bench.workloads import Figures, Size
 
 _STARTS = 3
 _POLL_SECONDS, _PATIENCE = 0.002, 60.0
@@ -27,10 +27,10 @@ def at_rest(rig: Rig, size: Size) -> Figures:
         return {}
     rig.start_gateway()
     time.sleep(size.seconds / 2)
-    before, start = rig.cpu(), time.monotonic()
+    meter, start = rig.meter(), time.monotonic()
     time.sleep(size.seconds)
-    figures = {"CPU, % of a core": 100 * busiest(before, rig.cpu()) / (time.monotonic() - start)}
-    if rig.command == PAIR:
+    figures = meter.stop().figures("CPU", "% of a core", 100 / (time.monotonic() - start))
+    if rig.command in PAIRS:
         nodes = [[it.memory_full_info() for it in each] for each in rig.daemons.values()]
         for kind in ("pss", "rss"):
             largest = max(sum(getattr(it, kind) for it in node) for node in nodes)

@@ -9,11 +9,12 @@ from pathlib import Path
 
 from cagw.errors import UserError
 from cagw.lab.bench.rest import at_rest
-from cagw.lab.bench.rig import DIRECT, OURS, PAIR, Rig, build_client
+from cagw.lab.bench.rig import DIRECT, OURS, PAIR, PROTECTED, UNPROTECTED, Rig, build_client
 from cagw.lab.bench.site import whole_site
 from cagw.lab.bench.workloads import WORKLOADS, Size
 
-BUILT_IN = {"cagw": OURS, "pair": PAIR, "direct": DIRECT}
+USUAL_SUBJECTS = {"cagw": OURS, "pair": PAIR, "direct": DIRECT}
+BUILT_IN = {**USUAL_SUBJECTS, "protected": PROTECTED, "unprotected": UNPROTECTED}
 USUAL_WORKLOADS = {**WORKLOADS, "rest": at_rest}
 ALL_WORKLOADS = {**USUAL_WORKLOADS, "site": whole_site}
 
@@ -37,6 +38,7 @@ def measure(
             on_run(f"{name}, {label}, run {turn + 1} of {repeat}")
             with Rig(Path(tempfile.mkdtemp(dir=scratch)), client, subjects[label], balance) as rig:
                 try:
+                    rig.open()
                     figures = ALL_WORKLOADS[name](rig, size)
                 except UserError as error:
                     raise UserError(f"bench: {name}, {label}: {error}") from None
@@ -49,10 +51,11 @@ def measure(
 
 
 def as_table(results: Results, subjects: dict[str, str]) -> str:
-    peers = [label for label in subjects if label not in BUILT_IN and "cagw" in subjects]
-    rows = [["", *subjects, *(f"cagw/{peer}" for peer in peers)]]
+    wanted = [("cagw", label) for label in subjects if label not in BUILT_IN]
+    pairs = [it for it in (*wanted, ("protected", "unprotected")) if set(it) <= subjects.keys()]
+    rows = [["", *subjects, *map("/".join, pairs)]]
     for figure, row in results.items():
-        ratios = [row["cagw"] / row[it] if row.get(it) and "cagw" in row else None for it in peers]
+        ratios = [row[one] / row[to] if row.get(to) and one in row else None for one, to in pairs]
         values = [*map(row.get, subjects), *ratios]
         rows.append(
             [figure, *("-" if it is None else f"{it:.{3 + (it >= 999) * 2}g}" for it in values)]

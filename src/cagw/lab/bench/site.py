@@ -6,8 +6,8 @@ import time
 import psutil
 
 from cagw.errors import UserError
-from cagw.lab.bench.rig import DIRECT, OURS, PAIR, Rig, kill
-from cagw.lab.bench.workloads import COUNTER, Figures, Size, busiest
+from cagw.lab.bench.rig import DIRECT, OURS, PAIRS, Rig, kill
+from cagw.lab.bench.workloads import COUNTER, Figures, Size
 from cagw.lab.clients.load import MAX_CIRCUITS
 
 _RECORDS_PER_IOC, _PVS_PER_CLIENT = 600, 150
@@ -25,7 +25,7 @@ def whole_site(rig: Rig, size: Size) -> Figures:
         raise UserError(f"it needs {iocs * _BYTES_PER_IOC / 1e9:.1f} GB of memory; lower --size")
     plant = rig.start_plant(COUNTER % _SCAN_SECONDS, iocs, _RECORDS_PER_IOC)
     rig.start_gateway()
-    before, start = rig.cpu(), time.monotonic()
+    meter, start = rig.meter(), time.monotonic()
     clients = []
     for first in range(0, circuits, MAX_CIRCUITS):
         numbers = min(MAX_CIRCUITS, circuits - first), first * _PVS_PER_CLIENT, _PVS_PER_CLIENT
@@ -33,15 +33,16 @@ def whole_site(rig: Rig, size: Size) -> Figures:
         clients[-1].figures()
     figures = {
         "connect, s": time.monotonic() - start,
-        "CPU to connect, s": busiest(before, before := rig.cpu()),
+        **meter.stop().figures("CPU to connect", "s"),
         "memory, MB": rig.megabytes(),
     }
+    meter = rig.meter()
     for client in clients:
         client.ask()
     time.sleep(_SCAN_SECONDS)
     updates = sum(client.ask()["updates"] for client in clients)
-    figures["CPU per update, µs"] = busiest(before, rig.cpu()) / max(updates, 1) * 1e6
-    if rig.command not in (OURS, PAIR):
+    figures |= meter.stop().figures("CPU per update", "µs", 1e6 / max(updates, 1))
+    if rig.command not in (OURS, *PAIRS):
         return figures
     (rig.folder / "gateway.command").write_text("R1 R2 AS R3 R4\n")
     for worker in rig.workers:
@@ -53,6 +54,6 @@ def whole_site(rig: Rig, size: Size) -> Figures:
     rig.await_status("connected", lambda count: count == 0)
     time.sleep(size.seconds)
     figures["longest hold, ms"] = max(rig.status("longestHold"))
-    if rig.command == PAIR:
+    if rig.command in PAIRS:
         figures["failovers"] = max(rig.status("rmt:failovers"))
     return figures

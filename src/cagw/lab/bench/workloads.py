@@ -1,6 +1,7 @@
 """What is measured. Each workload has a fresh IOC and gateway, and gives its figures by name.
 
-CPU is that of the busier worker of a pair, since that is what limits it.
+For a pair, CPU is that of the busier worker. A second figure adds up both nodes' workers and
+drivers.
 """
 
 import socket
@@ -11,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from cagw.ca import wire
-from cagw.lab.bench.rig import DIRECT, PAIR, Rig
+from cagw.lab.bench.rig import DIRECT, PAIRS, PROTECTED, Rig
 from cagw.lab.clients.load import MAX_CIRCUITS
 
 Figures = dict[str, float]
@@ -37,10 +38,6 @@ class Size:
         return max(round(count * self.factor), 1)
 
 
-def busiest(before: list[float], after: list[float]) -> float:
-    return max(now - then for then, now in zip(before, after, strict=True))
-
-
 def _watch(
     rig: Rig, size: Size, pvs: int, circuits: int, step: int = 0, is_by_volume: bool = False
 ) -> Figures:
@@ -55,9 +52,9 @@ def _watch(
     time.sleep(size.seconds / 4)
     for client in clients:
         client.ask()
-    before = rig.cpu()
+    meter = rig.meter()
     time.sleep(size.seconds)
-    parts, after = [client.ask() for client in clients], rig.cpu()
+    parts, used = [client.ask() for client in clients], meter.stop()
     seen = {key: sum(part[key] for part in parts) for key in ("updates", "skipped", "bytes")}
     seen["p99"] = max(part["p99"] for part in parts)
     updates = max(seen["updates"], 1)
@@ -65,11 +62,11 @@ def _watch(
         "delivered, %": 100 * seen["updates"] / (updates + seen["skipped"]),
         "p99 delay, ms": seen["p99"] * 1e3,
     }
-    if rig.command == DIRECT:
-        return figures
+    if rig.command == PROTECTED:
+        figures["circuits protected, %"] = 100 * rig.protected_share()
     if is_by_volume:
-        return {"CPU per GB, s": busiest(before, after) / max(seen["bytes"], 1) * 1e9} | figures
-    return {"CPU per update, µs": busiest(before, after) / updates * 1e6} | figures
+        return used.figures("CPU per GB", "s", 1e9 / max(seen["bytes"], 1)) | figures
+    return used.figures("CPU per update", "µs", 1e6 / updates) | figures
 
 
 def _monitors(pvs: int, circuits: int, rig: Rig, size: Size) -> Figures:
@@ -96,7 +93,9 @@ def _arrays(rig: Rig, size: Size) -> Figures:
 def _connect(rig: Rig, size: Size) -> Figures:
     rig.start_ioc(_SETTING, pvs := size.of(30_000))
     rig.start_gateway()
+    meter = rig.meter()
     figures = {"time, s": rig.client("watch", pvs, 1, 0, 0).figures()["seconds"]}
+    figures |= meter.stop().figures("CPU", "s")
     return figures | ({"memory, MB": rig.megabytes()} if rig.workers else {})
 
 
@@ -105,7 +104,7 @@ def _chain(rig: Rig, size: Size) -> Figures:
 
     With absent names there are fewer, because libca then sends only one datagram in 32 ms.
     """
-    if rig.command == PAIR:
+    if rig.command in PAIRS:
         return {}
     rig.start_ioc(_SETTING, many := size.of(30_000))
     figures = {}
@@ -121,20 +120,23 @@ def _chain(rig: Rig, size: Size) -> Figures:
 def _pipelined(rig: Rig, size: Size) -> Figures:
     rig.start_ioc(_SETTING, 1)
     rig.start_gateway(flags=["-no_cache"])
-    count = size.of(200_000)
-    return {
-        f"{verb[:-1]}, µs": rig.client(verb, 0, count).figures()["seconds"] / count * 1e6
-        for verb in ("reads", "writes")
-    }
+    count, figures = size.of(200_000), {}
+    for verb in ("read", "write"):
+        meter = rig.meter()
+        figures[f"{verb}, µs"] = rig.client(f"{verb}s", 0, count).figures()["seconds"] / count * 1e6
+        figures |= meter.stop().figures(f"CPU per {verb}", "µs", 1e6 / count)
+    return figures
 
 
 def _round_trips(rig: Rig, size: Size) -> Figures:
     rig.start_ioc(_SETTING, 1)
     rig.start_gateway(flags=["-no_cache"])
-    return {
-        f"{title}, µs": rig.client(verb, 0, size.of(300)).figures()["median"] * 1e6
-        for verb, title in (("get", "uncached read"), ("put", "put-callback"))
-    }
+    count, figures = size.of(300), {}
+    for verb, title in (("get", "uncached read"), ("put", "put-callback")):
+        meter = rig.meter()
+        figures[f"{title}, µs"] = rig.client(verb, 0, count).figures()["median"] * 1e6
+        figures |= meter.stop().figures(f"CPU per {title}", "µs", 1e6 / count)
+    return figures
 
 
 def _searches(rig: Rig, size: Size, names: int | None = 20_000) -> Figures:
@@ -148,7 +150,7 @@ def _searches(rig: Rig, size: Size, names: int | None = 20_000) -> Figures:
         for n in range(count)
     ]
     version = wire.message(wire.Command.VERSION, 0, wire.MINOR_VERSION)
-    before, start = rig.cpu(), time.monotonic()
+    meter, start = rig.meter(), time.monotonic()
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         for sent, first in enumerate(range(0, count, _NAMES_PER_DATAGRAM)):
             time.sleep(max(start + sent / _DATAGRAMS_PER_SECOND - time.monotonic(), 0))
@@ -156,14 +158,16 @@ def _searches(rig: Rig, size: Size, names: int | None = 20_000) -> Figures:
             for server in rig.servers:
                 sock.sendto(datagram, server)
     time.sleep(size.seconds / 8)
-    taken = count - _dropped(rig.pair.port) * _NAMES_PER_DATAGRAM / len(rig.servers)
-    cpu = busiest(before, rig.cpu())
-    return {"CPU per search, µs": cpu / max(taken, 1) * 1e6, "delivered, %": 100 * taken / count}
+    taken = count - _dropped(rig) * _NAMES_PER_DATAGRAM / len(rig.servers)
+    figures = meter.stop().figures("CPU per search", "µs", 1e6 / max(taken, 1))
+    return figures | {"delivered, %": 100 * taken / count}
 
 
-def _dropped(port: int) -> int:
-    rows = [line.split() for line in Path("/proc/net/udp").read_text().splitlines()[1:]]
-    return sum(int(row[-1]) for row in rows if int(row[1].partition(":")[2], 16) == port)
+def _dropped(rig: Rig) -> int:
+    """Workers on one host see the same sockets, which their inodes tell apart."""
+    tables = [Path(f"/proc/{worker.pid}/net/udp").read_text() for worker in rig.workers]
+    rows = {row[9]: row for table in tables for row in map(str.split, table.splitlines()[1:])}
+    return sum(int(row[-1]) for row in rows.values() if row[1].endswith(f":{rig.pair.port:04X}"))
 
 
 WORKLOADS: dict[str, Callable[[Rig, Size], Figures]] = {
