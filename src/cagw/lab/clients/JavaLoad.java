@@ -15,6 +15,8 @@ import java.util.Arrays;
 import java.util.List;
 import java.util.Locale;
 import java.util.function.Consumer;
+import java.util.logging.Level;
+import java.util.logging.Logger;
 
 /**
  * Does the jobs of load.py with the Java client, org.epics:jca, and prints the same tally.
@@ -175,6 +177,8 @@ public final class JavaLoad implements ContextExceptionListener {
     }
 
     public static void main(String[] words) {
+        // The library logs each change in the rhythm of the beacons.
+        Logger.getLogger("").setLevel(Level.WARNING);
         try {
             new JavaLoad().run(words[0], words[1]);
         } catch (CAException | InterruptedException | RuntimeException error) {

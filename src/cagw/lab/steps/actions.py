@@ -4,6 +4,7 @@ A step that returns a host is timed from the moment at which that host's agent a
 """
 
 import itertools
+import os
 import random
 import shlex
 import signal
@@ -12,13 +13,14 @@ import tomllib
 from ipaddress import ip_network
 
 from cagw.lab.hosts.loopback import DAEMONS
-from cagw.lab.hosts.remote import StepError
+from cagw.lab.hosts.remote import SkippedError, StepError
 from cagw.lab.steps import expectations
 from cagw.lab.steps.vocabulary import step
 from cagw.lab.steps.world import HEARTBEAT_PORT, NODES, SENSOR, World
 
 _HEARTBEATS = f"udp dport {HEARTBEAT_PORT}"
 _EVERY = "every daemon"
+_OTHER_PYTHON = "CAGW_OTHER_PYTHON"
 _BURN = "while True: pass"
 
 
@@ -54,6 +56,13 @@ def service_addresses(world: World, *addresses: str) -> None:
 def _ioc_service_addresses(world: World, *addresses: str) -> None:
     nodes = {node: {"ioc_service": it} for node, it in zip(NODES, addresses, strict=True)}
     world.extra_configuration.append({"nodes": nodes})
+
+
+@step("HOST runs another release")
+def _other_release(world: World, host: str) -> None:
+    if not (python := os.environ.get(_OTHER_PYTHON)):
+        raise SkippedError(f"it needs another release; set {_OTHER_PYTHON} to a Python that has it")
+    world.pythons[world.resolve(host)] = python
 
 
 @step("every cable carries NUMBER Mbit/s")

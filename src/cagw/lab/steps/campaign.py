@@ -6,7 +6,6 @@ Whatever the clients suffer during all that is counted against the fault, and th
 """
 
 import contextlib
-import itertools
 import random
 import re
 import signal
@@ -27,10 +26,16 @@ from cagw.rmt.core.placement import RETURN_SECONDS
 # It is the longest cycle of any client, so a fault is as likely at each point of each cycle.
 _RANDOM_SECONDS = 0.5
 _PROTECTION_SECONDS = 10.0
+# A fault must outlast the pair's slowest timeout, which patience stretches.
+_DETECTION_SECONDS = 1.5
+# A client that only monitors finds its circuit dead by an echo, which libca sends after 30 s.
+_ECHO_SECONDS = 60.0
 # With less time than this before an address returns, the next fault could fall into that move.
 _MARGIN_SECONDS = 1.5
 _SHOWN_LINES = 100
 _AWAY = re.compile(r"the service address of \S+ is on \S+$")
+# libca frames each complaint in these lines.
+_LIBCA_FRAME = re.compile(r"\.{20}|: +(Source File|Current Time): ")
 _NETWORKS = ("public", "private", "plant")
 
 
@@ -41,6 +46,7 @@ class _Fault:
     bring: Callable[[World, str], object]
     mend: Callable[[World, str], object]
     seconds: float | None = None
+    ends_worker: bool = False
 
 
 def _signal(names: list[str] | None, number: signal.Signals, world: World, node: str) -> None:
@@ -60,12 +66,14 @@ def _heal(world: World, node: str) -> None:
 
 
 _FAULTS = {
-    "power cut": _Fault(actions.power_loss, actions.power_on),
+    "power cut": _Fault(actions.power_loss, actions.power_on, ends_worker=True),
     "freeze": _Fault(
         partial(_signal, None, signal.SIGSTOP), partial(_signal, None, signal.SIGCONT), 3
     ),
     **{
-        f"killed {it}": _Fault(partial(_signal, [it], signal.SIGKILL), partial(_start, it))
+        f"killed {it}": _Fault(
+            partial(_signal, [it], signal.SIGKILL), partial(_start, it), None, it == "cagw"
+        )
         for it in DAEMONS
     },
     "pulled cables": _Fault(partial(_unplug, _NETWORKS), _heal, 3),
@@ -131,7 +139,9 @@ def _next_victim(world: World, last: str) -> tuple[str, int]:
 def _suffer(world: World, outcome: Outcome) -> bool:
     """Fills in the outcome. Returns whether the pair is whole and the clients run."""
     fault, node, record = _FAULTS[outcome.fault], outcome.node, world.record
-    old_harms, old_resets = harms.harms(world), harms.resets(world)
+    old_harms = harms.harms(world)
+    # A worker that starts again counts from 0.
+    old_resets = harms.resets(world, [it for it in NODES if it != node or not fault.ends_worker])
     time.sleep(random.uniform(0, _RANDOM_SECONDS))
     start, has_recovered = monotonic(), False
     with _noting(world, outcome, "during the fault"):
@@ -139,11 +149,9 @@ def _suffer(world: World, outcome: Outcome) -> bool:
         if fault.seconds is None:
             harms.await_progress(world)
         else:
-            time.sleep(fault.seconds * world.patience)
+            time.sleep(max(fault.seconds, _DETECTION_SECONDS * world.patience))
     if fault.seconds is None:
         outcome.pauses = harms.pauses(world, start)
-        # A worker that starts again counts from 0.
-        old_resets &= harms.resets(world)
     mended_at = monotonic()
     with _noting(world, outcome, "after the fault"):
         fault.mend(world, node)
@@ -151,7 +159,10 @@ def _suffer(world: World, outcome: Outcome) -> bool:
         harms.await_progress(world)
         has_recovered = True
         _await_protection(world)
-        if world.awaits_return or monotonic() > able_at + RETURN_SECONDS - _MARGIN_SECONDS:
+        # A node that has kept an address may be about to return it, at a time that is not known.
+        has_kept = any(node in each for each in world.status(node).get("addresses", {}).values())
+        is_late = monotonic() > able_at + RETURN_SECONDS - _MARGIN_SECONDS
+        if world.awaits_return or has_kept or is_late:
             _await_return(world)
     if fault.seconds is None:
         later = harms.pauses(world, mended_at).get("monitors", 0.0)
@@ -162,7 +173,7 @@ def _suffer(world: World, outcome: Outcome) -> bool:
     outcome.resets = dict(harms.resets(world) - old_resets)
     if outcome.failure:
         lines = (f"{at - start:+.3f} {line}" for at, line in list(record.lines) if at > start)
-        outcome.lines = list(itertools.islice(lines, _SHOWN_LINES))
+        outcome.lines = [line for line in lines if not _LIBCA_FRAME.search(line)][:_SHOWN_LINES]
     return has_recovered
 
 
@@ -198,6 +209,8 @@ def _await_both(world: World) -> float:
 
 
 def _await_protection(world: World) -> None:
+    if world.setting("pair", "protect_circuits") is False:
+        return
     world.acted_at = monotonic()
     try:
         expectations.protected(world, _PROTECTION_SECONDS)
@@ -226,7 +239,7 @@ def _restart_both(world: World) -> None:
     for node in NODES:
         actions.power_on(world, node)
     expectations.is_whole(world, None)
-    harms.await_progress(world)
+    harms.await_progress(world, _ECHO_SECONDS)
     # If protection does not come, the next fault shows it.
     with contextlib.suppress(StepError):
         _await_protection(world)

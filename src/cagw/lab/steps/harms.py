@@ -3,6 +3,7 @@
 import bisect
 import itertools
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from time import monotonic
 
 from cagw.lab.clients.records import FRAME_SECONDS, SCAN_SECONDS
@@ -12,7 +13,7 @@ from cagw.lab.steps.vocabulary import step
 from cagw.lab.steps.world import NODES, PV_SECONDS, World
 
 # A libca that has been reset may wait 10 s before it searches again.
-RUNNING_SECONDS = 25.0
+_RUNNING_SECONDS = 25.0
 # The counts of a tally that must stay at 0.
 _HARMS = {
     "disconnects": "channels lost",
@@ -36,10 +37,10 @@ def harms(world: World) -> Counter[str]:
     return +found
 
 
-def resets(world: World) -> Counter[str]:
+def resets(world: World, nodes: Iterable[str] = NODES) -> Counter[str]:
     """Why the workers that now run have reset circuits."""
     found = Counter[str]()
-    for node in NODES:
+    for node in nodes:
         reasons = (world.status(node).get("circuits") or {}).get("reset", {})
         found.update({f"{why} (on {node})": count for why, count in reasons.items()})
     return found
@@ -65,11 +66,11 @@ def pauses(world: World, since: float) -> dict[str, float]:
     return {kind: max(0.0, *each) for kind, each in waits.items() if each}
 
 
-def await_progress(world: World) -> None:
+def await_progress(world: World, seconds: float = _RUNNING_SECONDS) -> None:
     """Every client gets something new, so a write that was lost has left a jump in the numbers."""
     world.acted_at = world.settled_at = monotonic()
-    expectations.loads_run(world, RUNNING_SECONDS)
-    expectations.data_flows(world, RUNNING_SECONDS)
+    expectations.loads_run(world, seconds)
+    expectations.data_flows(world, seconds)
 
 
 @step("no client has noticed anything")

@@ -92,6 +92,8 @@ class World:
         self.rounds, self.awaits_return = 1, False
         # A long step tells of its progress through this.
         self.tell: Callable[[str], None] = lambda text: None
+        # For a node that runs another release, the Python that has it.
+        self.pythons: dict[str, str] = {}
         self.halt_at: str | None = None
         self.roles: dict[str, str] = {}
         self.victim: str | None = None
@@ -241,7 +243,7 @@ class World:
         wrapper: Iterable[str] = (),
     ) -> None:
         remote = self.remote(host)
-        command = [*wrapper, remote.python, "-m", *arguments]
+        command = [*wrapper, self.pythons.get(remote.name, remote.python), "-m", *arguments]
         remote.call("start", name=name, arguments=command, variables=VARIABLES | (variables or {}))
 
     def _configuration(self) -> str:
