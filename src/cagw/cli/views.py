@@ -61,6 +61,7 @@ def status_text(status: Status, host: Host) -> str:
         (f"node {status.node}", f"{status.state} for {age}: {status.reason}"),
         (f"partner {partner.node}", partner.state + unheard),
         ("heartbeats", ", ".join(paths)),
+        *([("takeover", f"slow: {status.slow_takeover}")] if status.slow_takeover else []),
         ("drivers", ", ".join(drivers)),
         *([("addresses", ", ".join(addresses))] if addresses else []),
         *(_circuit_rows(status.circuits) if status.circuits else []),

@@ -160,6 +160,7 @@ class Pair(Table):
     heartbeat_port: Port = 5164
     heartbeat_ms: int = Field(50, ge=5, le=10_000)
     silence_ms: int = Field(300, ge=20, le=60_000)
+    quick_takeover: bool = True
     startup_ms: int = Field(2000, ge=0, le=600_000)
     driver_timeout_ms: int = Field(1000, ge=20, le=600_000)
 

@@ -49,6 +49,14 @@ async def check_heartbeats(node: LiveNode, is_split: bool) -> list[Finding]:
             f"{third.address}"
         )
         findings.append(warning("heartbeats", text, remedy))
+    if status.slow_takeover:
+        pair = host.config.pair
+        text = f"a takeover would wait for {pair.silence_ms} ms, because {status.slow_takeover}"
+        remedy = (
+            f"let TCP port {pair.heartbeat_port} through on every path, and give both nodes the "
+            "same release and file"
+        )
+        findings.append(warning("heartbeats", text, remedy))
     also = ", and on the IOCs' network" if third else ""
     return findings or [ok("heartbeats", f"{partner.node} is heard on both paths{also}")]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from cagw.lab.simulation.model import USUAL_DELAY, Decide, Simulation
+from cagw.lab.simulation.model import PARTNER, USUAL_DELAY, Decide, Simulation
 from cagw.rmt.core import machine
 from cagw.rmt.core.exchange import Timing
 from cagw.rmt.core.heartbeat import ALL_PATHS
@@ -47,18 +47,26 @@ BUGS: dict[str, Decide] = {
 def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
     """What went wrong, if anything did."""
     paths = ALL_PATHS if seed % 3 == 0 else ALL_PATHS[:2]
-    pair = Simulation(seed, decide=decide, timing=TIMING, has_addresses=seed % 2 == 1, paths=paths)
+    pair = Simulation(seed, "ab", decide, TIMING, seed % 2 == 1, paths, is_quick=seed % 4 == 1)
+    pair.hidden = set(paths[: seed % 5 == 0])
+    # For each host, the paths on which its kernel has been within reach from the start.
+    in_reach = {name: set(paths) for name in "ab"}
     for _ in range(FAULTS_PER_SCHEDULE):
         _inject(pair)
+        for name, working in in_reach.items():
+            is_up = name in pair.hosts and not pair.hosts[name].halted
+            working &= pair.working_paths() if is_up else set()
         # Around the lease and the silence, where the races are.
         pair.run(pair.choices.choice([0.02, 0.3, 0.3, 0.8]) * pair.choices.uniform(0.1, 1.5))
+        if any(in_reach[PARTNER[name]] for _, name in pair.presumptions):
+            return "a node was presumed lost while its kernel was within reach"
     pair.cut.clear()
     pair.loss, pair.delay = dict.fromkeys(paths, 0.0), dict.fromkeys(paths, USUAL_DELAY)
     pair.moves_fail = pair.moves_hang = False
     for name in "ab":
         if name not in pair.hosts:
             pair.boot(name)
-        pair.hosts[name].frozen = False
+        pair.hosts[name].frozen = pair.hosts[name].halted = False
     pair.run(SETTLING_SECONDS)
     serving, history = pair.serving(), {name: len(each) for name, each in pair.history.items()}
     pair.run(_STEADY_SECONDS)
@@ -93,10 +101,13 @@ def _inject(pair: Simulation) -> None:
     match choices.randrange(12):
         case 0:
             pair.boot(name)
+        case 1 if host and not host.frozen and choices.random() < 0.5:
+            pair.kill_rmtd(name)
         case 1 if host:
             del pair.hosts[name]
         case 2 if host:
             host.frozen = not host.frozen
+            host.halted = host.frozen and choices.random() < 0.5
             # A buffer that overflows keeps the oldest.
             del host.inbox[choices.randrange(40) :]
         case 3 if host:

@@ -5,11 +5,13 @@ import itertools
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from cagw.rmt.core import machine
 from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.core.exchange import Checkup, Timing
-from cagw.rmt.core.heartbeat import AnyPath, Heartbeat, Path
+from cagw.rmt.core.heartbeat import AnyPath, Heartbeat, Path, Will
+from cagw.rmt.core.kernel_watch import Probe
 from cagw.rmt.core.machine import Decision, Health, Own, Partner, State
 from cagw.rmt.core.move import Progress, Stage
 from cagw.rmt.core.node import Node
@@ -21,6 +23,8 @@ USUAL_DELAY = 0.005
 _LONGEST_STOP = 0.02
 
 Decide = Callable[[Own, Partner | None], Decision]
+# What can happen to a host: a packet comes, or its timer for a step or for a look runs out.
+_Event = Heartbeat | Will | Probe | Literal["step", "look"]
 
 
 @dataclass(slots=True, eq=False)
@@ -33,7 +37,12 @@ class Host:
     offset: float
     health: Health = Health.FIT
     frozen: bool = False
-    inbox: list[Heartbeat] = field(default_factory=list)
+    # Its kernel is frozen too, as that of a virtual machine can be.
+    halted: bool = False
+    inbox: list[Heartbeat | Will] = field(default_factory=list)
+    # The answers to its probes, which its kernel keeps until it looks.
+    answers: list[Probe] = field(default_factory=list)
+    look_at: float = 0.0
     serves_until: float = 0.0
     wake_at: float = 0.0
     addresses: tuple[str, ...] = ()
@@ -60,7 +69,9 @@ class Simulation:
         timing: Timing | None = None,
         has_addresses: bool = False,
         paths: Sequence[AnyPath] = tuple(Path),
+        is_quick: bool = False,
     ) -> None:
+        self._is_quick = is_quick
         self.paths = paths
         self._has_addresses = has_addresses
         self.choices = random.Random(seed)
@@ -71,13 +82,19 @@ class Simulation:
         self.cut: set[tuple[str, AnyPath]] = set()
         self.loss = dict.fromkeys(paths, 0.0)
         self.delay = dict.fromkeys(paths, USUAL_DELAY)
+        # The paths on which a firewall drops probes.
+        self.hidden: set[AnyPath] = set()
+        # The hosts that are up although their `rmtd` has been killed.
+        self.orphans: set[str] = set()
+        # When a node presumed its partner lost, and which node.
+        self.presumptions: list[tuple[float, str]] = []
         self.moves_fail = self.moves_hang = False
         self.history: dict[str, list[State]] = {name: [] for name in PARTNER}
         # The longest that both have served while they could hear each other.
         self.longest_overlap = 0.0
         self._overlap = 0.0
         self._decide = decide
-        self._queue: list[tuple[float, int, str, Heartbeat | None]] = []
+        self._queue: list[tuple[float, int, str, _Event]] = []
         self._order = itertools.count()
         for name in nodes:
             self.boot(name)
@@ -87,8 +104,18 @@ class Simulation:
         watch = PartnerWatch(name, PARTNER[name], self.timing.silence, lambda: bits(63))
         offset = self.choices.uniform(0, 1e6)
         now = self.now + offset
-        node = Node(watch, name == "a", self.timing, now, self._decide, self._has_addresses)
+        node = Node(
+            watch, name == "a", self.timing, now, self._decide, self._has_addresses, self._is_quick
+        )
         self.hosts[name] = Host(name, node, offset)
+        self.orphans.discard(name)
+
+    def kill_rmtd(self, name: str) -> None:
+        """The other daemons let go at once, and send their wills."""
+        host = self.hosts.pop(name)
+        self.orphans.add(name)
+        for will, path in itertools.product(host.node.watch.wills(), self.paths):
+            self._post(self._arrival(name, path, self.now), PARTNER[name], will)
 
     def silence(self, *senders: str) -> None:
         self.cut |= {(sender, path) for sender in senders for path in self.paths}
@@ -106,6 +133,15 @@ class Simulation:
         """The names of the nodes that hold that node's service address."""
         return "".join(name for name, host in sorted(self.hosts.items()) if home in host.addresses)
 
+    def working_paths(self) -> set[AnyPath]:
+        return {
+            path
+            for path in self.paths
+            if not self.loss[path]
+            and self.delay[path] <= USUAL_DELAY
+            and not any((sender, path) in self.cut for sender in PARTNER)
+        }
+
     def run(self, seconds: float) -> float:
         """Returns for how long both nodes served."""
         end, overlap, in_touch = self.now + seconds, 0.0, self._are_in_touch()
@@ -115,26 +151,34 @@ class Simulation:
                 self._step(running)
                 while running.inbox:
                     self._deliver(running, running.inbox.pop(0))
+                if running.node.is_quick and running.look_at <= self.now:
+                    self._look(running)
         while self._queue and self._queue[0][0] <= end:
-            when, _, name, beat = heapq.heappop(self._queue)
+            when, _, name, event = heapq.heappop(self._queue)
             overlap += self._advance(when, in_touch)
             if host := self.hosts.get(name):
-                if beat is None:
-                    if when == host.wake_at and not host.frozen:
-                        self._step(host)
-                elif host.frozen:
-                    host.inbox.append(beat)
-                else:
-                    self._deliver(host, beat)
+                self._happen(host, event)
         return overlap + self._advance(end, in_touch)
 
+    def _happen(self, host: Host, event: _Event) -> None:
+        if isinstance(event, Probe):
+            host.answers.append(event)
+        elif isinstance(event, Heartbeat | Will):
+            if host.frozen:
+                host.inbox.append(event)
+            else:
+                self._deliver(host, event)
+        elif not host.frozen and (event, self.now) == ("step", host.wake_at):
+            self._step(host)
+        elif not host.frozen and (event, self.now) == ("look", host.look_at):
+            self._look(host)
+
+    def _post(self, when: float | None, name: str, event: _Event) -> None:
+        if when is not None:
+            heapq.heappush(self._queue, (when, next(self._order), name, event))
+
     def _are_in_touch(self) -> bool:
-        return not any(host.frozen for host in self.hosts.values()) and any(
-            not self.loss[path]
-            and self.delay[path] <= USUAL_DELAY
-            and not any((sender, path) in self.cut for sender in PARTNER)
-            for path in self.paths
-        )
+        return not any(host.frozen for host in self.hosts.values()) and bool(self.working_paths())
 
     def _advance(self, until: float, in_touch: bool) -> float:
         hosts = self.hosts
@@ -154,9 +198,34 @@ class Simulation:
         is_lost = self.choices.random() < self.loss[path]
         return None if is_lost else sent + self.choices.random() * self.delay[path]
 
-    def _deliver(self, host: Host, beat: Heartbeat) -> None:
-        if host.node.receive(beat.path, beat, self.now + host.offset):
+    def _deliver(self, host: Host, message: Heartbeat | Will) -> None:
+        node, now = host.node, self.now + host.offset
+        if isinstance(message, Will):
+            is_news = node.receive_will(message, now)
+        else:
+            is_news = node.receive(message.path, message, now)
+        if is_news:
             self._step(host)
+
+    def _look(self, host: Host) -> None:
+        node, now, partner = host.node, self.now + host.offset, PARTNER[host.name]
+        for probe in host.answers:
+            if node.kernel.awaits(probe):
+                node.kernel.note_answer(probe)
+        host.answers.clear()
+        is_up = not self.hosts[partner].halted if partner in self.hosts else partner in self.orphans
+        for path in node.look_at_kernel(now) if now >= node.kernel.next_look else ():
+            probe, there = (
+                node.kernel.note_sent(path, now),
+                self._arrival(host.name, path, self.now),
+            )
+            if there is not None and is_up and path not in self.hidden:
+                self._post(self._arrival(partner, path, there), host.name, probe)
+        if node.doubts_partner(now):
+            self._step(host)
+        node.kernel.rest()
+        host.look_at = node.kernel.next_look - host.offset + 1e-6
+        self._post(host.look_at, host.name, "look")
 
     def _step(self, host: Host) -> None:
         node, now, choices = host.node, self.now + host.offset, self.choices
@@ -174,8 +243,10 @@ class Simulation:
             }
         self.history[host.name] += [change.new for change in step.transitions]
         for beat in step.heartbeats:
-            if (arrival := self._arrival(host.name, beat.path, self.now)) is not None:
-                heapq.heappush(self._queue, (arrival, next(self._order), PARTNER[host.name], beat))
+            self._post(self._arrival(host.name, beat.path, self.now), PARTNER[host.name], beat)
+        while node.news:
+            node.news.pop()
+            self.presumptions.append((self.now, host.name))
         host.wake_at = node.next_step(now) - host.offset + 1e-6
         if step.order and step.order.serve:
             host.serves_until = self.now + self.timing.lease
@@ -183,4 +254,4 @@ class Simulation:
             host.serves_until = min(host.serves_until, self.now + choices.random() * _LONGEST_STOP)
         if self.now < host.serves_until < host.wake_at:
             host.wake_at = host.serves_until
-        heapq.heappush(self._queue, (host.wake_at, next(self._order), host.name, None))
+        self._post(host.wake_at, host.name, "step")

@@ -25,6 +25,11 @@ class Timing:
         return self.heartbeat + self.silence / 4
 
     @property
+    def tick(self) -> float:
+        """The time between probes of a kernel that has not answered."""
+        return max(self.silence / 60, 0.005)
+
+    @property
     def handover(self) -> float:
         return 2 * self.silence
 

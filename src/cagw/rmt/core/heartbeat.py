@@ -1,7 +1,8 @@
 """The heartbeat on the wire: a magic word, a JSON object, and an HMAC of both.
 
 Neighbouring releases understand each other because a reader ignores the fields that it does not
-know, a new field has a default, and a health between two known ones counts as the worse.
+know, a new field has a default, and a health between two known ones counts as the worse. A
+field at its default is left out, to keep the datagram small, so a default can never change.
 """
 
 import functools
@@ -15,6 +16,7 @@ from pydantic import BeforeValidator, FiniteFloat, TypeAdapter, ValidationError
 from cagw.rmt.core.machine import Drain, Health, State
 
 MAGIC = b"RMT1"
+_WILL_MAGIC = b"RMW1"
 MAX_DATAGRAM = 4096
 _SIGNATURE_BYTES = 32
 
@@ -77,6 +79,10 @@ class Standing:
     drains: dict[str, int] = field(default_factory=dict)
     # Its fixed address on the IOCs' network, if it knows one.
     ioc_address: str = ""
+    # It may be presumed lost before it is silent, and knows how to give way if that was wrong.
+    quick: bool = False
+    # It presumes its partner lost.
+    alone: bool = False
 
 
 @dataclass(slots=True)
@@ -99,24 +105,42 @@ class Heartbeat:
     standing: Standing
 
 
+# The processes that take orders from the `rmtd` of a node with service addresses.
+FOLLOWERS = ("worker", "rmt-driver")
+
+
+@dataclass(frozen=True, slots=True)
+class Will:
+    """Says that a follower has lost the `rmtd` of that session, and has let go of every address.
+
+    `rmtd` signs it beforehand, and leaves it with the follower to send.
+    """
+
+    node: str
+    session: int
+    follower: str
+
+
 @functools.cache
-def _codec() -> TypeAdapter[Heartbeat]:
+def _codec(magic: bytes) -> TypeAdapter[Heartbeat | Will]:
     """It is built on first use, because only `rmtd` needs it."""
-    return TypeAdapter(Heartbeat)
+    return TypeAdapter(Heartbeat if magic == MAGIC else Will)
 
 
-def seal(beat: Heartbeat, key: bytes) -> bytes:
-    body = MAGIC + _codec().dump_json(beat)
+def seal(message: Heartbeat | Will, key: bytes) -> bytes:
+    magic = MAGIC if isinstance(message, Heartbeat) else _WILL_MAGIC
+    body = magic + _codec(magic).dump_json(message, exclude_defaults=True)
     return body + hmac.digest(key, body, "sha256")
 
 
-def unseal(datagram: bytes, key: bytes) -> Heartbeat | None:
+def unseal(datagram: bytes, key: bytes) -> Heartbeat | Will | None:
     body, signature = datagram[:-_SIGNATURE_BYTES], datagram[-_SIGNATURE_BYTES:]
-    if not (
-        body.startswith(MAGIC) and hmac.compare_digest(signature, hmac.digest(key, body, "sha256"))
+    magic = body[: len(MAGIC)]
+    if magic not in (MAGIC, _WILL_MAGIC) or not hmac.compare_digest(
+        signature, hmac.digest(key, body, "sha256")
     ):
         return None
     try:
-        return _codec().validate_json(body[len(MAGIC) :])
+        return _codec(magic).validate_json(body[len(MAGIC) :])
     except ValidationError:
         return None

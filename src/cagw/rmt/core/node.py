@@ -4,13 +4,14 @@ No I/O and no clock, so that the simulation runs the same code as `rmtd`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from cagw.rmt.core import machine
 from cagw.rmt.core.address_history import Absence, AddressHistory
 from cagw.rmt.core.damping import Damping
 from cagw.rmt.core.exchange import Checkup, Duties, Step, Timing, Transition
-from cagw.rmt.core.heartbeat import AnyPath, Heartbeat, Path, Standing
+from cagw.rmt.core.heartbeat import ALL_PATHS, AnyPath, Heartbeat, Path, Standing, Will
+from cagw.rmt.core.kernel_watch import KernelWatch
 from cagw.rmt.core.machine import SERVING, Decision, Drain, Health, Own, Partner, State
 from cagw.rmt.core.move import Stage
 from cagw.rmt.core.partner_watch import PartnerWatch, Verdict
@@ -28,6 +29,9 @@ class Node:
     A step runs the state machine until it rests. The heartbeats and the order that it returns
     describe the same moment. After a stall that has outlasted the lease, the node serves nothing
     until the partner has answered it or has stayed silent.
+
+    With `is_quick`, the addresses of a partner are taken as soon as it is presumed lost. The role
+    always waits for silence, so that the partner's lease has run out.
     """
 
     def __init__(
@@ -38,7 +42,12 @@ class Node:
         now: float,
         decide: Callable[[Own, Partner | None], Decision] = machine.decide,
         has_addresses: bool = False,
+        is_quick: bool = False,
     ) -> None:
+        self.is_quick = is_quick and has_addresses
+        self.kernel = KernelWatch(timing)
+        # Why the partner was presumed lost, each time, for the caller to take.
+        self.news: list[str] = []
         self.placement = None
         if has_addresses:
             self.placement = Placement(watch.node, watch.partner_name, timing.silence)
@@ -100,12 +109,42 @@ class Node:
         """True if it is news, and so is to be followed by a step."""
         watch = self.watch
         standing, was_heard = watch.standing(now), watch.hears(path, now)
+        was_lost = watch.is_presumed_lost(now)
         verdict = watch.receive(path, beat, now)
+        if verdict is Verdict.ACCEPTED:
+            self.kernel.note_heartbeat(now)
         if verdict is Verdict.STRANGER or (verdict is Verdict.ACCEPTED and standing is None):
             self._told = None  # so that it is answered at once
             return True
         return verdict is Verdict.ACCEPTED and (
-            not was_heard or standing != watch.standing(now) or self._lapsed_at is not None
+            not was_heard
+            or was_lost
+            or standing != watch.standing(now)
+            or self._lapsed_at is not None
+        )
+
+    def receive_will(self, will: Will, now: float) -> bool:
+        """True if it is to be followed by a step."""
+        if not (self.watch.receive_will(will) and self._may_presume(now)):
+            return False
+        self._presume_lost("its rmtd has ended, and its other daemons have let go", now)
+        return True
+
+    def are_both_quick(self, now: float) -> bool:
+        heard = self.watch.standing(now)
+        return self.is_quick and heard is not None and heard.quick
+
+    def look_at_kernel(self, now: float) -> Collection[AnyPath]:
+        """Call in the place of `KernelWatch.look`. A step is due if `doubts_partner` then."""
+        paths = ALL_PATHS if self.are_both_quick(now) else ()
+        return self.kernel.look([path for path in paths if self.watch.hears(path, now)], now)
+
+    def doubts_partner(self, now: float) -> bool:
+        """A node that has lost a network may itself be the one that is out of reach."""
+        return (
+            self.kernel.is_silent
+            and self.checkup.health > Health.CUT_OFF
+            and self._may_presume(now)
         )
 
     def wake(self, now: float) -> bool:
@@ -127,6 +166,8 @@ class Node:
     def step(self, checkup: Checkup, now: float) -> Step:
         """Call at `next_step`, and on any news. A change is passed on at once."""
         self.checkup = checkup
+        if self.doubts_partner(now):
+            self._presume_lost("its kernel does not answer on any path", now)
         partner, heard = self.watch.partner(now), self.watch.standing(now)
         if heard:
             self._pause.hear(heard.pauses)
@@ -145,6 +186,8 @@ class Node:
         if is_due:
             self._next_beat = now + self.timing.heartbeat
         is_sure = self._lapsed_at is None
+        if self.watch.is_presumed_lost(now):
+            partner = heard = None
         if self.placement and is_sure:
             own, reach = self._own(now), self._absence.reach
             is_split = self.state in SERVING and self.watch.why_split(now) is not None
@@ -228,6 +271,15 @@ class Node:
         theirs = heard.digests if heard else {}
         return [part for part in own if theirs.get(part, own[part]) != own[part]]
 
+    def _may_presume(self, now: float) -> bool:
+        heard = self.watch.standing(now)
+        has_any = heard is not None and bool(heard.addresses or heard.releasing)
+        return has_any and self.are_both_quick(now) and not self.watch.is_presumed_lost(now)
+
+    def _presume_lost(self, why: str, now: float) -> None:
+        self.watch.presume_lost(now)
+        self.news.append(f"{self.watch.partner_name} is presumed lost: {why}")
+
     def _is_ready_to_stop(
         self, partner: Partner | None, heard: Standing | None, now: float
     ) -> bool:
@@ -278,6 +330,7 @@ class Node:
         return (
             heard is not None
             and heard.health > Health.DOWN
+            and not self.watch.is_presumed_lost(now)
             and self.watch.hears(Path.PUBLIC, now)
             and not any(part in _ADDRESSING for part in self.differences(now))
         )
@@ -321,6 +374,8 @@ class Node:
             drain=self.drain,
             drains=self.drain_counts,
             ioc_address=self.ioc_address,
+            quick=self.is_quick,
+            alone=self.watch.is_presumed_lost(now),
         )
 
     def _asking(self, now: float) -> int | None:

@@ -4,13 +4,17 @@ A recording proves nothing, and the two clocks need not agree. Each run of `rmtd
 A session is believed once it has answered our current challenge, which then changes, so an
 earlier session cannot be played back. Within a session only a later `sent` counts, and one
 that has lain in a queue does not end a silence.
+
+A partner can be *presumed lost* before it is silent, which lets this node take its addresses. The
+partner may yet be alive and have noticed nothing. So the presumption stands until the partner has
+heard of it, and a node that hears of it gives way as it would to a deaf partner.
 """
 
 import math
 from collections.abc import Callable
 from enum import Enum, auto
 
-from cagw.rmt.core.heartbeat import ALL_PATHS, AnyPath, Heartbeat, Standing
+from cagw.rmt.core.heartbeat import ALL_PATHS, FOLLOWERS, AnyPath, Heartbeat, Standing, Will
 from cagw.rmt.core.machine import SERVING, Partner
 
 # How long a sign of a partner that is not heard counts.
@@ -53,6 +57,11 @@ class PartnerWatch:
         self._path_heard_at = dict.fromkeys(ALL_PATHS, -math.inf)
         # The partner's address on the IOCs' network. It is remembered through a silence.
         self.ioc_address = ""
+        self._presumed_at = -math.inf
+        # When the last presumption or silence ended, or when a presumption will run out.
+        self._apart_until = -math.inf
+        # The followers of the partner's session whose wills have come.
+        self._wills: set[str] = set()
 
     @property
     def sorts_first(self) -> bool:
@@ -91,7 +100,8 @@ class PartnerWatch:
                     self._unproved_master = first if now < last + self._silence else now, now
                 return Verdict.STRANGER
             self._challenge = self._nonce()
-            self._latest, self._audible_since = None, now
+            self._latest, self._audible_since, self._apart_until = None, now, now
+            self._wills.clear()
             self._path_sent = dict.fromkeys(ALL_PATHS, -math.inf)
         newest = self._latest.sent if self._latest else -math.inf
         if beat.sent <= max(self._path_sent[path], newest - self._silence):
@@ -101,10 +111,30 @@ class PartnerWatch:
         self._path_sent[path], self._path_heard_at[path] = beat.sent, now
         if beat.sent > newest:
             if now >= self.silent_at:
-                self._audible_since = now
+                self._audible_since = self._apart_until = now
             self._latest, self._heard_at = beat, now
+            if self.acknowledged >= self._presumed_at:
+                self._apart_until = min(self._apart_until, now)
             self.ioc_address = beat.standing.ioc_address
         return Verdict.ACCEPTED
+
+    def wills(self) -> list[Will]:
+        return [Will(self.node, self._session, follower) for follower in FOLLOWERS]
+
+    def receive_will(self, will: Will) -> bool:
+        """True if it completes the proof that the partner has let go. A recording never does."""
+        session = self._latest.session if self._latest else None
+        if (will.node, will.session) != (self.partner_name, session):
+            return False
+        is_new = will.follower not in self._wills
+        self._wills.add(will.follower)
+        return is_new and self._wills == set(FOLLOWERS)
+
+    def presume_lost(self, now: float) -> None:
+        self._presumed_at, self._apart_until = now, now + 2 * self._silence
+
+    def is_presumed_lost(self, now: float) -> bool:
+        return now < self._apart_until and now < self.silent_at
 
     def note_unsigned(self, now: float, is_respelled: bool = False) -> None:
         """Something has come from the partner's address without its signature."""
@@ -136,6 +166,8 @@ class PartnerWatch:
 
     def discount_stall(self, since: float, now: float) -> None:
         """This process was stalled, so whatever was alive before gets a full silence again."""
+        if self.is_presumed_lost(since):
+            self._apart_until += now - since
         if since < self.silent_at:
             self._heard_at = now
         self._audible_since = now
@@ -155,6 +187,8 @@ class PartnerWatch:
             return None
         # Judged as of its last heartbeat: a partner that is falling silent is not deaf.
         deaf = self._heard_at - max(self.acknowledged, self._audible_since) > self._silence
+        # The partner has lost this node since they last met, and this node has not lost it.
+        deaf |= standing.alone and self.acknowledged >= self._apart_until
         return Partner(
             standing.state, standing.health, standing.term, standing.running, deaf, standing.drain
         )

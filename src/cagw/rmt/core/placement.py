@@ -3,8 +3,8 @@
 Theory of operation:
 
 - A node gives its addresses up when it cannot serve, or when its partner ranks higher.
-- Its partner takes an address once it has been given up, or when the node falls silent, and
-  gives it back when the node has been as healthy for a while.
+- Its partner takes an address once it has been given up, or when the node falls silent or is
+  presumed lost, and gives it back when the node has been as healthy for a while.
 - While both nodes work and hear each other, an address goes by a move, which takes its circuits
   along. The address stays while the workers prepare, is on no node while the circuits cross, and
   is then kept for the partner.
@@ -19,7 +19,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from cagw.rmt.core.heartbeat import Standing
-from cagw.rmt.core.machine import SERVING, Drain, Health, Own, Partner, State, is_as_good_as_silent
+from cagw.rmt.core.machine import Drain, Health, Own, Partner, State, is_as_good_as_silent
 from cagw.rmt.core.move import MOVE_SECONDS, STAGE_SECONDS, Move, Progress, Stage
 
 RETURN_SECONDS = 5.0
@@ -217,7 +217,7 @@ class Placement:
         if own.paused:
             return False
         if partner is None:
-            return own.state in SERVING and not self._is_listening(now)
+            return not self._is_listening(now)
         return _is_less_healthy(partner, own)
 
 

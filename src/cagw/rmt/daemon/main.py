@@ -19,6 +19,7 @@ from cagw.rmt.core.node import Node
 from cagw.rmt.core.partner_watch import PartnerWatch
 from cagw.rmt.daemon.control import Control
 from cagw.rmt.daemon.ioc_network import keep_ioc_path
+from cagw.rmt.daemon.kernel_probes import probe_kernel
 from cagw.rmt.daemon.paths import PathSocket
 from cagw.rmt.daemon.supervisor import Supervisor
 from cagw.rmt.daemon.wiring import Wiring
@@ -41,7 +42,14 @@ async def supervise(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
         }
         listener = stack.enter_context(local.listen(host.run_dir))
         has_addresses = bool(host.service_addresses)
-        node = Node(watch, host.first, timing, monotonic(), has_addresses=has_addresses)
+        node = Node(
+            watch,
+            host.first,
+            timing,
+            monotonic(),
+            has_addresses=has_addresses,
+            is_quick=pair.quick_takeover,
+        )
         supervisor = Supervisor(node, key, paths)
         wiring = Wiring(host, supervisor, Environment(os.environ))
 
@@ -55,6 +63,8 @@ async def supervise(host: Host, stopped: Callable[[], Awaitable[None]]) -> None:
             nursery.start_soon(wiring.run)
             if host.config.gateway:
                 nursery.start_soon(keep_ioc_path, host, supervisor)
+            if node.is_quick:
+                nursery.start_soon(probe_kernel, supervisor)
             nursery.start_soon(reload_on_hangup)
             nursery.start_soon(Control(host.run_dir, supervisor, wiring).serve, listener)
             await stopped()

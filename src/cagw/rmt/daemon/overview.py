@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from cagw.rmt.core.heartbeat import IOC_PATH, Path
+from cagw.rmt.core.heartbeat import ALL_PATHS, IOC_PATH, Path
 from cagw.rmt.core.machine import SERVING, Health, State
 from cagw.rmt.ipc.messages import Condition, IocPath, PartnerStatus, Status
 
@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 def holders_of(node: "Node", now: float) -> dict[str, list[str]]:
     if node.placement is None:
         return {}
-    watch, heard = node.watch, node.watch.standing(now)
+    watch = node.watch
+    heard = None if watch.is_presumed_lost(now) else watch.standing(now)
     held = {
         watch.node: node.checkup.addresses,
         watch.partner_name: heard.addresses if heard else (),
@@ -32,6 +33,15 @@ def _on_their_way(node: "Node", now: float) -> list[str]:
 
 def _why_split(node: "Node", now: float) -> str | None:
     return node.watch.why_split(now) if node.state in SERVING else None
+
+
+def _why_slow(node: "Node", now: float) -> str:
+    if not (node.is_quick and node.watch.standing(now)):
+        return ""
+    if not node.are_both_quick(now):
+        return "the partner is of an older release, or has quick_takeover off"
+    hidden = [it for it in ALL_PATHS if node.watch.hears(it, now) and not node.kernel.answers(it)]
+    return f"the partner's kernel answers no probe on the {hidden[0]} path" if hidden else ""
 
 
 def alarms_of(node: "Node", conditions: Mapping[str, Condition], now: float) -> list[str]:
@@ -119,6 +129,7 @@ def status_of(
         digests=node.checkup.digests,
         split_brain=_why_split(node, now) is not None,
         ioc_path=ioc_path if has_ioc_path else None,
+        slow_takeover=_why_slow(node, now),
     )
 
 

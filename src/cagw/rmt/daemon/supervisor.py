@@ -10,7 +10,7 @@ import trio
 
 from cagw.ca.addresses import Address
 from cagw.rmt.core.exchange import Duties
-from cagw.rmt.core.heartbeat import IOC_PATH, AnyPath, Path, seal, unseal
+from cagw.rmt.core.heartbeat import IOC_PATH, AnyPath, Path, Will, seal, unseal
 from cagw.rmt.core.machine import State
 from cagw.rmt.core.node import Node
 from cagw.rmt.daemon.key_spellings import other_spellings
@@ -18,7 +18,7 @@ from cagw.rmt.daemon.overview import alarms_of, status_of, summary
 from cagw.rmt.daemon.paths import PathSocket
 from cagw.rmt.health.monitors import Monitor, check_up
 from cagw.rmt.ipc.events import Events
-from cagw.rmt.ipc.messages import Condition, Order, Status
+from cagw.rmt.ipc.messages import Condition, Order, Status, Wills
 from cagw.system import systemd
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ class Supervisor:
         self.monitors: Sequence[Monitor] = ()
         self.reloads = 0
         self.last_move = ""
+        self.on_heartbeat: Callable[[], None] = lambda: None
         self._key = key
         self._other_spellings = other_spellings(key)
         self._conditions: dict[str, Condition] = {}
@@ -76,6 +77,12 @@ class Supervisor:
         now = monotonic()
         return self._status(alarms_of(self.node, self._conditions, now), now)
 
+    def look_again(self) -> None:
+        """A step that uses no old reading, because this node's own cables may just have gone."""
+        for monitor in self.monitors:
+            monitor.refresh()
+        self.step()
+
     def step(self) -> None:
         node, now = self.node, monotonic()
         if node.wake(now):
@@ -95,6 +102,8 @@ class Supervisor:
         for change in step.transitions:
             fault = f" ({node.checkup.fault})" if node.checkup.fault else ""
             self.events.add("state", f"{change.old} -> {change.new}: {change.reason}{fault}")
+        while node.news:
+            self.events.add("takeover", node.news.pop(0))
         while node.placement and node.placement.news:
             self.last_move = node.placement.news.pop(0)
             self.events.add("move", self.last_move)
@@ -113,6 +122,15 @@ class Supervisor:
     def _status(self, alarms: list[str], now: float) -> Status:
         has_ioc_path = IOC_PATH in self.paths and self.paths[IOC_PATH].partner is not None
         return status_of(self.node, self._conditions, alarms, now, has_ioc_path)
+
+    def _wills(self, now: float) -> Wills:
+        """An older release would take a will for a heartbeat with a bad signature."""
+        if not self.node.are_both_quick(now):
+            return Wills()
+        return Wills(
+            datagrams={it.follower: seal(it, self._key) for it in self.node.watch.wills()},
+            routes=tuple((it.own.host, *it.partner) for it in self.paths.values() if it.partner),
+        )
 
     def _give_orders(self, duties: Duties, now: float) -> None:
         status = None
@@ -138,6 +156,7 @@ class Supervisor:
             until=now + self.node.timing.lease,
             reloads=self.reloads,
             status=status,
+            wills=self._wills(now) if status else None,
         )
         for monitor in self.monitors:
             monitor.order(order, now)
@@ -145,9 +164,13 @@ class Supervisor:
     async def listen(self, path: PathSocket) -> NoReturn:
         while True:
             datagram, sender = await path.receive()
-            if beat := unseal(datagram, self._key):
-                if self.node.receive(path.path, beat, monotonic()):
+            if isinstance(message := unseal(datagram, self._key), Will):
+                if self.node.receive_will(message, monotonic()):
                     self.step()
+            elif message:
+                if self.node.receive(path.path, message, monotonic()):
+                    self.step()
+                self.on_heartbeat()
             elif path.partner and sender == path.partner.host:
                 is_respelled = any(unseal(datagram, each) for each in self._other_spellings)
                 self.node.watch.note_unsigned(monotonic(), is_respelled)

@@ -33,6 +33,9 @@ class Monitor(ABC):
     def order(self, order: Order, now: float) -> None:  # noqa: B027
         """Called at every heartbeat, and when the role changes."""
 
+    def refresh(self) -> None:  # noqa: B027
+        """Takes a new reading, if it can do so at once."""
+
     def discount_stall(self, now: float) -> None:  # noqa: B027
         """`rmtd` itself was stalled, so the time until now does not count against the driver."""
 

@@ -32,6 +32,9 @@ class LinkMonitor(Monitor):
         self._condition = self._look()
 
     def order(self, order: Order, now: float) -> None:
+        self.refresh()
+
+    def refresh(self) -> None:
         self._condition = self._look()
 
     def conditions(self, now: float) -> Mapping[str, Condition]:

@@ -2,7 +2,9 @@
 
 import logging
 import math
+import socket
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 from typing import NoReturn, Protocol
@@ -16,7 +18,7 @@ from cagw.rmt.core.move import Progress
 from cagw.rmt.ipc import local
 from cagw.rmt.ipc.lease import Lease
 from cagw.rmt.ipc.local import Connection, LinkError
-from cagw.rmt.ipc.messages import Condition, Hello, Order, Outcome, Report, Status
+from cagw.rmt.ipc.messages import Condition, Hello, Order, Outcome, Report, Status, Wills
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +42,8 @@ class Follower:
     """The only writer of its `Lease`. When the connection to `rmtd` breaks, the lease ends at once.
 
     A report names the last order that was taken, and is made after the subject has complied with
-    it.
+    it. When `rmtd` has gone and the subject has let go, the follower tells the partner, which then
+    need not wait for silence.
 
     In a whole pair most orders only renew the lease. With `skips_renewals`, every other one of
     those is taken without a report, which costs more than the order does.
@@ -61,6 +64,7 @@ class Follower:
         self._subject = subject
         self._connection: Connection | None = None
         self._status: Status | None = None
+        self._wills: Wills | None = None
         self._order = self._reloads_asked = self._reloads_done = 0
         self._reload_error = self._complaint = ""
         self._reload_due = trio.Event()
@@ -88,6 +92,9 @@ class Follower:
                     stopping=self._stopping,
                 )
             )
+        elif self._wills and not (condition.running or self.addresses()):
+            _send_will(self._wills, self._hello.driver)
+            self._wills = None
 
     async def await_drain(self) -> None:
         """Say that this process is about to stop, and wait for the circuits to have gone."""
@@ -147,7 +154,7 @@ class Follower:
         last = self._last_order
         if last is None or monotonic() >= self._lease.until or order.moves or not order.covered:
             return False
-        renewal = {"number": order.number, "until": order.until, "status": None}
+        renewal = {"number": order.number, "until": order.until, "status": None, "wills": None}
         return vars(order) == vars(last) | renewal
 
     def _take(self, order: Order) -> None:
@@ -161,6 +168,7 @@ class Follower:
         self._ordered.set()
         self._ordered = trio.Event()
         self._order, self._status = order.number, order.status or self._status
+        self._wills = order.wills or self._wills
         if order.reloads != self._reloads_asked:
             self._reloads_asked = order.reloads
             # The number is the moment of the order, by this host's monotonic clock. A process
@@ -187,3 +195,10 @@ class Follower:
             log.warning(
                 "not acting as master until rmtd answers in %s: %s", self._run_dir, complaint
             )
+
+
+def _send_will(wills: Wills, follower: str) -> None:
+    for own, partner, port in wills.routes if follower in wills.datagrams else ():
+        with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.bind((own, 0))
+            sock.sendto(wills.datagrams[follower], socket.MSG_DONTWAIT, (partner, port))

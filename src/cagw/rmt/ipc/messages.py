@@ -78,6 +78,8 @@ class Status(Model):
     split_brain: bool = False
     # None where the pair has no third heartbeat path.
     ioc_path: IocPath | None = None
+    # Why a power cut of the partner would be noticed only after a full silence.
+    slow_takeover: str = ""
 
     @property
     def is_partner_heard(self) -> bool:
@@ -99,6 +101,15 @@ class Hello(Versioned):
     kind: Literal["hello"] = "hello"
     node: str
     driver: str
+
+
+class Wills(Model):
+    """What each follower is to send the partner, once it has lost `rmtd` and has let go."""
+
+    # By the follower's name.
+    datagrams: dict[str, bytes] = {}
+    # For each path: this node's address, the partner's, and the port.
+    routes: tuple[tuple[str, str, int], ...] = ()
 
 
 class Order(Versioned):
@@ -131,6 +142,8 @@ class Order(Versioned):
     partner_ioc_address: str = ""
     # Sent when it has changed, and once a second.
     status: Status | None = None
+    # Sent with the status.
+    wills: Wills | None = None
 
 
 class Report(Versioned):
