@@ -51,4 +51,6 @@ def test_a_firewall_that_hides_the_kernel_is_shown_and_is_no_alarm(pair):
     status = pair.await_status("b", lambda status: status.slow_takeover)
     assert status.slow_takeover == "the partner's kernel answers no probe on the public path"
     assert (status.alarms, presumptions(pair)) == ([], [])
-    assert "a takeover would wait for 6000 ms" in pair.rmtctl("b", "doctor").stdout
+    arguments = "--config", pair.path, "--node", "b", "doctor"
+    done = pair.site.run("rmtctl", *arguments, netns=pair.network.netns("b"))
+    assert "a takeover would wait for 6000 ms" in done.stdout
