@@ -82,6 +82,20 @@ def test_a_campaign_counts_what_each_fault_costs_and_goes_on(namespaces):
     assert all("scan's writes" in each["pauses"] for each in faults)
 
 
+def passes_campaign(title):
+    (scenario,) = [each for each in built_in("faults") if each.title == title]
+    run = run_scenario(scenario)
+    if run.skipped:
+        pytest.skip(run.skipped)
+    lines = [line for each in run.record.outcomes for line in each.lines] or run.record.last_lines
+    assert run.failure is None, "\n".join([as_table([Result(title, [run])]), *lines])
+    return run.record.outcomes
+
+
+def test_the_first_release_and_this_one_drain_to_each_other_unnoticed(namespaces):
+    assert [each.circuits for each in passes_campaign("drain, with another release on a")] == [4]
+
+
 def test_a_node_that_is_switched_on_has_its_set_up_and_nothing_else_of_its_past(namespaces):
     run = run_steps(
         """Given every cable carries 100 Mbit/s
