@@ -18,11 +18,12 @@ from cagw.ca.addresses import Address
 from cagw.gateway.downstream.observer import Observer
 from cagw.gateway.net.listeners import Listener
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState, state_of
-from cagw.gateway.pair.crash import journal as frames
-from cagw.gateway.pair.crash.journal import Circuit, Journal, Op
+from cagw.gateway.pair.crash import records as frames
+from cagw.gateway.pair.crash.journal import Journal
 from cagw.gateway.pair.crash.protection import Protector
-from cagw.gateway.pair.crash.replica import Snapshot
+from cagw.gateway.pair.crash.records import Circuit, Op, Snapshot
 from cagw.gateway.pair.crash.verdict import Resume, decide
+from cagw.gateway.pair.writes.write_circuits import WriteCircuits
 from cagw.gateway.relay.searches import scan, sift
 from cagw.policy import lint
 from cagw.policy.access_file import parse_access_file
@@ -92,16 +93,25 @@ def client(data):
 
         def send(frame):
             copy.apply(frame, 0)
-            pump.soon(partial(protector.on_answer, protector.frame - 1, [HOST]))
+            pump.soon(partial(protector.on_answer, next(numbers), [HOST, "@0"]))
 
-        pump = world.worker._pump
-        service = SimpleNamespace(protect=True, silence=1.0, addresses={"a": HOST})
-        protector = Protector(service, Lease(until=math.inf, addresses=("a",), covered=True), pump)
+        pump, numbers = world.worker._pump, itertools.count(1)
+        service = SimpleNamespace(
+            protect=True,
+            silence=1.0,
+            driver_timeout=1.0,
+            journal_budget=1e9,
+            addresses={"a": HOST},
+            ioc_addresses={},
+        )
+        writers = WriteCircuits(service, world.worker._iocs, lambda address: True)
+        lease = Lease(until=math.inf, addresses=("a",), covered=True)
+        protector = Protector(service, lease, pump, writers)
         protector.follow_lease()
-        protector.on_link(SimpleNamespace(send=send))
+        protector.on_link(SimpleNamespace(send=send, produced=0))
         pump.before_flush += (protector.commit,)
-        hooks = protector.on_client, protector.on_request, protector.on_reply
-        world.clients.observe(Observer(*hooks, lambda channel: True, lambda request, circuit: None))
+        hooks = protector.on_client, protector.on_request, protector.on_reply, writers.new_write
+        world.clients.observe(Observer(*hooks, protector.may_write, lambda request, circuit: None))
         return protector
 
     def outline(channels):
@@ -112,12 +122,19 @@ def client(data):
 
     def act(world):
         protector = protect(world)
-        converse(choices, world, lies=False, watch=lambda it: protector.protect(it.circuit, TCP))
+        converse(
+            choices,
+            world,
+            lies=False,
+            watch=lambda it: protector.protect(it.circuit, {it.circuit: TCP}),
+        )
         world.make_pass()
         for circuit, number in protector.numbers.items():
             replica = copy._replicas[number]
             if not (circuit.stalled or replica.is_confused):
                 assert outline(replica.channels) == outline(state_of(circuit).channels)
+            if not circuit._send_error:
+                assert replica.transcript.known_to() == circuit.produced()
 
     World(choices).run(act)
 
@@ -272,9 +289,9 @@ def journal(data):
             assert not copy.replicas()
         copy.prune(now)
     for _, known in copy.take_open(HOST):
-        verdict = decide(known and known[1], answer)
+        verdict = decide(known and known[1], answer, 0)
         if known:
-            state = known[0].state_at(verdict.position if isinstance(verdict, Resume) else 0)
+            state = known[0].state_at(verdict.end if isinstance(verdict, Resume) else 0)
             assert not any(each.requests for each in state.channels.values())
 
 

@@ -288,7 +288,7 @@ class World(logging.Handler):
             logger = logging.getLogger("cagw")
             for owner, name, value in [
                 *((module, "monotonic", self._monotonic) for module in CLOCKED),
-                (sys.modules["cagw.gateway.upstream.iocs"], "_start_connecting", self._connect),
+                (sys.modules["cagw.gateway.upstream.iocs"], "start_connecting", self._connect),
                 (sys.modules["cagw.gateway.downstream.clients"], "_SOCKET_OPTIONS", ()),
                 (logger, "handlers", [self]),
                 (logger, "propagate", False),

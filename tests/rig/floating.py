@@ -37,6 +37,10 @@ class FloatingPair(Pair):
     def await_protected(self, count=1, node="a"):
         self.await_status(node, lambda it: it.circuits and it.circuits.protected == count)
 
+    def await_mirror(self):
+        for node in "ab":
+            wait_until(lambda node=node: "dup to" in self.network.run(node, "nft list ruleset"))
+
     def sysctl(self, host, name, value):
         with self.network.inside(host), open(f"/proc/sys/net/ipv4/{name}", "w") as file:  # noqa: PTH123
             file.write(str(value))

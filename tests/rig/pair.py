@@ -42,7 +42,16 @@ run_dir = "b"
 
 class Pair:
     def __init__(
-        self, site, ioc, network=None, gateway="", pair="", tables="", timing=PATIENT, service=False
+        self,
+        site,
+        ioc,
+        network=None,
+        gateway="",
+        pair="",
+        tables="",
+        timing=PATIENT,
+        service=False,
+        ioc_service=False,
     ):
         self.site, self.network = site, network
         self.port = 5064 if network else site.port()
@@ -66,7 +75,11 @@ class Pair:
                 public=public,
                 private=private,
                 tables=tables,
-                service=[f'service = "{public}.{last}"' * service for last in (21, 22)],
+                service=[
+                    f'service = "{public}.{last}"\n' * service
+                    + f'ioc_service = "{private}.{last}"' * ioc_service
+                    for last in (21, 22)
+                ],
             )
         )
 

@@ -27,6 +27,9 @@ def event_line(event: Event) -> str:
 def _circuit_rows(counts: CircuitCounts) -> list[tuple[str, str]]:
     why = f"; the rest are not, because {counts.why_unprotected}" if counts.why_unprotected else ""
     rows = [("circuits", f"{counts.protected} of {counts.open} protected against a crash{why}")]
+    if counts.past_budget:
+        text = "past the journal's budget, so a crash in mid-message would reset them"
+        rows.append(("", f"{counts.past_budget} {text}; raise pair.journal_mbit"))
     if counts.resumed or counts.reset:
         rows.append(("taken over", f"{counts.resumed} resumed, {sum(counts.reset.values())} reset"))
     return rows + [("", f"{count} reset because {why}") for why, count in counts.reset.items()]

@@ -76,19 +76,27 @@ class _Drivers:
         # Imported here so that a pair without service addresses does not load them.
         from cagw.driver.builtin.addresses import AddressKeeper
         from cagw.driver.tcp.circuits import CircuitService
+        from cagw.driver.tcp.mirror import Mirror
+        from cagw.driver.tcp.mirror_rules import MirrorRules
         from cagw.driver.tcp.rivals import watch_for_rivals
 
         raise_descriptor_limit()
         host = self._host
         lease = host.config.pair.silence_ms / 1000
-        self._keeper = keeper = AddressKeeper(host.own.public, host.service_addresses, lease)
+        self._keeper = keeper = AddressKeeper(
+            host.own.public, host.service_addresses, host.ioc_service_addresses, lease
+        )
         keeper.on_change, self.follower.addresses = self.follower.report, lambda: keeper.held
-        service = CircuitService(keeper, host.run_dir, host.gateway_port(Environment(os.environ)))
+        mirror, port = Mirror(), host.gateway_port(Environment(os.environ))
+        service = CircuitService(keeper, mirror, host.run_dir, port)
+        if host.config.pair.protect_circuits:
+            rules = MirrorRules(host, port, keeper, lambda: self._lease.partner_ioc_address)
+            self._nursery.start_soon(rules.run, mirror)
         if host.config.gateway:
             self._nursery.start_soon(service.check_host, host.own.public)
         self._nursery.start_soon(keeper.run)
         self._nursery.start_soon(service.serve, listener)
-        for address in host.service_addresses.values():
+        for address in (*host.service_addresses.values(), *host.ioc_service_addresses.values()):
             self._nursery.start_soon(
                 watch_for_rivals, keeper, address, lambda: self._lease.partner_reachable
             )

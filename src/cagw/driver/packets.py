@@ -3,16 +3,22 @@
 import contextlib
 import socket
 import struct
+from array import array
 from typing import NamedTuple
 
 from cagw.ca.addresses import Address
 from cagw.rmt.ipc.tcp_state import TcpState, distance
 
 ARP = 0x0806
-_IPV4, _ETHERNET, _REQUEST = 0x0800, 1, 1
+IPV4, _ETHERNET, _REQUEST = 0x0800, 1, 1
 FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
 _END, _PADDING, _SACK, _TIMESTAMPS = 0, 1, 5, 8
-_SO_SNDBUFFORCE, _SEND_BUFFER_BYTES = 32, 8 * 2**20
+_SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 26, 32, 33
+_BUFFER_BYTES = 8 * 2**20
+# Of classic BPF: an instruction, some of its codes, and the two that end a program.
+Instruction = tuple[int, int, int, int]
+LOAD_SHORT, LOAD_BYTE, JUMP_IF_EQUAL = 0x28, 0x30, 0x15
+KEEP, DROP = (0x06, 0, 0, 2**32 - 1), (0x06, 0, 0, 0)
 _TCP_HEADER = struct.Struct("!HHIIBBH")
 
 
@@ -32,7 +38,7 @@ def ask_who_has(sock: socket.socket, address: str, sender: str = "0.0.0.0") -> b
     device, _, _, kind, hardware = sock.getsockname()
     if kind != _ETHERNET:
         return False
-    head = struct.pack("!HHBBH", _ETHERNET, _IPV4, 6, 4, _REQUEST)
+    head = struct.pack("!HHBBH", _ETHERNET, IPV4, 6, 4, _REQUEST)
     packet = head + hardware + socket.inet_aton(sender) + bytes(6) + socket.inet_aton(address)
     with contextlib.suppress(OSError):  # there is no carrier, which is reported elsewhere
         sock.sendto(packet, (device, ARP, 0, 0, b"\xff" * 6))
@@ -43,8 +49,29 @@ def raw_socket() -> socket.socket:
     sock = socket.socket(type=socket.SOCK_RAW | socket.SOCK_NONBLOCK, proto=socket.IPPROTO_RAW)
     # Packets that wait for ARP count against it, and absent clients must not use it all up.
     with contextlib.suppress(PermissionError):
-        sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
+        sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _BUFFER_BYTES)
     return sock
+
+
+def sniffer(family: int, kind: int, protocol: int) -> socket.socket:
+    """A socket with room for a burst."""
+    sock = socket.socket(family, kind | socket.SOCK_NONBLOCK, protocol)
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
+    except PermissionError:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+    return sock
+
+
+def require(load: int, offset: int, value: int) -> list[Instruction]:
+    """Instructions that drop a packet unless it has that value there."""
+    return [(load, 0, 0, offset), (JUMP_IF_EQUAL, 1, 0, value), DROP]
+
+
+def attach_filter(sock: socket.socket, program: list[Instruction]) -> None:
+    code = array("B", b"".join(struct.pack("HBBI", *each) for each in program))
+    where = struct.pack("HP", len(program), code.buffer_info()[0])
+    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, where)
 
 
 def strays(server: Address, client: Address) -> list[bytes]:
@@ -57,11 +84,22 @@ def strays(server: Address, client: Address) -> list[bytes]:
     return [segment(server, client, 0, 0, 1024, flags=flags) for flags in (ACK, SYN | ACK)]
 
 
-def keepalive(server: Address, state: TcpState) -> bytes:
-    """It repeats a byte that the client has, as Linux limits its answers to empty segments."""
+def wakening(server: Address, state: TcpState) -> list[bytes]:
+    """Segments that a rebuilt socket's peer answers at once.
+
+    The first repeats a byte that the peer has, as Linux limits its answers to empty segments. The
+    rest carry the bytes in flight, which the socket itself would send again only after a second.
+    """
     window = min(state.window.rcv_wnd >> state.receive_scale, 0xFFFF)
-    client = Address(*state.client)
-    return segment(server, client, state.send_from - 1, state.receive_from, window, with_byte=True)
+    ends, data = (server, Address(*state.client)), state.in_flight
+    pieces = [
+        (-1, b"\0"),
+        *((at, data[at : at + state.mss]) for at in range(0, len(data), state.mss)),
+    ]
+    return [
+        segment(*ends, state.send_from + at, state.receive_from, window, data=piece)
+        for at, piece in pieces
+    ]
 
 
 def segment(
@@ -73,7 +111,7 @@ def segment(
     *,
     flags: int = ACK,
     clocks: tuple[int, int] | None = None,
-    with_byte: bool = False,
+    data: bytes = b"",
 ) -> bytes:
     hosts = socket.inet_aton(server.host) + socket.inet_aton(client.host)
     # Longer than usual, as Linux takes the timestamp of a usual ACK without a look at its number.
@@ -81,11 +119,10 @@ def segment(
     size = 20 + len(options)
     numbers = sequence % 2**32, ack % 2**32
     head = _TCP_HEADER.pack(server.port, client.port, *numbers, size << 2, flags, window)
-    words = hosts + head + options
-    total = (
-        sum(struct.unpack(f"!{len(words) // 2}H", words)) + socket.IPPROTO_TCP + size + with_byte
-    )
-    rest = struct.pack("!HH", -total % 0xFFFF, 0) + options + bytes(with_byte)
+    # As 2**16 is 1 modulo 0xFFFF, this one number has the sum of all the 16-bit words.
+    words = int.from_bytes(hosts + head + options + data + bytes(len(data) % 2))
+    total = words + socket.IPPROTO_TCP + size + len(data)
+    rest = struct.pack("!HH", -total % 0xFFFF, 0) + options + data
     # The kernel fills in the length, the id and the checksum.
     ip_head = struct.pack("!BBHIBBH", 0x45, 0, 0, 0, 64, socket.IPPROTO_TCP, 0)
     return ip_head + hosts + head + rest
@@ -102,7 +139,8 @@ class Segment(NamedTuple):
     # Its own timestamp, and the one of ours that it echoes.
     clocks: tuple[int, int] | None
     has_sack: bool
-    has_hole: bool
+    # How far beyond `ack` its SACK blocks reach.
+    beyond: int
 
 
 def parse_segment(packet: bytes) -> Segment | None:
@@ -122,5 +160,5 @@ def parse_segment(packet: bytes) -> Segment | None:
     except (IndexError, struct.error):
         return None
     client, has_data = (socket.inet_ntoa(packet[12:16]), source), int.from_bytes(packet[2:4]) > end
-    sack = bool(blocks), any(distance(ack, right) > 0 for _, right in blocks)
+    sack = bool(blocks), max([0, *(distance(ack, right) for _, right in blocks)])
     return Segment(client, port, sequence, ack, flags, window, has_data, clocks, *sack)

@@ -273,7 +273,7 @@ class Worker:
             from cagw.gateway.pair.service_circuits import ServiceCircuits
 
             resumer = Resumer(pump, clients, self.guard, self._table, self._role)
-            circuits = ServiceCircuits(service, run_dir, lease, pump, clients, resumer)
+            circuits = ServiceCircuits(service, run_dir, lease, pump, clients, resumer, self._iocs)
         membership = Membership(
             supervision,
             lease,

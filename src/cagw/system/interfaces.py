@@ -67,6 +67,12 @@ def interface_of(address: str) -> Interface | None:
     return None
 
 
+def interface_towards(address: str) -> Interface | None:
+    """The interface whose subnet has an address. A floating address has no subnet."""
+    ip = IPv4Address(address)
+    return next((it for it in interfaces() if it.network.prefixlen < 32 and ip in it.network), None)
+
+
 def broadcast_addresses() -> list[str]:
     """What EPICS calls the automatic address list: loopback only when there is nothing else."""
     found = [each.everyone for each in interfaces() if not each.loopback and each.everyone]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 # For SO_LINGER.
 RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 # The fields of Linux's `tcp_info` that `Delivery` has. The peer's window follows since Linux 5.4.
-_TCP_INFO = struct.Struct("BBBB20xI24xII8xI48xQ12xI")
+_TCP_INFO = struct.Struct("BBBB20xI24xII8xI28xI16xQ12xI")
 _WINDOW = slice(228, 232)
 _CLOSED = 7
 # Longer than any TCP delays an acknowledgement.
@@ -37,6 +37,7 @@ class Delivery(NamedTuple):
     ms_since_data: int
     ms_since_ack: int
     round_trip_us: int
+    all_retransmissions: int
     bytes_acknowledged: int
     segments_received: int
     # The peer's window is not shut. An older kernel shows that only by sending something again.

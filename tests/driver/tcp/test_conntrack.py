@@ -39,14 +39,14 @@ def entries():
 def test_a_thousand_circuits_get_entries_and_lose_them_only_where_connections_are_tracked(host):
     conntrack = Conntrack()
     with host.inside("a"):
-        conntrack.admit(SERVER, CLIENTS)
+        conntrack.admit([(SERVER, it) for it in CLIENTS])
         assert entries() == []
     start_tracking(host)
     with host.inside("a"):
         for _ in range(2):
-            conntrack.admit(SERVER, CLIENTS)
+            conntrack.admit([(SERVER, it) for it in CLIENTS])
             assert (len(entries()), conntrack.complaint) == (1000, "")
-        conntrack.forget(SERVER, CLIENTS[1:])
+        conntrack.forget([(SERVER, it) for it in CLIENTS[1:]])
         (entry,) = entries()
     assert "src=198.51.100.50 dst=198.51.100.21 sport=1000 dport=5064" in entry
 

@@ -5,6 +5,7 @@ The worker decides, and this folder acts. `circuits.py` serves the worker's requ
 - For a move, `tcp_repair.py` reads a socket's state out of one kernel and puts it into the other.
 - For a takeover there is no old socket to read. `probes.py` sends each client forged segments,
   and learns from its answers where the client stands in each stream.
+- `mirror.py` has the input that the lost node's kernel took and its worker never read.
 - `resets.py` ends the circuits that cannot be resumed, so that their clients search again at once.
 
 `socket_keeper.py` holds a duplicate of each protected socket, so that the kernel does not close the

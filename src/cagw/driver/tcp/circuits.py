@@ -15,13 +15,14 @@ from cagw.driver import packets
 from cagw.driver.builtin.addresses import AddressKeeper
 from cagw.driver.tcp import probes, resets, tcp_repair
 from cagw.driver.tcp.conntrack import Conntrack
+from cagw.driver.tcp.mirror import Mirror
 from cagw.driver.tcp.neighbours import drop_waiting_packets
 from cagw.driver.tcp.socket_keeper import SocketKeeper
 from cagw.rmt.ipc import local
 from cagw.rmt.ipc.circuit_messages import Forget, Keep, Orphans, Probe, Probed, Repair, Repaired
 from cagw.rmt.ipc.local import Connection, LinkError
 from cagw.rmt.ipc.messages import Outcome
-from cagw.rmt.ipc.tcp_state import TcpState
+from cagw.rmt.ipc.tcp_state import Ends, Question, TcpState, ends_of
 
 log = logging.getLogger(__name__)
 
@@ -40,14 +41,15 @@ def why_no_repair() -> str:
 
 
 class CircuitService:
-    """Serves the worker's requests, for service addresses on the gateway's port and no others.
+    """Serves the worker's requests, for circuits on the floating addresses and no others.
 
     A socket is captured only after its address has left this host, and is released only after the
     address has come. A request waits for that.
     """
 
-    def __init__(self, keeper: AddressKeeper, run_dir: Path, port: int) -> None:
+    def __init__(self, keeper: AddressKeeper, mirror: Mirror, run_dir: Path, port: int) -> None:
         self._keeper = keeper
+        self._mirror = mirror
         self._run_dir = run_dir
         self._port = port
         self._conntrack = Conntrack()
@@ -58,9 +60,7 @@ class CircuitService:
         while True:
             complaint = self._conntrack.complaint
             self._conntrack.check(Address(public, self._port))
-            self._keeper.warn(
-                tuple(filter(None, (no_repair, complaint or self._conntrack.complaint)))
-            )
+            self._keeper.warn("circuits", no_repair, complaint or self._conntrack.complaint)
             await trio.sleep(_CHECK_SECONDS)
 
     async def serve(self, listener: socket.socket) -> NoReturn:
@@ -95,7 +95,7 @@ class CircuitService:
             if isinstance(message, Repair):
                 answer, made = await self._repair(message, server, sockets, stack)
                 connection.send_parcel(answer, made)
-                self._conntrack.forget(server, [state.client for state in answer.states])
+                self._conntrack.forget(ends_of(server, state) for state in answer.states)
                 return
             await self._keeper.await_address(server.host)
             if isinstance(message, Probe):
@@ -103,20 +103,22 @@ class CircuitService:
                 return
         connection.close()
         clients = [Address(str(host), port) for host, port in message.clients]
+        if message.and_mirrored:
+            clients = [*{*clients, *(self._mirror.peers(server) - resets.alive(server))}]
         await resets.reset(server, clients, self._keeper, self._conntrack)
 
     async def _probe(self, request: Probe, server: Address) -> Probed:
         questions = request.questions
-        clients = [each.client for each in questions] + [client for client, _ in request.resets]
-        self._conntrack.admit_briefly(server, clients)
+        asked = [*questions, *(question for question, _ in request.resets)]
+        self._conntrack.admit_briefly([self._ends(server, each) for each in asked])
         self._keeper.announce(server.host)
         with packets.raw_socket() as raw:
-            prober = probes.Prober(server, raw, request.is_first_round)
-            for client, expected in request.resets:
-                prober.reset(client, expected)
+            prober = probes.Prober(server, raw, self._mirror, request.is_first_round)
+            for question, expected in request.resets:
+                prober.reset(question, expected)
             has_rival = False
             if any(each.sent_to is not None and each.clock is None for each in questions):
-                has_rival = await probes.has_rival(self._keeper.device, server.host)
+                has_rival = await probes.has_rival(self._keeper.device_of(server.host), server.host)
             answers = await prober.ask(questions, request.seconds)
         return Probed(answers=[each and replace(each, has_rival=has_rival) for each in answers])
 
@@ -138,8 +140,10 @@ class CircuitService:
                 await trio.lowlevel.checkpoint()
             try:
                 if isinstance(each, TcpState):
-                    made.append(stack.enter_context(tcp_repair.rebuild(server, each)))
-                elif each.getsockname() != server:
+                    made.append(
+                        stack.enter_context(tcp_repair.rebuild(self._ends(server, each).own, each))
+                    )
+                elif not self._is_own(server, Address(*each.getsockname())):
                     raise OSError(0, f"it is not a circuit of {server}")
                 elif request.step == "capture":
                     states.append(tcp_repair.capture(each))
@@ -151,14 +155,21 @@ class CircuitService:
             except (OSError, struct.error) as error:
                 errors.append(getattr(error, "strerror", None) or str(error))
         if request.step == "rebuild":
-            self._conntrack.admit(
-                server,
-                [it.client for it, error in zip(request.states, errors, strict=False) if not error],
-            )
+            outcomes = zip(request.states, errors, strict=False)
+            self._conntrack.admit(ends_of(server, it) for it, error in outcomes if not error)
         if request.step == "release":
             self._keeper.announce(server.host)
             with packets.raw_socket() as raw:
                 for state in request.states[: len(sockets)]:
-                    with suppress(OSError, struct.error):
-                        raw.sendto(packets.keepalive(server, state), (state.client[0], 0))
+                    with suppress(OSError, struct.error, ValueError):
+                        for packet in packets.wakening(self._ends(server, state).own, state):
+                            raw.sendto(packet, (state.client[0], 0))
         return Repaired(errors=errors, states=states), made
+
+    def _is_own(self, server: Address, end: Address) -> bool:
+        return end.host == server.host and self._keeper.may_have_circuit(end, self._port)
+
+    def _ends(self, server: Address, circuit: TcpState | Question) -> Ends:
+        if not self._is_own(server, (ends := ends_of(server, circuit)).own):
+            raise OSError(0, f"{ends.own} is not the end of a circuit")
+        return ends

@@ -16,6 +16,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cagw.ca.addresses import Address
+from cagw.rmt.ipc.tcp_state import Ends
 from cagw.system.netlink import CREATE, attribute, message
 
 _SETTINGS = Path("/proc/sys/net/netfilter")
@@ -58,28 +59,28 @@ class Conntrack:
         # It is kept, because closing it takes milliseconds, for which a move would pause.
         self._sock: socket.socket | None = None
 
-    def admit(self, server: Address, clients: Iterable[tuple[str, int]]) -> None:
+    def admit(self, circuits: Iterable[Ends]) -> None:
         """For circuits that go on here."""
-        self._replace(server, clients, _established(0, _UNUSED_SECONDS))
+        self._replace(circuits, _established(0, _UNUSED_SECONDS))
 
-    def admit_briefly(self, server: Address, clients: Iterable[tuple[str, int]]) -> None:
+    def admit_briefly(self, circuits: Iterable[Ends]) -> None:
         """For circuits that are only asked or reset. One that is alive here would be cut off."""
-        self._replace(server, clients, _established(_FIXED_TIMEOUT, _BRIEF_SECONDS))
+        self._replace(circuits, _established(_FIXED_TIMEOUT, _BRIEF_SECONDS))
 
-    def forget(self, server: Address, clients: Iterable[tuple[str, int]]) -> None:
+    def forget(self, circuits: Iterable[Ends]) -> None:
         """For circuits that have left without a FIN, whose entries would stay for days."""
-        self._replace(server, clients, b"")
+        self._replace(circuits, b"")
 
     def check(self, server: Address) -> None:
         """Finds a reason for complaint before a circuit does. No client has port 0."""
-        self.forget(server, [(server.host, 0)])
+        self.forget([Ends(server, Address(server.host, 0))])
 
-    def _replace(self, server: Address, clients: Iterable[tuple[str, int]], entry: bytes) -> None:
+    def _replace(self, circuits: Iterable[Ends], entry: bytes) -> None:
         if not is_tracking():
             self.complaint = ""
             return
         requests = []
-        for client in clients:
+        for server, client in circuits:
             original = _tuple(_ORIGINAL, client, server)
             requests.append(_request(_DELETE, 0, original))
             if entry:

@@ -5,13 +5,15 @@ position, gives it a timestamp from the future, so that it refuses whatever the 
 send. Its answer to a third shows whether it took that, and is final.
 
 Input that the old node's kernel acknowledged will never be sent again, so it matters whether there
-is any beyond the journal. No segment says so, but Linux shows it in two ways:
+is any beyond the journal and the mirror. No segment says so, but Linux shows it in two ways:
 
 - Older releases take no timestamp from a segment that acknowledges less than the old node did.
 - Every release lets an ACK with a slightly old timestamp pass if it acknowledges exactly as much,
   and answers it otherwise. It answers only one empty segment in half a second, so this test is
   made in the first round, which sends no other that needs an answer. It is made twice, to tell
   Linux from a TCP that answers every old timestamp.
+
+An IOC at the far end of a circuit for writes is asked in the same way, and counts as a client here.
 
 Any of these packets may be lost, so the worker asks in rounds. The timestamp is the same in each,
 and an answer counts in whichever round it comes.
@@ -27,10 +29,9 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.driver import packets
 from cagw.driver.packets import Segment
-from cagw.rmt.ipc.tcp_state import Answer, Question, distance, window_for
+from cagw.driver.tcp.mirror import Mirror
+from cagw.rmt.ipc.tcp_state import Answer, Ends, Question, distance, ends_of, window_for
 
-_SO_RCVBUFFORCE = 33
-_BUFFER_BYTES = 8 * 2**20
 _HEADER_BYTES = 128
 _BURST = 25
 _LONG_AGO = 2**30
@@ -57,6 +58,12 @@ class _Inquiry:
     # How many of the ACKs with an old timestamp it has answered, or None if it was sent none.
     objections: int | None = None
     is_final: bool = False
+    # From the mirror, which may grow for as long as the client still sends to the old node.
+    input: bytes = b""
+
+    @property
+    def acknowledged(self) -> int:
+        return (self.question.consumed_to + len(self.input)) % 2**32
 
 
 class Prober:
@@ -65,20 +72,28 @@ class Prober:
     A client's answer is returned only if it is final. The worker asks the others in the next round.
     """
 
-    def __init__(self, server: Address, raw: socket.socket, is_first_round: bool) -> None:
+    def __init__(
+        self, server: Address, raw: socket.socket, mirror: Mirror, is_first_round: bool
+    ) -> None:
         self._server = server
+        self._mirror = mirror
         self._is_first_round = is_first_round
         self._raw = raw
-        self._inquiries: dict[tuple[str, int], _Inquiry] = {}
+        self._inquiries: dict[Ends, _Inquiry] = {}
         self._open = 0
 
-    def reset(self, client: tuple[str, int], expected: int) -> None:
-        self._send(client, expected, 0, 0, flags=packets.RST)
+    def reset(self, question: Question, expected: int) -> None:
+        """Its window tells it from the kernel's own resets, which `mirror_rules.py` may drop."""
+        self._send(question, expected, 0, 1, flags=packets.RST)
 
     async def ask(self, questions: Sequence[Question], seconds: float) -> list[Answer | None]:
-        self._inquiries = {each.client: _Inquiry(each, _after(each.clock)) for each in questions}
+        self._inquiries = {
+            ends_of(self._server, it): _Inquiry(it, _after(it.clock)) for it in questions
+        }
         self._open = len(self._inquiries)
-        with _sniffer(self._server.host) as sniffer:
+        self._mirror.read()
+        with packets.sniffer(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_TCP) as sniffer:
+            sniffer.bind((self._server.host, 0))
             for count, inquiry in enumerate(self._inquiries.values(), 1):
                 self._open_inquiry(inquiry)
                 if count % _BURST == 0:
@@ -89,29 +104,45 @@ class Prober:
                     await trio.lowlevel.wait_readable(sniffer)
                     self._read(sniffer)
             self._read(sniffer)
-        found = [self._inquiries[each.client] for each in questions]
-        return [inquiry.answer if inquiry.is_final else None for inquiry in found]
+        self._mirror.read()
+        return [self._final_answer(self._inquiries[ends_of(self._server, it)]) for it in questions]
+
+    def _final_answer(self, inquiry: _Inquiry) -> Answer | None:
+        if not (inquiry.is_final and inquiry.answer):
+            return None
+        # A test for lost input says nothing of bytes that the mirror has got since.
+        is_lost = inquiry.answer.has_lost_input & (not self._take_input(inquiry))
+        return replace(inquiry.answer, input=inquiry.input, has_lost_input=is_lost)
+
+    def _take_input(self, inquiry: _Inquiry) -> bool:
+        """True if the mirror had more."""
+        ends, more = ends_of(self._server, inquiry.question), b""
+        if inquiry.question.takes_input:
+            inquiry.input += (more := self._mirror.input(ends, inquiry.acknowledged))
+        return bool(more)
 
     def _open_inquiry(self, inquiry: _Inquiry) -> None:
         question = inquiry.question
         if question.sent_to is None:
-            for stray in packets.strays(self._server, Address(*question.client)):
+            for stray in packets.strays(*ends_of(self._server, question)):
                 with contextlib.suppress(OSError):
                     self._raw.sendto(stray, (question.client[0], 0))
             return
         clocks = None if inquiry.stamp is None else (inquiry.stamp, 0)
-        where = question.consumed_to, max(0xFFFF >> question.receive_scale, 1)
+        self._take_input(inquiry)
+        where = inquiry.acknowledged, max(0xFFFF >> question.receive_scale, 1)
         # A stateful firewall lets the first through. Linux limits its answers only to the first.
         if not (self._is_first_round and clocks):
-            self._send(question.client, question.sent_to - 1, *where, clocks=clocks)
-        self._send(question.client, question.sent_to - _LONG_AGO, *where, clocks=clocks, byte=True)
+            self._send(question, question.sent_to - 1, *where, clocks=clocks)
+        self._send(question, question.sent_to - _LONG_AGO, *where, clocks=clocks, byte=True)
 
     def _read(self, sniffer: socket.socket) -> None:
         with contextlib.suppress(BlockingIOError):
             for _ in range(10 * _BURST):
                 found = packets.parse_segment(sniffer.recv(_HEADER_BYTES))
-                if found and found.port == self._server.port:
-                    inquiry = self._inquiries.get(found.client)
+                if found:
+                    ends = Ends(Address(self._server.host, found.port), Address(*found.client))
+                    inquiry = self._inquiries.get(ends)
                     if inquiry and not inquiry.is_final:
                         inquiry.is_final = self._hear(inquiry, found)
                         self._open -= inquiry.is_final
@@ -124,7 +155,7 @@ class Prober:
         if found.has_data or found.flags & packets.FIN or not found.flags & packets.ACK:
             return False
         earlier, question = inquiry.answer, inquiry.question
-        answer = inquiry.answer = Answer(found.ack, found.sequence, found.window, found.has_hole)
+        answer = inquiry.answer = Answer(found.ack, found.sequence, found.window, found.beyond)
         if earlier and distance(answer.sent_to, earlier.sent_to) > 0:
             answer = inquiry.answer = replace(answer, sent_to=earlier.sent_to)
         if question.clock is None or inquiry.stamp is None or found.clocks is None:
@@ -141,20 +172,21 @@ class Prober:
         if distance(question.clock, echoed) > 0:  # the old node's clock was further on than thought
             inquiry.stamp = (echoed + _CLOCK_MARGIN) % 2**32
         inquiry.stampings += 1
-        where = question.consumed_to, window_for(question, answer) >> question.receive_scale
+        window = window_for(question, replace(answer, input=inquiry.input))
+        where = inquiry.acknowledged, window >> question.receive_scale
         clocks = inquiry.stamp, theirs
-        self._send(question.client, answer.expects, *where, clocks=clocks)
+        self._send(question, answer.expects, *where, clocks=clocks)
         # The answer to a repeated byte has a SACK block, which tells it from an objection.
-        if self._is_first_round and found.has_sack and answer.sent_to != question.consumed_to:
+        if self._is_first_round and found.has_sack and answer.sent_to != inquiry.acknowledged:
             inquiry.objections, old = 0, ((inquiry.stamp - _SLIGHTLY_OLD) % 2**32, theirs)
             for _ in range(2):
-                self._send(question.client, answer.expects, *where, clocks=old)
-        self._send(question.client, answer.expects - 2, *where, clocks=clocks, byte=True)
+                self._send(question, answer.expects, *where, clocks=old)
+        self._send(question, answer.expects - 2, *where, clocks=clocks, byte=True)
         return False
 
     def _send(
         self,
-        client: tuple[str, int],
+        question: Question,
         sequence: int,
         ack: int,
         window: int,
@@ -162,12 +194,12 @@ class Prober:
         clocks: tuple[int, int] | None = None,
         byte: bool = False,
     ) -> None:
-        ends = self._server, Address(*client)
+        ends = ends_of(self._server, question)
         packet = packets.segment(
-            *ends, sequence, ack, window, flags=flags, clocks=clocks, with_byte=byte
+            *ends, sequence, ack, window, flags=flags, clocks=clocks, data=bytes(byte)
         )
         with contextlib.suppress(OSError):
-            self._raw.sendto(packet, (client[0], 0))
+            self._raw.sendto(packet, (ends.peer.host, 0))
 
 
 def _after(clock: int | None) -> int | None:
@@ -209,17 +241,3 @@ async def hear_holders(
                             on_holder(packet[8:14])
     finally:  # which takes 10 ms
         trio.lowlevel.start_thread_soon(sock.close, lambda outcome: None)
-
-
-def _sniffer(address: str) -> socket.socket:
-    sock = socket.socket(type=socket.SOCK_RAW | socket.SOCK_NONBLOCK, proto=socket.IPPROTO_TCP)
-    try:
-        try:
-            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
-        except PermissionError:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
-        sock.bind((address, 0))
-    except OSError:
-        sock.close()
-        raise
-    return sock

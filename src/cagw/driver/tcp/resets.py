@@ -13,6 +13,7 @@ from cagw.ca.addresses import Address
 from cagw.driver import packets
 from cagw.driver.builtin.addresses import AddressKeeper
 from cagw.driver.tcp.conntrack import Conntrack, is_tracking
+from cagw.rmt.ipc.tcp_state import Ends
 
 log = logging.getLogger(__name__)
 
@@ -25,12 +26,14 @@ _SOCKETS, _ESTABLISHED = Path("/proc/self/net/tcp"), "01"
 async def reset(
     server: Address, clients: Sequence[Address], keeper: AddressKeeper, conntrack: Conntrack
 ) -> None:
+    if not clients:
+        return
     log.info("resetting %d circuits on %s", len(clients), server.host)
     with packets.raw_socket() as sock:
         for pause in _PAUSES:
             await trio.sleep(pause)
             if keeper.holds(server.host) and is_tracking():
-                conntrack.admit_briefly(server, set(clients) - _alive(server))
+                conntrack.admit_briefly(Ends(server, it) for it in set(clients) - alive(server))
             for count, client in enumerate(clients, 1):
                 if not keeper.holds(server.host):
                     break
@@ -41,7 +44,7 @@ async def reset(
                     await trio.sleep(_BURST_SECONDS)
 
 
-def _alive(server: Address) -> set[Address]:
+def alive(server: Address) -> set[Address]:
     """The clients that have an established socket on this host."""
     rows = [line.split(maxsplit=4) for line in _SOCKETS.read_text().splitlines()[1:]]
     return {_end(row[2]) for row in rows if row[3] == _ESTABLISHED and _end(row[1]) == server}

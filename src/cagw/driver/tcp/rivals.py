@@ -34,7 +34,7 @@ async def watch_for_rivals(
         if not keeper.holds(address):
             misses.clear()
         elif misses or not is_partner_heard():
-            holders = await _other_holders(keeper.device, address)
+            holders = await _other_holders(keeper.device_of(address), address)
             for rival in holders - misses.keys():
                 log.warning("%s is also held by the host with hardware address %s", address, rival)
             misses = {it: count + 1 for it, count in misses.items()} | dict.fromkeys(holders, 0)

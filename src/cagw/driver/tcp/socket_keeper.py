@@ -16,7 +16,7 @@ from cagw.driver.tcp.neighbours import drop_waiting_packets
 from cagw.rmt.ipc.circuit_messages import Forget, Keep, Repaired
 from cagw.rmt.ipc.local import Connection, LinkError
 from cagw.rmt.ipc.messages import Message
-from cagw.rmt.ipc.tcp_state import TcpState
+from cagw.rmt.ipc.tcp_state import Ends, TcpState
 
 log = logging.getLogger(__name__)
 
@@ -68,8 +68,7 @@ class SocketKeeper:
         for number, sock in zip(request.numbers, sockets, strict=False):
             self._forget(number)
             try:
-                host, port = sock.getsockname()[:2]
-                if port != self._port or not self._keeper.knows(host):
+                if not self._keeper.may_have_circuit(Address(*sock.getsockname()), self._port):
                     raise OSError(0, "it is not a circuit of a service address")
                 if monotonic() > request.until or len(self._kept) >= MAX_KEPT:
                     raise OSError(0, "rmt-driver is too busy")
@@ -90,14 +89,17 @@ class SocketKeeper:
         log.info("keeping %d circuits on %s open for the partner", len(orphans), address)
         with trio.move_on_after(_LEAVING_SECONDS):
             await self._keeper.await_address(address, is_held=False)
-        clients = []
+        circuits = []
         for sock in orphans:
             with sock, contextlib.suppress(OSError):
                 if not self._keeper.holds(address):
-                    clients.append(Address(*sock.getpeername()))
+                    circuits.append(
+                        Ends(Address(*sock.getsockname()), Address(*sock.getpeername()))
+                    )
                     tcp_repair.silence(sock)
+        self._conntrack.forget(circuits)
         server = Address(address, self._port)
-        self._conntrack.forget(server, clients)
+        clients = [each.peer for each in circuits if each.own == server]
         # The partner may have been lost too. A circuit that it has resumed takes no harm.
         with trio.move_on_after(_RETURNING_SECONDS), contextlib.suppress(OSError):
             await self._keeper.await_address(address)

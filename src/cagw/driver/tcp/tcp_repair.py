@@ -8,10 +8,10 @@ import contextlib
 import errno
 import socket
 import struct
-from array import array
 from collections.abc import Sequence
 from dataclasses import replace
 
+from cagw.driver import packets
 from cagw.rmt.ipc.tcp_state import CLOSING, TcpState, Window
 from cagw.system.socket_queues import Queue, queued
 
@@ -21,11 +21,9 @@ _TIMESTAMP, _REPAIR_WINDOW = 24, 29
 _NO_QUEUE, _RECEIVE_QUEUE, _SEND_QUEUE = range(3)
 _OPTION_MSS, _OPTION_SCALE, _OPTION_SACK, _OPTION_TIMESTAMP = 2, 3, 4, 8
 _HAS_TIMESTAMPS, _HAS_SACK, _HAS_SCALE = 1, 2, 4
-_SO_ATTACH_FILTER, _SO_SNDBUFFORCE, _SO_BUF_LOCK = 26, 32, 72
+_SO_SNDBUFFORCE, _SO_BUF_LOCK = 32, 72
 _OFF_WITHOUT_PROBE = 2**32 - 1
-# Of classic BPF: an instruction, three of its codes, and the longest jump.
-_INSTRUCTION = struct.Struct("HBBI")
-_LOAD_SHORT, _JUMP_IF_EQUAL, _KEEP_BYTES = 0x28, 0x15, 0x06
+# Of classic BPF.
 _MAX_JUMP = 255
 _ESTABLISHED = 1
 _LARGEST_MSS, _LARGEST_SEGMENT = 32767, 2**19
@@ -80,6 +78,7 @@ def _read(
         in_flight=output[: queued - unsent],
         unsent=output[queued - unsent :],
         unread=unread,
+        port=sock.getsockname()[1],
     )
 
 
@@ -115,13 +114,12 @@ def shield(listener: socket.socket, ports: Sequence[int] = ()) -> None:
     steps = []
     if 0 < len(ports) <= _MAX_JUMP:
         # The filter sees the segment from its TCP header on, which begins with the source port.
-        steps.append((_LOAD_SHORT, 0, 0, 0))
-        steps += [(_JUMP_IF_EQUAL, len(ports) - index, 0, it) for index, it in enumerate(ports)]
-        steps.append((_KEEP_BYTES, 0, 0, 2**32 - 1))
-    steps.append((_KEEP_BYTES, 0, 0, 0))
-    code = array("B", b"".join(_INSTRUCTION.pack(*step) for step in steps))
-    program = struct.pack("HP", len(steps), code.buffer_info()[0])
-    listener.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+        steps.append((packets.LOAD_SHORT, 0, 0, 0))
+        steps += [
+            (packets.JUMP_IF_EQUAL, len(ports) - index, 0, it) for index, it in enumerate(ports)
+        ]
+        steps.append(packets.KEEP)
+    packets.attach_filter(listener, [*steps, packets.DROP])
 
 
 def rebuild(server: tuple[str, int], state: TcpState) -> socket.socket:

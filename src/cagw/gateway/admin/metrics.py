@@ -118,6 +118,7 @@ def _of_pair(status: "Status") -> Iterator[Metric]:
         yield _many("address_holders", "Nodes that hold a service address", "home", holders)
         yield _one("protected_circuits", "Circuits its partner could resume", counts.protected)
         yield _one("unprotected_circuits", "Circuits its partner would reset", unprotected)
+        yield _one("circuits_past_budget", "Circuits past the journal's budget", counts.past_budget)
         yield _one("resumed_circuits_total", "Its partner's circuits resumed", counts.resumed)
         yield _one("reset_circuits_total", "And reset", sum(counts.reset.values()))
 

@@ -87,6 +87,7 @@ class StatusServer(Stream):
         self._channels: dict[int, StatusPv] = {}
         self._monitors: dict[int, _Monitor] = {}
         circuit = IocCircuit(iocs, near, Address("itself", 0), Lane.ORDINARY)
+        circuit.greet()
         circuit.meters = Meters()
         table.serve_own(names, circuit)
 

@@ -8,11 +8,9 @@ from cagw.ca import dbr, wire
 from cagw.ca.wire import Command, Eca, Header, Payload
 from cagw.gateway.downstream.requests import (
     CachedRead,
-    PutCallback,
     Read,
     Request,
     Subscribe,
-    Write,
     subscribe_at_once,
 )
 from cagw.gateway.relay.records import ChannelRecord, small_dict
@@ -82,10 +80,7 @@ class Channel(ChannelRecord):
     def write(self, header: Header, value: Payload) -> None:
         if self._size(header):
             self.circuit.writers.add(self.client)
-            if header.command == Command.WRITE:
-                self.route.submit(Write(self, header, 0, value))
-            else:
-                self.route.submit(PutCallback(self, header, value))
+            self.route.submit(self.client.new_write(self, header, value))
 
     def subscribe(self, header: Header, mask: int) -> None:
         if obstacle := self.client.holdings.obstacle_to_subscription(self.pv):

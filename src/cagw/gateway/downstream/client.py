@@ -19,7 +19,7 @@ from cagw.gateway.downstream.holdings import Holdings
 from cagw.gateway.downstream.metering import MeteredStream
 from cagw.gateway.downstream.observer import Observer, Substitute
 from cagw.gateway.downstream.opening import Opening
-from cagw.gateway.downstream.requests import Read
+from cagw.gateway.downstream.requests import Read, new_write
 from cagw.gateway.downstream.route import Route
 from cagw.gateway.downstream.search_replies import SearchReplies
 from cagw.gateway.loop.deadlines import Deadlines
@@ -82,6 +82,7 @@ class ClientCircuit(MeteredStream):
             services.echoes,
         )
         self.max_array_bytes, self.forced_mask = services.max_array_bytes, services.forced_mask
+        self.new_write = services.observer.new_write if services.observer else new_write
         self.peer = peer
         # The address and port that the client connected to.
         self.server, self.port = server

@@ -39,7 +39,6 @@ class MeteredStream(Stream, ClientEnd):
         self.credit = _BURST_SECONDS * pump.limits.max_request_rate
         self._is_throttled = False
         self._grace = _GRACE_BYTES
-        self._holds: dict[str, bool] = {}
         # How much input there was at the last check, and for how long it has been cut short.
         self._checked_input, self._waited = 0, 0.0
         self._is_settled = True
@@ -91,24 +90,6 @@ class MeteredStream(Stream, ClientEnd):
     @property
     def is_owed_answers(self) -> bool:
         return self.borrowed > 0
-
-    @property
-    def is_held(self) -> bool:
-        return bool(self._holds)
-
-    def is_held_for(self, reason: str) -> bool:
-        return reason in self._holds
-
-    def hold(self, reason: str, output: bool = True) -> None:
-        """Take no requests, and perhaps send nothing, until `release` is given the same reason."""
-        self._holds[reason] = output
-        self.stall()
-        self.set_frozen(any(self._holds.values()))
-
-    def release(self, reason: str) -> None:
-        if self._holds.pop(reason, None) is not None:
-            self.set_frozen(any(self._holds.values()))
-            self.resume_soon()
 
     def set_events_on(self, events_on: bool) -> None:
         self.events_on = events_on

@@ -20,10 +20,12 @@ class Observer:
 
     # A circuit has opened (True), or has closed or been handed over (False).
     on_change: Callable[[ClientCircuit, bool], None]
-    # A message has come, and has not been checked yet. `Route.bar` would hold it back.
+    # A message has come, and has not been checked yet.
     on_request: Callable[[ClientCircuit, Header, Payload], None]
     # A reply is about to join the circuit's output.
     on_reply: Callable[[ClientCircuit, bytes, Payload], None]
+    # A write has been checked, and is about to join its route as the request that this returns.
+    new_write: Callable[[Channel, Header, Payload], Request]
     # A write is next in its route. Whoever says no wakes the route later, or discards the write.
     may_write: Callable[[Channel], bool]
     # The write that was last allowed is now in the output of that circuit to an IOC.

@@ -175,6 +175,9 @@ class Write(Request):
     __slots__ = ()
     needs = wire.WRITE_ACCESS
 
+    def __init__(self, channel: Channel, header: Header, value: Payload) -> None:
+        super().__init__(channel, header, 0, value)
+
     def forward(self, circuit: IocCircuit) -> bool:
         channel, (_, _, dtype, elements, _, write_id) = self.channel, self.header
         sid = channel.pv.sid
@@ -283,6 +286,10 @@ class PutCallback(Request):
             channel.route.wake()
         else:
             channel.on_lost()
+
+
+def new_write(channel: Channel, header: Header, value: Payload) -> Request:
+    return (Write if header.command == Command.WRITE else PutCallback)(channel, header, value)
 
 
 def subscribe_at_once(tap: Tap) -> bool:

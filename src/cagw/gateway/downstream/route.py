@@ -116,8 +116,8 @@ class Route(RouteRecord):
     def circuits(self) -> list[IocCircuit]:
         """Those that may still hold its requests."""
         last = self.last
-        # This lane carries only writes, and a fence on it may wait for another client's motor.
-        if last and last.lane is Lane.RIVAL_PUTS and self.last_write <= self.taken:
+        # These lanes carry only writes, and a fence on one may wait for a motor.
+        if last and last.lane in (Lane.RIVAL_PUTS, Lane.WRITES) and self.last_write <= self.taken:
             last = None
         return [each for each in (last, *self.others) if each and not each.closed]
 
@@ -190,15 +190,19 @@ class Route(RouteRecord):
         request.channel.put_callback = None
         self.wake()
 
-    def bar(self) -> Callable[[], None]:
-        """What is submitted from now on waits until the result is called."""
+    def adopt(self, circuit: IocCircuit) -> None:
+        """That circuit has come from another node, with writes that the IOC may not have yet."""
+        self.last, self.last_write = circuit, self.number(True, monotonic())
+
+    def bar(self, is_for_all: bool = False) -> Callable[[], None]:
+        """Later requests, or all that wait too, go on only when the result has been called."""
 
         def lift() -> None:
             barrier.is_lifted = True
             self.wake()
 
         self.note_start(monotonic())
-        self.queue.append(barrier := _Barrier())
+        self.queue.insert(0 if is_for_all else len(self.queue), barrier := _Barrier())
         self.unconfirmed = True
         return lift
 

@@ -1,9 +1,11 @@
 """A TCP connection that carries CA messages, and never blocks."""
 
+import math
 import os
 import select
 import socket
 from collections import deque
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
 
@@ -32,7 +34,11 @@ class Stream(Framer):
     def __init__(self, pump: Pump, sock: socket.socket) -> None:
         super().__init__(pump, sock)
         self.aborted_for = ""
+        # Why it is held, each with whether that stops its output too.
+        self._holds: dict[str, bool] = {}
         self._frozen = False
+        # The kernel gets no output beyond this position.
+        self._limit: float = math.inf
         self._backlog: deque[memoryview] = deque()
         self._backlog_bytes = 0
         # Where the latest large events start and end in the output.
@@ -82,10 +88,12 @@ class Stream(Framer):
 
     def flush_backlog(self) -> None:
         self._seal()
-        if self._backlog and not (self._blocked or self._frozen or self.closed):
+        is_stopped = self._blocked or self._frozen or self.closed or self.written >= self._limit
+        if self._backlog and not is_stopped:
             self._write()
         limit = self._max_backlog // 2 if self.congested else self._max_backlog
         self.is_queueing = bool(self._backlog or self._frozen or self._send_error or self.closed)
+        self.is_queueing |= self._limit < math.inf
         if self.congested != (self._backlog_bytes > limit) and not self.closed:
             self.congested = not self.congested
             self.on_congestion()
@@ -102,9 +110,37 @@ class Stream(Framer):
             if not self.is_behind:
                 self.parse(self.input)
 
+    @property
+    def is_held(self) -> bool:
+        return bool(self._holds)
+
+    def is_held_for(self, reason: str) -> bool:
+        return reason in self._holds
+
+    def hold(self, reason: str, output: bool = True) -> None:
+        """Take no requests, and perhaps send nothing, until `release` is given the same reason."""
+        self._holds[reason] = output
+        self.stall()
+        self.set_frozen(any(self._holds.values()))
+
+    def release(self, reason: str) -> None:
+        if self._holds.pop(reason, None) is not None:
+            self.set_frozen(any(self._holds.values()))
+            self.resume_soon()
+
+    def resume_soon(self) -> None:
+        self.pump.soon(lambda: None if self._holds else self.resume())
+
+    def limit_output(self, position: float) -> None:
+        """Output beyond that position queues, until the limit is raised."""
+        if position > self._limit:
+            self.pump.dirty.append(self)
+        self._limit, self.is_queueing = position, True
+
     def close(self, reason: str, at_fault: bool = False) -> None:
         if self.closed:
             return
+        self._limit = math.inf
         self.flush()
         self.drop_socket()
         self.on_closed(reason, at_fault)
@@ -119,9 +155,6 @@ class Stream(Framer):
     def acknowledged(self) -> int:
         """How much of the output the peer is known to have."""
         return self.written - queued(self.sock, Queue.UNACKNOWLEDGED)
-
-    def transmitted(self) -> int:
-        return self.written - queued(self.sock, Queue.UNSENT)
 
     def drop_socket(self) -> None:
         self.closed = True
@@ -174,6 +207,17 @@ class Stream(Framer):
         is_lost = self.closed or self._send_error
         return self.written + (0 if is_lost else self._backlog_bytes + len(self.pending))
 
+    def last_output(self, size: int) -> list[memoryview]:
+        """The last bytes of the output, as far as the kernel has not been given them."""
+        self._seal()
+        parts = []
+        for chunk in reversed(self._backlog):
+            if size <= 0:
+                break
+            parts.append(chunk[-size:])
+            size -= len(chunk)
+        return parts[::-1]
+
     def unparsed_input(self) -> bytes:
         if self.large is None:
             return self.input
@@ -216,8 +260,11 @@ class Stream(Framer):
 
     def _write(self) -> None:
         backlog = self._backlog
+        chunks: Iterable[memoryview] = islice(backlog, _CHUNKS_PER_SEND)
+        if self._limit < self.written + self._backlog_bytes:
+            chunks = _first(chunks, int(self._limit) - self.written)
         try:
-            sent = self.sock.sendmsg(islice(backlog, _CHUNKS_PER_SEND), (), socket.MSG_NOSIGNAL)
+            sent = self.sock.sendmsg(chunks, (), socket.MSG_NOSIGNAL)
         except OSError as error:
             sent = 0
             self.on_send_error(error)
@@ -227,7 +274,7 @@ class Stream(Framer):
             sent -= len(backlog.popleft())
         if sent:
             backlog[0] = backlog[0][sent:]
-        self._blocked = bool(backlog)
+        self._blocked = bool(backlog) and self.written < self._limit
         self._choose_events()
 
     def _give_up_output(self, reason: str) -> None:
@@ -245,6 +292,13 @@ class Stream(Framer):
         if events != self._events and not self.closed:
             self._events = events
             self.pump.await_events(self.sock, events)
+
+
+def _first(chunks: Iterable[memoryview], size: int) -> Iterator[memoryview]:
+    for chunk in chunks:
+        yield chunk[:size]
+        if (size := size - len(chunk)) <= 0:
+            return
 
 
 def _describe(error: OSError) -> str:

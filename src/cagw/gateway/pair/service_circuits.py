@@ -1,6 +1,7 @@
 """Sees to the circuits on the service addresses, as those come and go."""
 
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from time import monotonic
 from typing import NoReturn
@@ -17,16 +18,18 @@ from cagw.gateway.pair.circuits.resumption import Resumer
 from cagw.gateway.pair.circuits.stale_writes import Ends, StaleWrites
 from cagw.gateway.pair.crash.enrolment import Enrolment
 from cagw.gateway.pair.crash.heard_clients import HeardClients
-from cagw.gateway.pair.crash.journal import Circuit, Op
 from cagw.gateway.pair.crash.journal_link import JOURNAL, JournalReceiver, JournalSender
 from cagw.gateway.pair.crash.prefetch import Prefetch
 from cagw.gateway.pair.crash.protection import Protector
+from cagw.gateway.pair.crash.records import Circuit, Op
 from cagw.gateway.pair.crash.takeover import Takeover
 from cagw.gateway.pair.links.driver_link import DriverLink
 from cagw.gateway.pair.links.partner_port import PartnerPort
 from cagw.gateway.pair.move.move_link import MOVE
 from cagw.gateway.pair.move.moves import Moves
+from cagw.gateway.pair.writes.write_circuits import WriteCircuits
 from cagw.gateway.setup.options import Service
+from cagw.gateway.upstream.iocs import Iocs
 from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.core.move import Stage
 from cagw.rmt.ipc.lease import Lease
@@ -58,15 +61,18 @@ class ServiceCircuits:
         pump: Pump,
         clients: Clients,
         resumer: Resumer,
+        iocs: Iocs,
     ) -> None:
         silence = service.silence
         drivers = {name: DriverLink(run_dir, it) for name, it in service.addresses.items()}
+        ioc_drivers = {name: DriverLink(run_dir, it) for name, it in service.ioc_addresses.items()}
         self._service = service
         self._lease = lease
         self._pump = pump
         self._clients = clients
         self._homes = {address: name for name, address in service.addresses.items()}
-        self._protector = Protector(service, lease, pump)
+        self._writers = writers = WriteCircuits(service, iocs, self._is_resting)
+        self._protector = Protector(service, lease, pump, writers)
         self._stale = StaleWrites(pump, self._homes, silence, self._protector.may_act)
         self._losses = Counter[str]()
         self._heard = HeardClients(silence)
@@ -74,7 +80,9 @@ class ServiceCircuits:
             service,
             clients,
             resumer,
+            writers,
             drivers,
+            ioc_drivers,
             self._stale,
             self._losses,
             self._on_captured,
@@ -82,11 +90,16 @@ class ServiceCircuits:
             self._close_taken,
         )
         self._purge = next(iter(drivers.values())).purge
-        self._enrolment = Enrolment(self._protector, pump, run_dir, silence, self._is_resting)
+        self._enrolment = Enrolment(
+            self._protector, writers, pump, run_dir, silence, self._is_resting
+        )
         self._receiver = receiver = JournalReceiver(service, pump, self._on_news)
         self._prefetch = Prefetch(resumer, receiver.journal)
         self._takeovers = {
-            it: Takeover(clients, resumer, drivers[it], receiver, silence) for it in drivers
+            it: Takeover(
+                clients, resumer, writers, drivers[it], ioc_drivers.get(it), receiver, silence
+            )
+            for it in drivers
         }
         self._port = PartnerPort(service, {JOURNAL: receiver.hear, MOVE: self.moves.on_call})
         self._held: set[str] = set()
@@ -105,15 +118,21 @@ class ServiceCircuits:
         self._disowned = Counter[str]()
         self._partner_unfit_at = self._untroubled_at = monotonic()
         self._stirred_at, self._stirred = monotonic(), trio.Event()
+        # To cancel one of these cuts that task's pause short.
+        self._resting, self._standing_by = trio.CancelScope(), trio.CancelScope()
         self._nursery: trio.Nursery | None = None
         observer = Observer(
             on_change=self._on_client,
             on_request=self._protector.on_request,
             on_reply=self._protector.on_reply,
-            may_write=self._stale.may_write,
+            new_write=writers.new_write,
+            may_write=lambda it: self._protector.may_write(it) and self._stale.may_write(it),
             on_write=self._stale.on_write,
         )
         clients.observe(observer)
+        self._protector.on_waiting = lambda: pump.cancel_within(
+            self._resting, _QUICK_TICK * silence
+        )
         pump.before_flush += (self._stale.before_flush, self._protector.commit)
 
     def partner_circuits(self) -> int:
@@ -123,7 +142,7 @@ class ServiceCircuits:
         total, protected = len(self._protector.numbers), self._protector.count_protected()
         why = (
             self._obstacle()
-            or "they are new, are over -max_moved_channels, or lack TCP's SACK option"
+            or "they are new, are behind with their output, or are over -max_moved_channels"
         )
         takeovers = self._takeovers.values()
         return CircuitCounts(
@@ -133,10 +152,11 @@ class ServiceCircuits:
             sum(each.resumed for each in takeovers),
             dict(sum((each.resets for each in takeovers), self._losses)),
             self._heard.count,
+            self._protector.count_past_budget(),
         )
 
     async def run(self) -> None:
-        sender = JournalSender(self._service, self._pump, self._protector)
+        sender = JournalSender(self._service, self._pump, self._protector, self._on_readiness)
         async with trio.open_nursery() as self._nursery:
             for task in (self.moves.run, sender.run, self._port.run, self._tick):
                 self._nursery.start_soon(task)
@@ -162,6 +182,7 @@ class ServiceCircuits:
         for name in newly_lost:
             self._disowned.pop(name, None)
             self._give_up(self._service.addresses[name])
+            self._standing_by.cancel()
         self._follow_partner()
         cut_off = [it.home for it in lease.moves if it.is_cut_off and it.stage is not Stage.HANDED]
         self._stale.leaving = {self._service.addresses[name] for name in cut_off}
@@ -180,6 +201,7 @@ class ServiceCircuits:
         if lease.epoch != self._epoch:
             self._epoch = lease.epoch
             self._reset_circuits_of_rival()
+        self._on_readiness()
         if not lease.partner_fit:
             self._partner_unfit_at = monotonic()
         return bool(gained)
@@ -190,12 +212,16 @@ class ServiceCircuits:
         if not (why and service.protect and self._lease.covered and self._held):
             self._untroubled_at = now
         warnings = [text for each in self._takeovers.values() for text in each.warnings()]
+        warnings += self._writers.warnings()
         if now - max(self._receiver.heard_at, self._partner_unfit_at) > patience:
             port = service.link_port
             warnings.append(f"it does not hear of the partner's circuits; open TCP port {port}")
         if now - self._untroubled_at > patience:
             warnings.append(f"its circuits are unprotected, because {why}")
         return tuple(warnings)
+
+    def _on_readiness(self) -> None:
+        self._enrolment.on_news(self._homes)
 
     def _follow_partner(self) -> None:
         lease = self._lease
@@ -243,6 +269,7 @@ class ServiceCircuits:
         while True:
             self._protector.tick(monotonic())
             self._stale.tick(monotonic())
+            self._writers.tick(monotonic())
             self.moves.tick(monotonic())
             self._heard.tick(monotonic())
             self._count_disowned()
@@ -251,16 +278,20 @@ class ServiceCircuits:
                 name, clients = self._late.popitem()
                 if name not in self._lease.partner_addresses:
                     self._takeovers[name].reset_strays(clients)
-            await self._pause(_QUICK_TICK if self._protector.has_waiting_writes else _TICK)
+            with trio.CancelScope() as self._resting:
+                await self._pause(_QUICK_TICK if self._protector.is_waiting else _TICK)
 
     async def _stand_by(self) -> NoReturn:
         while True:
+            lost = self._lost
             for name, takeover in self._takeovers.items():
                 if name in self._lost:
                     await takeover.prepare()
                 elif name in self._held:
                     takeover.stay_open()
-            await self._pause(_TICK)
+            if self._lost == lost:
+                with trio.CancelScope() as self._standing_by:
+                    await self._pause(_TICK)
 
     async def _pause(self, silences: float) -> None:
         if self._is_at_rest():
@@ -270,7 +301,7 @@ class ServiceCircuits:
             await trio.sleep(silences * self._service.silence)
 
     def _is_at_rest(self) -> bool:
-        if self._protector.numbers or self._protector.has_waiting_writes:
+        if self._protector.numbers or self._protector.is_waiting or self._writers:
             return False
         return (
             self._stirred_at + _REST_AFTER * self._service.silence < monotonic() < self._lease.until
@@ -283,6 +314,7 @@ class ServiceCircuits:
     def _give_up(self, address: str) -> None:
         """While the address is still on this host, a reset could end what the partner resumes."""
         self._stale.discard(address)
+        self._take_writers(address)
         for client in self._clients.on_address(address):
             if client.is_held_for(LEAVING) and not self._protector.holds_writes_of(client):
                 continue  # it only waits for the IOC to take its last writes
@@ -298,12 +330,24 @@ class ServiceCircuits:
     def _close_taken(self) -> None:
         """Each goes as soon as its reset can no longer harm the circuit that the partner has."""
         for address in list(self._taken):
-            if self._homes[address] in self._held or address not in _own_addresses():
+            name = self._homes[address]
+            both = {address, self._service.ioc_addresses.get(name)}
+            if name in self._held or both.isdisjoint(_own_addresses()):
                 self._reset_taken(address)
 
     def _reset_taken(self, address: str) -> None:
         for client in self._taken.pop(address, ()):
             client.reset("its address has moved to the partner")
+        for writer in self._writers:
+            if writer.client.server == address and writer.is_held_for(_TAKEN):
+                writer.drop("its address has moved to the partner")
+                self._stale.purge_soon()
+
+    def _take_writers(self, address: str, is_meant: Callable[[ClientCircuit], bool] = bool) -> None:
+        for writer in self._writers:
+            if writer.client.server == address and is_meant(writer.client):
+                writer.hold(_TAKEN)
+                self._taken.setdefault(address, [])
 
     def _disown(self, name: str) -> None:
         """The partner may have had the address meanwhile, and gone on with these."""
@@ -315,6 +359,7 @@ class ServiceCircuits:
         if count := sum(not client.is_held_for(_TAKEN) for client in doubtful):
             self._disowned[name] += count
         self._taken.setdefault(address, []).extend(doubtful)
+        self._take_writers(address, self._protector.is_tracked)
         peers = [client.peer for client in self._taken[address]]
         self._reset_taken(address)
         self._takeovers[name].reset_strays(peers)
@@ -332,6 +377,8 @@ class ServiceCircuits:
             self._protector.on_client(client, is_open)
             self._enrolment.on_client(client, is_open)
             self._heard.on_client(client, is_open)
+            if not is_open:
+                self._writers.on_client_gone(client)
             if isinstance(client.aborted_for, Loss):
                 self._losses[str(client.aborted_for)] += 1
 

@@ -83,6 +83,7 @@ def circuit_pvs(counts: Callable[[], CircuitCounts]) -> dict[str, StatusPv]:
             "Why circuits are unprotected",
             lambda: Scalar(counts().why_unprotected),
         ),
+        ("pastBudget", "Circuits past the journal's budget", lambda: Scalar(counts().past_budget)),
         ("resumed", "Its partner's circuits resumed", lambda: Scalar(counts().resumed)),
         ("reset", "Circuits reset", lambda: Scalar(sum(counts().reset.values()))),
         ("whyReset", "Why circuits were reset", reasons),

@@ -20,7 +20,7 @@ cdef class IocEnd(Framer):
     cdef public object meters
     cdef public wide version
     cdef public dict subscriptions, requests
-    cdef public wide _last_id
+    cdef public wide last_id
 
     @cython.locals(number=wide)
     cpdef new_id(self, in_use)

@@ -50,14 +50,14 @@ class IocEnd(Framer):
         self.version = 0
         self.subscriptions: dict[int, Any] = {}
         self.requests: dict[int, Any] = {}
-        self._last_id = 0
+        self.last_id = 0
 
     def new_id(self, in_use: Container[int]) -> int:
         """Ids come round again only after 2**32, so an answer that is late finds nobody."""
         while True:
-            self._last_id += 1
-            number = (self._last_id - 1) % _LAST_ID + 1
-            if self._last_id <= _LAST_ID or number not in in_use:
+            self.last_id += 1
+            number = (self.last_id - 1) % _LAST_ID + 1
+            if self.last_id <= _LAST_ID or number not in in_use:
                 return number
 
     def await_answer(self, request: RequestRecord) -> None:

@@ -36,12 +36,17 @@ class Service:
     partner: str
     # By the name of the home node.
     addresses: dict[str, str]
+    ioc_addresses: dict[str, str]
     # The own and the partner's address on each path, the preferred first.
     paths: tuple[tuple[str, str], ...]
     port: int
     link_port: int
     silence: float
+    # How long a worker may be silent before its node counts as down.
+    driver_timeout: float
     protect: bool
+    # In bytes a second.
+    journal_budget: float
     key: bytes = field(repr=False)
 
 
@@ -143,11 +148,14 @@ def _service(host: "Host", port: int) -> Service | None:
         own=host.name,
         partner=host.partner_name,
         addresses=host.service_addresses,
+        ioc_addresses=host.ioc_service_addresses,
         paths=((own.private, partner.private), (own.public, partner.public)),
         port=port,
         link_port=pair.heartbeat_port,
         silence=pair.silence_ms / 1000,
+        driver_timeout=pair.driver_timeout_ms / 1000,
         protect=pair.protect_circuits,
+        journal_budget=pair.journal_mbit * 1e6 / 8,
         key=host.read_key(),
     )
 

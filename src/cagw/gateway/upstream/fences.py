@@ -24,7 +24,7 @@ class Fences:
 
     def __init__(self) -> None:
         self.sent = self.passed = 0
-        self._replies = 0
+        self.replies = 0
         self._waiting: deque[tuple[int, OnPassed]] = deque()
 
     def __len__(self) -> int:
@@ -39,9 +39,9 @@ class Fences:
 
     def on_reply(self, echo: Header) -> Iterator[OnPassed]:
         """Yields the fences that this reply has passed."""
-        self._replies += 1
+        self.replies += 1
         number = echo.p1 << 32 | echo.p2
-        reached = max(self.passed, self._replies, number if number <= self.sent else 0)
+        reached = max(self.passed, self.replies, number if number <= self.sent else 0)
         return self._pass(min(reached, self.sent))
 
     def on_closed(self) -> Iterator[OnPassed]:

@@ -44,6 +44,8 @@ class Lane(StrEnum):
     LONG_NAMES = "long names"
     # A put-callback to a PV that has one open. pcas may stop reading until the first completes.
     RIVAL_PUTS = "rival put-callbacks"
+    # One client's writes, on a circuit that can go on at the other node of a pair.
+    WRITES = "one client's writes"
 
 
 class Holder(Protocol):
@@ -104,11 +106,17 @@ class IocCircuit(Stream, IocEnd):
         self._acknowledged = 0
         # How far it had got when it last took output or answered an echo, and when that was.
         self._taken = 0, self.heard_at
-        self.send(iocs.greeting + self._fences.add())
+
+    def greet(self) -> None:
+        self.send(self._iocs.greeting + self._fences.add())
 
     @property
     def has_spoken(self) -> bool:
         return self.received > 0
+
+    @property
+    def awaits_fence(self) -> bool:
+        return bool(self._fences)
 
     def beside(self, lane: Lane) -> "IocCircuit | None":
         """Another circuit to the same server, or this one if the server takes no more."""

@@ -54,12 +54,13 @@ class Iocs:
         if losses and monotonic() < losses[-1] + self._hold_off(len(losses)):
             return None
         try:
-            sock = _start_connecting(address)
+            sock = start_connecting(address)
         except OSError as error:
             log.warning("IOC %s: cannot connect: %s", address, error.strerror)
             return None
         circuit = self._circuits[address, lane] = IocCircuit(self, sock, address, lane)
         circuit.version = version or circuit.version
+        circuit.greet()
         return circuit
 
     def beside(self, circuit: IocCircuit, lane: Lane) -> IocCircuit | None:
@@ -117,11 +118,13 @@ class Iocs:
         return min((1 << max(losses - _USUAL_LOSSES, 0)) // 2, self.pump.limits.max_hold_off)
 
 
-def _start_connecting(address: Address) -> socket.socket:
+def start_connecting(address: Address, source: str = "") -> socket.socket:
     sock = socket.socket()
     try:
         sock.setblocking(False)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if source:
+            sock.bind((source, 0))
         with contextlib.suppress(BlockingIOError):
             sock.connect(address)
     except OSError:

@@ -15,3 +15,5 @@ class CircuitCounts:
     reset: dict[str, int] = field(default_factory=dict)
     # Those whose clients it has heard from since it lost the partner. 0 while it has the partner.
     heard: int | None = None
+    # Of the protected ones, those whose output is not being copied to the partner.
+    past_budget: int = 0

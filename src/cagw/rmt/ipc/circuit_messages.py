@@ -14,11 +14,15 @@ RepairStep = Literal["check", "capture", "rebuild", "release", "shield", "purge"
 
 
 class Orphans(Versioned):
-    """From the worker to `rmt-driver`: clients of an address that has moved here."""
+    """From the worker to `rmt-driver`: clients of an address that has moved here.
+
+    With `and_mirrored`, it also means every other client whose segments the mirror has.
+    """
 
     kind: Literal["orphans"] = "orphans"
     address: IPv4Address
     clients: list[tuple[IPv4Address, Port]]
+    and_mirrored: bool = False
 
 
 class Repair(Versioned):
@@ -27,7 +31,7 @@ class Repair(Versioned):
     check     Can this host do it?
     capture   Wait until the address has gone, then silence the sockets and read their states.
     rebuild   Make silent sockets from these states.
-    release   Wait until the address has come, then let the sockets of these states speak.
+    release   Wait until the address has come, let the sockets speak, and repeat `in_flight`.
     shield    Make this listener deaf, so that the kernel resets no circuit that it does not know.
     purge     Drop the packets that wait in the kernel for an answer to ARP.
     """
@@ -76,8 +80,8 @@ class Probe(Versioned):
     questions: Sequence[Question] = ()
     seconds: float = 0.0
     is_first_round: bool = False
-    # Clients to reset, each with the sequence number that it expects.
-    resets: Sequence[tuple[tuple[str, int], int]] = ()
+    # Circuits to reset, each with the sequence number that its peer expects.
+    resets: Sequence[tuple[Question, int]] = ()
 
 
 class Probed(Versioned):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cagw.ca.addresses import Address
+
 # Why a socket cannot be captured, when that is no loss.
 CLOSING = "the client is closing it"
 
@@ -19,6 +21,7 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class TcpState:
+    # The peer, which on a circuit for writes is an IOC.
     client: tuple[str, int]
     mss: int
     send_scale: int
@@ -34,6 +37,8 @@ class TcpState:
     # These two are for the application to take back.
     unsent: bytes = b""
     unread: bytes = b""
+    # Our own port, unless that is the gateway's.
+    port: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +51,9 @@ class Question:
     receive_scale: int = 0
     # A timestamp later than any of the old node's, if the circuit uses them.
     clock: int | None = None
+    port: int = 0
+    # The old node cannot have acted on the input beyond `consumed_to`, so the mirror may supply it.
+    takes_input: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,15 +64,27 @@ class Answer:
     sent_to: int
     # Before scaling.
     window: int
-    # It holds bytes beyond those that it expects next.
-    has_hole: bool = False
+    # How far beyond those that it expects next it says that it holds bytes, after a hole.
+    beyond: int = 0
     # The timestamp of ours that it has accepted, after which it refuses the old node's segments.
     clock: int | None = None
     # Another host still answers ARP for the address.
     has_rival: bool = False
     is_gone: bool = False
-    # The old node acknowledged more than the journal has. False if that is not known.
+    # The old node acknowledged more than this node has. False if that is not known.
     has_lost_input: bool = False
+    # From the mirror: what the client sent from the question's `consumed_to` on.
+    input: bytes = b""
+
+
+class Ends(NamedTuple):
+    own: Address
+    peer: Address
+
+
+def ends_of(server: Address, circuit: TcpState | Question) -> Ends:
+    """`server` is the circuit's floating address, with the gateway's port."""
+    return Ends(Address(server.host, circuit.port or server.port), Address(*circuit.client))
 
 
 def distance(start: int, end: int) -> int:
@@ -74,5 +94,5 @@ def distance(start: int, end: int) -> int:
 
 def window_for(question: Question, answer: Answer) -> int:
     """Room for all that the client has sent and may send again."""
-    again = max(distance(question.consumed_to, answer.sent_to), 0)
+    again = max(distance(question.consumed_to + len(answer.input), answer.sent_to), 0)
     return min(again + 0xFFFF, 0xFFFF << question.receive_scale)

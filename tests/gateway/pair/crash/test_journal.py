@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Header
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState
-from cagw.gateway.pair.crash.journal import Circuit, Journal, Op, frame, record
-from cagw.gateway.pair.crash.replica import Snapshot
+from cagw.gateway.pair.crash.journal import Journal
+from cagw.gateway.pair.crash.records import Circuit, Op, Snapshot, frame, record
 from cagw.rmt.ipc.tcp_state import TcpState, Window
 from rig import client as ca
 
@@ -147,7 +147,7 @@ messages = st.builds(
 )
 
 
-@given(st.lists(st.builds(record, st.integers(0, 9), small, messages | st.binary())), st.binary())
+@given(st.lists(st.builds(record, st.integers(0, 22), small, messages | st.binary())), st.binary())
 def test_any_frame_is_read_or_refused(records, rest):
     journal = protecting()
     with contextlib.suppress(ValueError):

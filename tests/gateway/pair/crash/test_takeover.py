@@ -14,7 +14,7 @@ from rig.records import DATABASE
 from rig.site import HERE
 from rig.wording import can_say
 
-DISCONN = 192
+DISCONN, PUTFAIL = 192, 160
 
 
 @pytest.fixture
@@ -114,12 +114,25 @@ def test_a_read_that_the_ioc_had_not_answered_is_answered(pair):
     assert client.answer(read).number == 3.25
 
 
-def test_a_write_that_the_ioc_had_not_confirmed_resets_the_circuit(pair):
+def test_a_write_that_the_ioc_had_not_confirmed_is_an_error_on_its_channel(pair):
     client = pair.connect()
     x, flag = client.open("x"), client.open("a:commandFlag")
     protected(pair)
     pair.network.iptables("ioc", "-I INPUT -p tcp -s 203.0.113.11 -j DROP")
     client.write(x, 1)
+    settle(client, flag)
+    pair.cut_power("a")
+    assert client.expect(ca.ERROR)[3:5] == (x.cid, PUTFAIL)
+    assert (outcome(pair), client.read(x).number) == ((1, {}), 0)
+
+
+def test_an_unconfirmed_write_to_a_channel_that_has_been_cleared_resets_the_circuit(pair):
+    client = pair.connect()
+    x, flag = client.open("x"), client.open("a:commandFlag")
+    protected(pair)
+    pair.network.iptables("ioc", "-I INPUT -p tcp -s 203.0.113.11 -j DROP")
+    client.write(x, 1)
+    client.clear(x)
     settle(client, flag)
     pair.cut_power("a")
     assert client.is_closed_by_peer()
@@ -128,33 +141,66 @@ def test_a_write_that_the_ioc_had_not_confirmed_resets_the_circuit(pair):
     assert pair.text_of("b", "rmt:circuits:whyReset") == "1: a write may not have reached its IOC"
 
 
-@pytest.mark.parametrize("timestamps", [1, 0])
-def test_a_write_that_only_the_dead_nodes_kernel_had_resets_the_circuit(pair, timestamps):
+def write_to_frozen_worker(pair, timestamps):
     sysctl(pair, "far", "tcp_timestamps", timestamps)
     client = pair.connect()
-    x = client.open("x")
+    total = client.open("sum:in")
     protected(pair)
     freeze(pair, "a", ["cagw"])
-    client.write(x, 1)
+    client.write(total, 1)
     wait_until(lambda: pair.network.run("far", "ss -tnH").split()[2] == "0")
     pair.cut_power("a")
+    return client
+
+
+@pytest.mark.parametrize("timestamps", [1, 0])
+def test_a_write_that_only_the_dead_nodes_kernel_had_is_executed_once(pair, timestamps):
+    pair.await_mirror()
+    client = write_to_frozen_worker(pair, timestamps)
+    assert (client.get("sum"), outcome(pair)) == (1, (1, {}))
+
+
+@pytest.mark.parametrize("timestamps", [1, 0])
+def test_such_a_write_resets_the_circuit_if_its_copies_were_lost(pair, timestamps):
+    pair.network.iptables("a", "-I OUTPUT -m ttl --ttl-eq 1 -j DROP")
+    client = write_to_frozen_worker(pair, timestamps)
     client.sock.settimeout(60)
     assert client.is_closed_by_peer()
     counts = pair.await_status("b", lambda status: status.circuits.reset).circuits
     assert (counts.resumed, counts.reset) == (0, {"requests were lost with the node": 1})
-    assert pair.direct().get("x") == 0
+    assert pair.direct().get("sum") == 0
     # With timestamps a Linux client shows it at once. Otherwise the partner waits for the write.
     worker = pair.processes["b", "cagw"]
     worker.wait_for("resetting its circuit", 1 - timestamps)
     assert len(worker.lines_with("resetting its circuit")) == 1 - timestamps
 
 
-def test_a_client_that_has_half_an_array_is_reset(pair):
+def half_an_array(pair):
+    direct, values = pair.direct(), [float(it) for it in range(250_000)]
+    assert direct.put(direct.open("image"), *values) == ca.NORMAL
     client = pair.connect(receive_buffer=8192)
     image = client.open("image")
     protected(pair)
-    client.request(ca.READ_NOTIFY, image, count=250_000)
+    read = client.request(ca.READ_NOTIFY, image, count=len(values))
     client.sock.recv(1, socket.MSG_PEEK)
+    return client, read, ca.doubles(*values)
+
+
+@pytest.mark.parametrize("has_options", [1, 0])
+def test_a_client_that_has_half_an_array_gets_the_rest(pair, has_options):
+    for name in ("tcp_timestamps", "tcp_sack"):
+        sysctl(pair, "far", name, has_options)
+    client, read, expected = half_an_array(pair)
+    pair.cut_power("a")
+    assert outcome(pair) == (1, {})
+    assert (client.answer(read).payload == expected, client.get("ao")) == (True, 3.25)
+
+
+def test_past_the_budget_status_says_so_and_half_an_array_resets_the_circuit(site, network):
+    pair = FloatingPair(site, network, DATABASE, pair="journal_mbit = 1").start().whole()
+    client, _, _ = half_an_array(pair)
+    pair.await_status("a", lambda status: status.circuits.past_budget)
+    assert "1 past the journal's budget" in pair.order("a", "status")
     pair.cut_power("a")
     assert outcome(pair) == (0, {"the client had part of a message, or more than the journal": 1})
     assert client.is_closed_by_peer()

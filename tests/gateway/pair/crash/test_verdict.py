@@ -1,7 +1,7 @@
 """The decision to resume, against a model of the byte streams, with a crash after every step."""
 
-import copy
 import itertools
+import pickle
 import random
 from collections import Counter, deque
 
@@ -9,9 +9,9 @@ import pytest
 
 from cagw.ca.addresses import Address
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState
-from cagw.gateway.pair.crash import journal
-from cagw.gateway.pair.crash.journal import Circuit, Journal, Op
-from cagw.gateway.pair.crash.replica import Snapshot
+from cagw.gateway.pair.crash import records as journal
+from cagw.gateway.pair.crash.journal import Journal
+from cagw.gateway.pair.crash.records import NUMBER, TIME, Circuit, Op, Snapshot
 from cagw.gateway.pair.crash.verdict import Ledger, Reason, Resume, decide
 from cagw.rmt.ipc.tcp_state import Answer, TcpState, Window
 from rig import client as ca
@@ -36,13 +36,15 @@ def reply_to(request):
 class Model:
     """A client, its node, the node's partner and an IOC. Whatever is on a wire may be lost."""
 
-    def __init__(self, seed, bug):
+    def __init__(self, seed, bug, is_current):
+        self.is_current = is_current
         self.choices, self.bug, self.ids = random.Random(seed), bug, itertools.count(100)
         self.has_timestamps, self.is_linux = seed % 4 > 0, seed % 4 > 1
         self.requests = self.output = b""
         self.acknowledged = self.arrived = self.consumed = 0
         self.delivered = self.known_delivered = self.end = 0
-        self.has_hole = False
+        # Where the bytes end that the client holds beyond a hole.
+        self.held_to = 0
         # Where each write to the socket ends, and how much of the input it acknowledges.
         self.segments = deque()
         self.frames, self.answers = deque(), deque()
@@ -59,9 +61,9 @@ class Model:
         tcp = TcpState(CLIENT, 1448, 7, 7, True, clock, Window(*[0] * 5), SEND_FROM, RECEIVE_FROM)
         snapshot = Snapshot(tcp=tcp, state=state, consumed=0, produced=0).model_dump_json().encode()
         opening = journal.record(Op.OPEN, 1, Circuit(ADDRESS, CLIENT).packed())
-        self.partner.apply(
-            journal.frame([], [opening, journal.record(Op.SNAPSHOT, 1, snapshot)]), 0
-        )
+        records = [opening, journal.record(Op.SNAPSHOT, 1, snapshot)]
+        records += [journal.record(Op.DEADLINE, 0, TIME.pack(1))] * is_current
+        self.partner.apply(journal.frame([], records), 0)
 
     def step(self):
         steps = [
@@ -73,6 +75,7 @@ class Model:
             self.take_output,
         ]
         steps += [self.take_output, self.take_frame, self.take_frame, self.execute, self.fail]
+        steps += [self.take_frame, self.take_frame, self.work] * self.is_linked
         self.choices.choice(steps)()
 
     def ask(self):
@@ -93,13 +96,12 @@ class Model:
         if self.segments:
             end, acknowledged = self.segments[0]
             if self.choices.random() < 0.1 and len(self.segments) > 1:
-                self.has_hole = True
+                self.held_to = self.segments[1][0]
                 return
             self.acknowledged = max(self.acknowledged, acknowledged)
             self.delivered = self.part(self.delivered, end)
             if self.delivered == end:
                 self.segments.popleft()
-            self.has_hole &= bool(self.segments)
 
     def take_frame(self):
         if self.answers:
@@ -112,7 +114,7 @@ class Model:
     def fail(self):
         if not self.is_linked:
             self.is_journalled = False
-        elif self.choices.random() < 0.3:
+        elif self.choices.random() < 0.2:
             self.is_linked = False
             self.frames.clear()
             self.answers.clear()
@@ -143,11 +145,18 @@ class Model:
             if not self.unsettled or self.bug == "settles early":
                 records.append(journal.record(Op.SETTLED, 1))
         if self.choices.random() < 0.3 or (self.gated and not self.is_journalled):
-            self.output += ca.pack(ca.EVENT_ADD, ca.DOUBLE, 1, ca.NORMAL, 1, ca.doubles(0))
+            self.output += ca.pack(
+                ca.EVENT_ADD, ca.DOUBLE, 1, ca.NORMAL, 1, ca.doubles(next(self.ids))
+            )
         if len(self.output) > start:
             self.segments.append((len(self.output), self.arrived))
         if self.is_journalled and (records or len(self.output) > start):
             self.end, self.frames_sent = len(self.output), self.frames_sent + 1
+            if self.is_current and self.choices.random() < 0.9:  # or it is past the budget
+                place = start + (self.bug == "copies to the wrong place") * 24
+                records.append(
+                    journal.record(Op.OUTPUT, 1, NUMBER.pack(place) + self.output[start:])
+                )
             records.append(journal.mark(1, self.consumed, self.end))
             self.frames += [journal.frame([1, self.end], records)] * self.is_linked
 
@@ -160,35 +169,45 @@ class Model:
 
     def crash(self):
         """The verdict, after checking all that follows from it."""
-        ((_, (replica, ledger)),) = copy.deepcopy(self.partner).take_open(ADDRESS)
-        is_lost = self.acknowledged > ledger.consumed
+        ((_, (replica, ledger)),) = pickle.loads(pickle.dumps(self.partner)).take_open(ADDRESS)
+        mirrored = self.part(0, self.arrived) if self.is_current else 0
+        is_lost = self.acknowledged > max(ledger.consumed, mirrored)
         answer = Answer(
             (SEND_FROM + self.delivered) % 2**32,
             (RECEIVE_FROM + len(self.requests)) % 2**32,
             window=100,
-            has_hole=self.has_hole,
+            beyond=max(self.held_to - self.delivered, 0),
+            input=self.requests[ledger.consumed : mirrored],
             clock=1 if self.has_timestamps and not (is_lost and self.is_linux) else None,
         )
-        verdict = decide(ledger, answer)
+        verdict = decide(ledger, answer, 0)
         if not isinstance(verdict, Resume):
             return verdict
         if is_lost:  # it never comes again, and the wait for it runs out
             assert verdict.awaits_input
             return Reason.INPUT
-        assert (verdict.position, self.has_hole) == (self.delivered, False)
-        state = replica.state_at(verdict.position)
+        assert verdict.position == self.delivered
+        assert verdict.position + verdict.in_flight >= self.held_to
+        state = replica.state_at(verdict.end)
         again = state.unparsed_input + self.requests[ledger.consumed :]
         asked, size = whole_messages(again)
         assert size == len(again)
-        stream = self.output[: self.delivered] + state.unsent_output
+        stream = self.output[: self.delivered]
+        stream += replica.transcript.between(verdict.position, verdict.end)
+        assert stream == self.output[: verdict.end]
+        stream += state.unsent_output
         stream += b"".join(reply_to(each) for each in asked if each.command != ca.WRITE)
         replies, size = whole_messages(stream)
         assert size == len(stream)
-        answered = [each for each in replies if each.command != ca.EVENT_ADD]
+        answered = [each for each in replies if each.command not in (ca.EVENT_ADD, ca.ERROR)]
         requests = whole_messages(self.requests)[0]
         wanted = [each.p2 for each in requests if each.command != ca.WRITE]
         assert sorted(each.p2 for each in answered) == wanted
         failed = {each.p2 for each in answered if each.p1 == DISCONN}
+        # One error stands for all the plain writes of its channel up to the one that it quotes.
+        for error in [each for each in replies if each.command == ca.ERROR]:
+            last = int.from_bytes(error.payload[12:16])
+            failed |= {each.p2 for each in requests if each.command == ca.WRITE and each.p2 <= last}
         writes = {each.p2 for each in requests if each.command in WRITES}
         later = [each.p2 for each in asked if each.command in WRITES]
         on_the_wire = [each.p2 for each in self.to_ioc if each.command in WRITES]
@@ -198,43 +217,60 @@ class Model:
         return Resume
 
 
-def explore(bug=None):
+def explore(bug=None, is_current=True):
     verdicts = Counter()
-    for seed in range(300):
-        model = Model(seed, bug)
-        for _ in range(50):
+    for seed in range(3000 if bug else 200):
+        model = Model(seed, bug, is_current)
+        for _ in range(70):
             model.step()
             verdicts[model.crash()] += 1
     return verdicts
 
 
-def test_no_crash_corrupts_a_stream_or_repeats_a_write_or_loses_one_in_silence():
-    verdicts = explore()
-    assert verdicts.keys() == {Resume, Reason.WRITE, Reason.INPUT, Reason.OUTPUT}
-    assert verdicts[Resume] > verdicts.total() / 4
+@pytest.mark.parametrize("is_current", [True, False])
+def test_no_crash_corrupts_a_stream_or_repeats_a_write_or_loses_one_in_silence(is_current):
+    verdicts = explore(is_current=is_current)
+    assert verdicts.keys() == {Resume, Reason.INPUT, Reason.OUTPUT}
+    assert verdicts[Resume] > verdicts.total() / (2 if is_current else 4)
 
 
 @pytest.mark.parametrize(
-    "bug", ["does not wait for the partner", "does not wait for the client", "settles early"]
+    "bug",
+    [
+        "does not wait for the partner",
+        "does not wait for the client",
+        "settles early",
+        "copies to the wrong place",
+    ],
 )
 def test_the_model_catches_a_node_that_breaks_a_rule(bug):
     with pytest.raises(AssertionError):
         explore(bug)
 
 
+COPIED = {"known": range(33), "is_whole": True, "deadline": 1}
+PLAIN = {"has_timestamps": False, "has_sack": False}
+
+
 @pytest.mark.parametrize(
-    ("has_timestamps", "answer", "verdict"),
+    ("ledger", "answer", "verdict"),
     [
-        (True, Answer(16, 0, 1, clock=1, has_rival=True), Resume(16, False)),
-        (False, Answer(32, 0, 1), Resume(32, False)),
-        (False, Answer(32, 0, 1, has_rival=True), Reason.RIVAL),
-        (False, Answer(16, 0, 1), Reason.OUTPUT),
-        (True, None, Reason.SILENT),
-        (True, Answer(32, 24, 1, clock=1), Resume(32, True)),
-        (True, Answer(32, 24, 1, clock=1, has_lost_input=True), Reason.INPUT),
+        ({}, Answer(16, 0, 1, clock=1, has_rival=True), Resume(16, 16)),
+        ({}, Answer(20, 0, 1, clock=1), Reason.OUTPUT),
+        ({}, None, Reason.SILENT),
+        ({}, Answer(32, 24, 1, clock=1), Resume(32, 32, awaits_input=True)),
+        ({}, Answer(32, 24, 1, clock=1, has_lost_input=True), Reason.INPUT),
+        ({}, Answer(16, 24, 1, clock=1), Reason.INPUT),
+        (PLAIN, Answer(32, 0, 1), Resume(32, 32)),
+        (PLAIN, Answer(32, 0, 1, has_rival=True), Reason.RIVAL),
+        (PLAIN, Answer(16, 0, 1), Reason.OUTPUT),
+        (PLAIN | COPIED, Answer(5, 0, 20), Resume(5, 32, in_flight=20)),
+        (COPIED, Answer(5, 24, 1, clock=1, input=bytes(24)), Resume(5, 32)),
+        (COPIED, Answer(5, 0, 1, beyond=9, clock=1), Resume(5, 32, in_flight=9)),
+        (COPIED, Answer(5, 0, 1, beyond=28, clock=1), Reason.OUTPUT),
+        (COPIED | {"known": range(20)}, Answer(5, 0, 1, clock=1), Resume(5, 16)),
+        (COPIED | {"deadline": -1}, Answer(32, 0, 1, clock=1), Reason.UNPROTECTED),
     ],
 )
-def test_the_old_node_must_be_unable_to_send_and_must_have_lost_no_input(
-    has_timestamps, answer, verdict
-):
-    assert decide(Ledger(0, 0, {16, 32}, 0, has_timestamps=has_timestamps), answer) == verdict
+def test_a_circuit_goes_on_only_if_this_node_has_every_byte_that_is_needed(ledger, answer, verdict):
+    assert decide(Ledger(0, 0, {16, 32}, 0, **ledger), answer, 0) == verdict

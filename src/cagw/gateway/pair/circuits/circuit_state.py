@@ -1,15 +1,17 @@
 """A client's circuit as plain data: all that another process needs, besides the socket."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 from pydantic import Field
 
+from cagw.ca import wire
 from cagw.ca.addresses import Address
 from cagw.ca.wire import Command, Header
 from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.client import ClientCircuit
+from cagw.gateway.downstream.requests import Request
 from cagw.gateway.upstream.subscription import Interest
 from cagw.rmt.ipc.local import MAX_SOCKETS
 
@@ -46,6 +48,10 @@ class CircuitState:
     unparsed_input: bytes
     unsent_output: bytes
     open_echoes: Annotated[int, Field(ge=0, le=_MAX_ECHOES)] = 0
+    # Reads and writes, as whole messages, that were waiting beside a write circuit. They come
+    # before the unparsed input. The client has since cleared the channels in `cleared`.
+    waiting: list[bytes] = field(default_factory=list)
+    cleared: list[int] = field(default_factory=list)
 
 
 def may_be_copied(client: ClientCircuit) -> bool:
@@ -77,6 +83,10 @@ def state_of(client: ClientCircuit) -> CircuitState:
         unsent_output=b"",
         open_echoes=min(client.open_echoes, _MAX_ECHOES),
     )
+
+
+def message_of(request: Request) -> bytes:
+    return wire.pack_header(*request.header._replace(size=len(request.value))) + request.value
 
 
 def state_of_channel(channel: Channel) -> ChannelState:

@@ -155,6 +155,30 @@ class Resumption:
         if state.channels:
             client.note_loss()
 
+    def replay(self) -> None:
+        """Submit the requests that were waiting beside a write circuit."""
+        client = self.client
+        for message in self._state.waiting:
+            header, start = wire.parse_header(message) or (Header(0, 0, 0, 0, 0, 0), 0)
+            if (channel := client.channels.get(header.p1)) is None:
+                continue
+            if header.command in (Command.WRITE, Command.WRITE_NOTIFY):
+                channel.write(header, message[start:])
+            else:
+                channel.read(header, None)
+        for sid in self._state.cleared:
+            if channel := client.channels.get(sid):
+                channel.close()
+
+    def hand_on_put(self, channel: Channel) -> Header | None:
+        """The caller is to answer the channel's open put-callback, in the old node's place."""
+        for request in channel.requests:
+            if isinstance(request, _Elsewhere) and request.header.command == Command.WRITE_NOTIFY:
+                request.is_answered = True
+                request.finish()
+                return request.header
+        return None
+
     def on_channel(self, channel: Channel | None) -> None:
         if channel:
             self._by_cid[channel.cid] = channel
@@ -253,12 +277,12 @@ class _Returning:
 class _Elsewhere(Request):
     """A request that the old node took."""
 
-    __slots__ = ("_is_answered", "_resumption")
+    __slots__ = ("_resumption", "is_answered")
 
     def __init__(self, resumption: Resumption, channel: Channel, header: Header) -> None:
         super().__init__(channel, header)
         self._resumption = resumption
-        self._is_answered = False
+        self.is_answered = False
         resumption.open_requests.setdefault((header.command, header.p2), []).append(self)
         if header.command == Command.WRITE_NOTIFY:
             channel.put_callback = self
@@ -267,7 +291,7 @@ class _Elsewhere(Request):
         raise AssertionError("it has been forwarded")
 
     def on_answer(self, message: bytes) -> None:
-        self._is_answered = True
+        self.is_answered = True
         if self.header.command == Command.WRITE_NOTIFY:
             self.channel.pv.on_write()
         elif not self.channel.permit.rights & wire.READ_ACCESS:
@@ -280,7 +304,7 @@ class _Elsewhere(Request):
         super().finish()
         channel, key = self.channel, (self.header.command, self.header.p2)
         self._resumption.open_requests[key].remove(self)
-        if not self._is_answered:
+        if not self.is_answered:
             self._resumption.on_withdrawn(channel.sid, self.header.p2)
         if channel.put_callback is self:
             channel.route.end_put_callback(self)
@@ -296,7 +320,7 @@ class Activation:
 
     resumption: Resumption
     tcp: TcpState
-    # Its unparsed input may have writes.
+    # It comes with writes, or with unparsed input that may have some.
     has_input: bool = False
     released: trio.Event = field(default_factory=trio.Event)
     # None once the circuit has been restored.
@@ -322,6 +346,8 @@ class Activation:
         # If this process was stalled, the client may have been reset and have written again since.
         if self.has_input and not await _hears_from(client):
             client.reset(Loss.MUTE)
+        if not client.closed:
+            self.resumption.replay()
         client.release(RESTORING)
 
 

@@ -30,7 +30,7 @@ from cagw.gateway.downstream.requests import Request
 from cagw.gateway.downstream.route import Route
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.links.driver_link import DriverError
-from cagw.gateway.upstream.ioc import IocCircuit
+from cagw.gateway.upstream.ioc import IocCircuit, Lane
 from cagw.system.socket_queues import RESET_ON_CLOSE, Queue, delivery, queued
 
 log = logging.getLogger(__name__)
@@ -171,7 +171,9 @@ class StaleWrites:
 
     def on_write(self, request: Request, circuit: IocCircuit) -> None:
         """The write that was last allowed has been put into that circuit's output."""
-        if request.channel.client.server in self._addresses and circuit.address.port:
+        # The partner either goes on with a write circuit or resets it, so nothing on one is stale.
+        is_shared = circuit.address.port and circuit.lane is not Lane.WRITES
+        if is_shared and request.channel.client.server in self._addresses:
             write = self._allowed_at, request.channel, request.header
             self._writing.setdefault(circuit, []).append(write)
 
@@ -238,6 +240,10 @@ class StaleWrites:
         else:
             self._after_purge.append(step)
 
+    def purge_soon(self) -> None:
+        self._after_purge = self._after_purge or []
+        self._purge_due.set()
+
     async def run(self, purge: Callable[[], Awaitable[None]]) -> NoReturn:
         while True:
             await self._purge_due.wait()
@@ -256,8 +262,7 @@ class StaleWrites:
     def _note_losses(self) -> None:
         for circuit in [each for each in self._watches if each.closed]:
             if self._watches.pop(circuit).writes:
-                self._after_purge = self._after_purge or []
-                self._purge_due.set()
+                self.purge_soon()
 
     def _must_wait(self, client: ClientCircuit, ioc: Address, now: float) -> bool:
         if ioc in self._stuck or (client.server in self.leaving and not client.is_handed_over):

@@ -2,9 +2,8 @@
 
 import contextlib
 import logging
-import math
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from time import monotonic
 from typing import NoReturn
@@ -13,32 +12,38 @@ import trio
 
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.loop.pump import Pump
-from cagw.gateway.pair.circuits.circuit_state import batches, is_too_large_to_copy, may_be_copied
+from cagw.gateway.net.stream import Stream
+from cagw.gateway.pair.circuits.circuit_state import is_too_large_to_copy, may_be_copied
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.crash.protection import Protector
+from cagw.gateway.pair.writes.write_circuits import MAX_PER_CLIENT, WriteCircuits
 from cagw.rmt.ipc import local
 from cagw.rmt.ipc.circuit_messages import Forget, Keep, Repaired
 from cagw.rmt.ipc.local import Connection, LinkError
+from cagw.rmt.ipc.tcp_state import TcpState
 
 log = logging.getLogger(__name__)
 
-# A younger circuit is likely to be a single get or put.
-_AGE_SECONDS = 0.1
+# How soon it looks again at a circuit that is busy, and at any while there is an obstacle.
+_SOON_SECONDS, _LATER_SECONDS = 0.003, 0.05
 _RETRY_SECONDS, _TOO_LARGE_SECONDS = 1.0, 600.0
 _CHANNELS_PER_BATCH = 3000
+_SOCKETS_PER_BATCH = local.MAX_SOCKETS - MAX_PER_CLIENT
 _TCP_REPAIR = 19
 _INSPECTING = "inspecting"
 
 
 class Enrolment:
-    """Every open circuit on a service address is either protected or in `_waiting`.
+    """A circuit on a service address is in `_waiting` unless all its streams are protected.
 
-    A circuit is held while the driver reads its socket, so the sequence numbers fit its snapshot.
+    Its streams are its own and its write circuits'. A stream is held while the driver reads its
+    socket, so the sequence numbers fit its snapshot.
     """
 
     def __init__(
         self,
         protector: Protector,
+        writers: WriteCircuits,
         pump: Pump,
         run_dir: Path,
         silence: float,
@@ -47,6 +52,7 @@ class Enrolment:
         """`is_resting` says whether an address is here, and is not about to move."""
         self.complaint = ""
         self._protector = protector
+        self._writers = writers
         self._pump = pump
         self._run_dir = run_dir
         self._patience = silence / 3
@@ -56,14 +62,20 @@ class Enrolment:
         self._connection: Connection | None = None
         self._to_forget: list[int] = []
         self._pause = trio.CancelScope()
-        protector.on_exposed = self._on_exposed
+        # The addresses on which nothing stood in the way at the last look.
+        self._ready: set[str] = set()
+        protector.on_unprotected, protector.on_dropped = self._want, self._on_dropped
 
     def on_client(self, client: ClientCircuit, is_open: bool) -> None:
         if is_open:
-            self._waiting[client] = monotonic() + _AGE_SECONDS
-            self._look_soon()
+            self._want(client)
         else:
             self._waiting.pop(client, None)
+
+    def on_news(self, addresses: Iterable[str]) -> None:
+        """Call it when an obstacle on one of these may have gone."""
+        if self._waiting and any(map(self._is_ready, {*addresses} - self._ready)):
+            self._pump.cancel_within(self._pause, 0)
 
     async def run(self) -> NoReturn:
         while True:
@@ -82,74 +94,99 @@ class Enrolment:
     async def _converse(self, connection: Connection) -> NoReturn:
         while True:
             self._forget()
-            if batch := next(batches(self._due(), _CHANNELS_PER_BATCH), None):
+            if batch := self._next_batch():
                 await self._enrol(batch, connection)
                 continue
             with trio.CancelScope() as self._pause:
                 if self._waiting or self._to_forget:
-                    self._look_soon()
+                    is_due = self._ready and min(self._waiting.values(), default=0) <= monotonic()
+                    self._pause.relative_deadline = _SOON_SECONDS if is_due else _LATER_SECONDS
                 await connection.receive()
 
-    def _look_soon(self) -> None:
-        """Without this, the task sleeps until the driver closes the connection."""
-        self._pump.cancel_within(self._pause, _AGE_SECONDS / 2)
+    def _want(self, client: ClientCircuit) -> None:
+        self._waiting[client] = 0.0
+        self._pump.cancel_within(self._pause, 0)
 
-    def _due(self) -> Iterator[ClientCircuit]:
-        now, protector = monotonic(), self._protector
-        addresses = {client.server for client in self._waiting}
-        ready = {it for it in addresses if self._is_resting(it) and not protector.obstacle(it)}
-        for client, due in self._waiting.items() if ready else ():
+    def _is_ready(self, address: str) -> bool:
+        return self._is_resting(address) and not self._protector.obstacle(address)
+
+    def _next_batch(self) -> dict[ClientCircuit, dict[Stream, int]]:
+        """As many as one message to the driver can carry, and one pass can copy."""
+        batch: dict[ClientCircuit, dict[Stream, int]] = {}
+        now, sockets, channels = monotonic(), 0, 0
+        self._ready = set(filter(self._is_ready, {client.server for client in self._waiting}))
+        for client, due in self._waiting.items() if self._ready else ():
             if due <= now and is_too_large_to_copy(client):
                 log.warning("%s is unprotected: it is over -max_moved_channels", client)
                 self._waiting[client] = now + _TOO_LARGE_SECONDS
-            elif due <= now and client.server in ready and may_be_copied(client):
-                yield client
+            elif due <= now and client.server in self._ready and self._may_be_copied(client):
+                batch[client] = self._protector.unprotected_streams(client)
+                sockets, channels = sockets + len(batch[client]), channels + len(client.channels)
+                if sockets >= _SOCKETS_PER_BATCH or channels > _CHANNELS_PER_BATCH:
+                    break
+        return batch
 
-    async def _enrol(self, batch: list[ClientCircuit], connection: Connection) -> None:
-        protector, now = self._protector, monotonic()
-        numbers = [protector.numbers[client] for client in batch]
-        request = Keep(numbers=numbers, until=now + self._patience / 2)
-        connection.send_parcel(request, [client.sock for client in batch])
-        answer = None
-        for client in batch:
-            client.hold(_INSPECTING)
-            self._waiting[client] = now + _RETRY_SECONDS
+    def _may_be_copied(self, client: ClientCircuit) -> bool:
+        if self._protector.is_journalled(client):
+            return True
+        # A snapshot does not have the channels that have been cleared.
+        waiting = [write for writer in self._writers.of(client) for write in writer.waiting]
+        is_whole = all(write.channel.open for write in waiting)
+        return is_whole and may_be_copied(client) and client not in self._writers.awaited
+
+    async def _enrol(
+        self, batch: dict[ClientCircuit, dict[Stream, int]], connection: Connection
+    ) -> None:
+        now, answer = monotonic(), None
+        numbers = {stream: number for each in batch.values() for stream, number in each.items()}
+        request = Keep(numbers=list(numbers.values()), until=now + self._patience / 2)
+        connection.send_parcel(request, [stream.sock for stream in numbers])
+        self._waiting |= dict.fromkeys(batch, now + _RETRY_SECONDS)
+        for stream in numbers:
+            stream.hold(_INSPECTING)
+        unused = set(numbers.values())
         try:
             with trio.move_on_after(self._patience):
                 answer, _ = await connection.receive_parcel()
             if isinstance(answer, Repaired):
-                self._protect(batch, answer)
+                states = iter(answer.states)
+                outcomes = zip(numbers, answer.errors, strict=False)
+                inspected = {stream: next(states) for stream, error in outcomes if not error}
+                for client, streams in batch.items():
+                    if self._protect(client, streams, inspected):
+                        unused.difference_update(streams.values())
         finally:
-            for client in batch:
-                if answer is None and _is_in_repair(client):
-                    client.reset(Loss.IN_REPAIR)
-                client.release(_INSPECTING)
+            for stream in numbers:
+                if answer is None and _is_in_repair(stream):
+                    reset = stream.reset if isinstance(stream, ClientCircuit) else stream.abort
+                    reset(Loss.IN_REPAIR)
+                stream.release(_INSPECTING)
         if answer is None:
             await connection.receive_parcel()
-        for client, number in zip(batch, numbers, strict=True):
-            if client.closed or client in self._waiting:
-                self._to_forget.append(number)
+        self._to_forget += unused
 
-    def _protect(self, batch: list[ClientCircuit], answer: Repaired) -> None:
-        states = iter(answer.states)
-        for client, error in zip(batch, answer.errors, strict=False):
-            tcp = None if error else next(states)
-            if client.closed or self._protector.obstacle(client.server):
-                continue
-            if tcp is None:
-                log.debug("%s cannot be protected yet: %s", client, error)
-            elif not tcp.sack:  # it could not tell whether it holds more than it has acknowledged
-                self._waiting[client] = math.inf
-            elif self._is_resting(client.server):
-                del self._waiting[client]
-                self._protector.protect(client, tcp)
+    def _protect(
+        self, client: ClientCircuit, streams: Collection[Stream], inspected: dict[Stream, TcpState]
+    ) -> bool:
+        protector = self._protector
+        if client.closed or not self._is_ready(client.server):
+            self._waiting |= {} if client.closed else {client: 0.0}
+        elif protector.unprotected_streams(client).keys() != {*streams}:
+            self._waiting[client] = 0.0
+        elif not all(stream in inspected for stream in streams):
+            log.debug("%s cannot be protected yet", client)
+        elif not (protector.takes_any_tcp or all(inspected[it].sack for it in streams)):
+            self._waiting[client] = monotonic() + _TOO_LARGE_SECONDS
+        else:
+            del self._waiting[client]
+            protector.protect(client, {stream: inspected[stream] for stream in streams})
+            return True
+        return False
 
-    def _on_exposed(self, client: ClientCircuit, number: int) -> None:
-        if not client.closed:
-            self._waiting[client] = monotonic() + _AGE_SECONDS
-        self._look_soon()
+    def _on_dropped(self, number: int) -> None:
         if not self._to_forget:
             self._pump.soon(self._forget)
+            self._pump.cancel_within(self._pause, _LATER_SECONDS)
         self._to_forget.append(number)
 
     def _forget(self) -> None:
@@ -160,5 +197,5 @@ class Enrolment:
                 self._to_forget = []
 
 
-def _is_in_repair(client: ClientCircuit) -> bool:
-    return not client.closed and bool(client.sock.getsockopt(socket.IPPROTO_TCP, _TCP_REPAIR))
+def _is_in_repair(stream: Stream) -> bool:
+    return not stream.closed and bool(stream.sock.getsockopt(socket.IPPROTO_TCP, _TCP_REPAIR))

@@ -1,65 +1,34 @@
-"""What one worker tells the other of its circuits, and what the other keeps. No I/O.
+"""What one worker keeps of its partner's circuits, from the frames of `records.py`. No I/O."""
 
-A frame is a count, that many pairs of a circuit's number and where its output now ends, and then
-records: an operation, a circuit's number, a length, and that many bytes.
-"""
-
+import math
 import socket
 import struct
 from collections import deque
 from collections.abc import Iterator, Sequence
-from enum import IntEnum
-from typing import NamedTuple
 
 from cagw.ca.addresses import Address
 from cagw.ca.wire import ProtocolError
-from cagw.gateway.pair.crash.replica import Replica, Snapshot
+from cagw.gateway.pair.crash.records import (
+    ADDRESSES,
+    COUNT,
+    NUMBER,
+    PAIR,
+    RECORD,
+    TIME,
+    Circuit,
+    Op,
+    Snapshot,
+    WriterSnapshot,
+)
+from cagw.gateway.pair.crash.replica import Replica, WriterReplica
+from cagw.gateway.pair.crash.transcript import Blob, Transcript
 from cagw.gateway.pair.crash.verdict import Ledger
 
 MAX_CIRCUITS = 100_000
 # A node that loses its address closes the circuits on it, and the clients may not have heard.
 _REMEMBER_CLOSED = 15.0
-# A client that is further behind than this is reset.
+# A client that is further behind than this is reset, unless its transcript has what it lacks.
 _REMEMBER_ENDS, _MAX_ENDS_BYTES = 2.0, 8 * 2**20
-
-_COUNT = struct.Struct(">I")
-_RECORD = struct.Struct(">BQI")
-_PAIR = struct.Struct(">QQ")
-_ADDRESSES = struct.Struct(">4s4sH")
-
-
-class Op(IntEnum):
-    PADDING = 0
-    OPEN = 1  # its addresses
-    CLOSE = 2
-    SNAPSHOT = 3  # it is protected from here on
-    EXPOSE = 4  # and no longer
-    REQUEST = 5  # without the value of a write
-    REPLY = 6  # any message but an event, without the value of a read
-    MARK = 7  # where those end in the two streams
-    SETTLED = 8  # the IOCs have every write so far
-
-
-class Circuit(NamedTuple):
-    address: str
-    client: Address
-
-    def packed(self) -> bytes:
-        host, port = self.client
-        return _ADDRESSES.pack(socket.inet_aton(self.address), socket.inet_aton(host), port)
-
-
-def record(op: Op, number: int, data: bytes = b"") -> bytes:
-    return _RECORD.pack(op, number, len(data)) + data
-
-
-def mark(number: int, consumed: int, produced: int) -> bytes:
-    return record(Op.MARK, number, _PAIR.pack(consumed, produced))
-
-
-def frame(ends: Sequence[int], records: Sequence[bytes]) -> bytes:
-    """`ends` has numbers and positions in turn."""
-    return struct.pack(f">I{len(ends)}Q", len(ends) // 2, *ends) + b"".join(records)
 
 
 class Journal:
@@ -70,8 +39,15 @@ class Journal:
     """
 
     def __init__(self) -> None:
+        # Until when it may be used. None while the partner speaks format version 1, which sets
+        # none.
+        self.deadline: float | None = None
         self._open: dict[int, Circuit] = {}
         self._replicas: dict[int, Replica] = {}
+        self._writers: dict[int, tuple[Replica, WriterReplica]] = {}
+        # Of the replicas and their write circuits.
+        self._transcripts: dict[int, Transcript] = {}
+        self._blobs: dict[int, Blob] = {}
         self._closed: dict[Circuit, float] = {}
         # Nearly every frame has only ends, so they are kept as they came until they are needed.
         self._ends: deque[tuple[float, bytes]] = deque()
@@ -86,9 +62,10 @@ class Journal:
 
     def start_afresh(self, now: float) -> None:
         self.note_closed(list(self._open.values()), now)
-        for table in (self._open, self._replicas, self._ends, self._floors):
+        self._drop_replicas()
+        for table in (self._open, self._blobs, self._ends, self._floors):
             table.clear()
-        self._ends_bytes = 0
+        self._ends_bytes, self.deadline = 0, None
 
     def note_closed(self, circuits: Sequence[Circuit], now: float) -> None:
         for circuit in circuits:
@@ -99,19 +76,19 @@ class Journal:
         """Returns what it has opened, or begun to protect. Raises ValueError for a bad frame."""
         news: list[tuple[Op, Circuit]] = []
         try:
-            position = _COUNT.size + _COUNT.unpack_from(data)[0] * _PAIR.size
+            position = COUNT.size + COUNT.unpack_from(data)[0] * PAIR.size
             if position > len(data):
                 raise ValueError("a frame of the journal is cut short")
-            if position > _COUNT.size:
-                self._ends.append((now, data[_COUNT.size : position]))
-                self._ends_bytes += position - _COUNT.size
+            if position > COUNT.size:
+                self._ends.append((now, data[COUNT.size : position]))
+                self._ends_bytes += position - COUNT.size
             while position < len(data):
-                op, number, size = _RECORD.unpack_from(data, position)
-                position += _RECORD.size + size
+                op, number, size = RECORD.unpack_from(data, position)
+                position += RECORD.size + size
                 if op and (item := self._take(op, number, data[position - size : position], now)):
                     news.append(item)
         except (struct.error, ProtocolError, ValueError) as error:
-            self._replicas.clear()
+            self._drop_replicas()
             raise ValueError(f"the journal cannot be read: {error}") from None
         return news
 
@@ -121,7 +98,7 @@ class Journal:
         while ends and (ends[0][0] < now - _REMEMBER_ENDS or self._ends_bytes > _MAX_ENDS_BYTES):
             data = ends.popleft()[1]
             self._ends_bytes -= len(data)
-            self._floors.update(_PAIR.iter_unpack(data))
+            self._floors.update(PAIR.iter_unpack(data))
         for number, position in self._floors.items():
             if replica := self._replicas.get(number):
                 replica.raise_floor(position)
@@ -137,12 +114,13 @@ class Journal:
         numbers = [number for number, circuit in self._open.items() if circuit.address == address]
         boundaries = {it: {self._replicas[it].floor} for it in numbers if it in self._replicas}
         for _, data in self._ends if boundaries else ():
-            for number, position in _PAIR.iter_unpack(data):
+            for number, position in PAIR.iter_unpack(data):
                 if number in boundaries and position > self._replicas[number].floor:
                     boundaries[number].add(position)
         for number in numbers:
-            client, replica = self._open.pop(number).client, self._replicas.pop(number, None)
-            yield client, (replica, _ledger(replica, boundaries[number])) if replica else None
+            client, replica = self._open.pop(number).client, self._drop_replica(number)
+            ledger = replica and replica.ledger(boundaries[number], self.deadline)
+            yield client, (replica, ledger) if replica and ledger else None
 
     def take_closed(self, address: str) -> list[Address]:
         """Those that may not know that they have been closed."""
@@ -152,37 +130,76 @@ class Journal:
         return [circuit.client for circuit in found]
 
     def _take(self, op: int, number: int, data: bytes, now: float) -> tuple[Op, Circuit] | None:
-        if op == Op.OPEN and len(self._open) < MAX_CIRCUITS:
-            address, host, port = _ADDRESSES.unpack(data)
+        if op == Op.OUTPUT:
+            if transcript := self._transcripts.get(number):
+                transcript.add(NUMBER.unpack_from(data)[0], data[NUMBER.size :])
+        elif op == Op.OPEN and len(self._open) < MAX_CIRCUITS:
+            address, host, port = ADDRESSES.unpack(data)
             client = Address(socket.inet_ntoa(host), port)
             self._open[number] = Circuit(socket.inet_ntoa(address), client)
             return Op.OPEN, self._open[number]
-        if op == Op.SNAPSHOT and number in self._open:
-            self._replicas[number] = Replica(Snapshot.model_validate_json(data), now)
+        elif op == Op.SNAPSHOT and number in self._open:
+            self._drop_replica(number)
+            replica = self._replicas[number] = Replica(Snapshot.model_validate_json(data), now)
+            self._transcripts[number] = replica.transcript
             return Op.SNAPSHOT, self._open[number]
-        if op in (Op.CLOSE, Op.EXPOSE):
-            self._replicas.pop(number, None)
+        elif op in (Op.CLOSE, Op.EXPOSE):
+            self._drop_replica(number)
+            self._drop_writer(number)
             if op == Op.CLOSE and number in self._open:
                 self.note_closed([self._open.pop(number)], now)
-        elif replica := self._replicas.get(number):
-            if op == Op.REQUEST:
-                replica.on_request(data)
-            elif op == Op.REPLY:
-                replica.on_reply(data)
-            elif op == Op.MARK:
-                replica.mark(*_PAIR.unpack(data))
-            elif op == Op.SETTLED:
-                replica.is_unsettled = False
+        elif op == Op.WRITER:
+            self._add_writer(number, WriterSnapshot.model_validate_json(data), now)
+        elif op == Op.DEADLINE:
+            (deadline,) = TIME.unpack(data)
+            self.deadline = -math.inf if math.isnan(deadline) else deadline
+        elif Op.OUTPUT_BLOB <= op <= Op.FORGET:
+            self._take_output(op, number, data)
+        elif known := self._replicas.get(number):
+            known.take(op, data)
+        elif number in self._writers:
+            self._writers[number][1].take(op, data)
         return None
 
+    def _take_output(self, op: int, number: int, data: bytes) -> None:
+        if op == Op.BLOB:
+            self._blobs[number] = Blob(NUMBER.unpack(data)[0] % 2**32)
+        elif op == Op.PIECE:
+            self._blob(number).add(data)
+        elif op == Op.FORGET:
+            self._blob(number).is_closed = True
+            del self._blobs[number]
+        elif transcript := self._transcripts.get(number):
+            if op == Op.ACKNOWLEDGED:
+                transcript.trim(*NUMBER.unpack(data))
+            else:
+                position, blob = PAIR.unpack(data)
+                transcript.add(position, self._blob(blob))
 
-def _ledger(replica: Replica, boundaries: set[int]) -> Ledger:
-    tcp, doubts = replica.tcp, (replica.is_unsettled, replica.is_confused)
-    return Ledger(
-        tcp.send_from,
-        tcp.receive_from,
-        boundaries,
-        replica.consumed,
-        *doubts,
-        tcp.clock is not None,
-    )
+    def _blob(self, number: int) -> Blob:
+        if number not in self._blobs:
+            raise ValueError(f"it names an unknown blob, {number}")
+        return self._blobs[number]
+
+    def _add_writer(self, number: int, snapshot: WriterSnapshot, now: float) -> None:
+        self._drop_writer(number)
+        if replica := self._replicas.get(snapshot.client):
+            writer = replica.writers[number] = WriterReplica(snapshot, now)
+            self._writers[number], self._transcripts[number] = (replica, writer), writer.transcript
+
+    def _drop_writer(self, number: int) -> None:
+        if number in self._writers:
+            del self._writers.pop(number)[0].writers[number]
+            self._transcripts.pop(number, None)
+
+    def _drop_replica(self, number: int) -> Replica | None:
+        """The replica keeps its write circuits."""
+        if replica := self._replicas.pop(number, None):
+            for each in (number, *replica.writers):
+                self._writers.pop(each, None)
+                self._transcripts.pop(each, None)
+        return replica
+
+    def _drop_replicas(self) -> None:
+        for table in (self._replicas, self._writers, self._transcripts):
+            table.clear()

@@ -11,8 +11,8 @@ from typing import NoReturn, Protocol
 import trio
 
 from cagw.gateway.loop.pump import Pump
-from cagw.gateway.pair.crash import journal
-from cagw.gateway.pair.crash.journal import Circuit, Journal, Op
+from cagw.gateway.pair.crash.journal import Journal
+from cagw.gateway.pair.crash.records import Circuit, Op
 from cagw.gateway.pair.links.partner_link import FrameSocket, Link
 from cagw.gateway.pair.links.partner_port import BROKEN, PATIENCE, calling, connect
 from cagw.gateway.setup.options import Service
@@ -22,23 +22,28 @@ log = logging.getLogger(__name__)
 JOURNAL = b"journal"
 # The receiver sleeps until this much has come, so a frame that wants an answer is padded.
 WAKE_BYTES = 1200
-PADDING = journal.record(Op.PADDING, 0, bytes(WAKE_BYTES))
+# An answer has words: the addresses, and this with the receiver's time if the sender sets
+# deadlines.
+CLOCK = "@"
 _TRY_PRIVATE_EVERY = 2.0
 _FRAMES = struct.Struct(">Q")
 
 
 class Writer(Protocol):
     def on_link(self, link: FrameSocket | None) -> None: ...
-    def on_answer(self, frames: int, covered: Collection[str]) -> None: ...
+    def on_answer(self, frames: int, words: Collection[str]) -> None: ...
 
 
 class JournalSender:
     """Keeps one link to the partner, by the private path whenever that works."""
 
-    def __init__(self, service: Service, pump: Pump, writer: Writer) -> None:
+    def __init__(
+        self, service: Service, pump: Pump, writer: Writer, on_answer: Callable[[], None]
+    ) -> None:
         self._service = service
         self._pump = pump
         self._writer = writer
+        self._on_answer = on_answer
 
     async def run(self) -> NoReturn:
         while True:
@@ -74,8 +79,9 @@ class JournalSender:
             nursery.cancel_scope.cancel()
 
     def _on_answers(self, answers: list[bytes]) -> None:
-        covered = answers[-1][_FRAMES.size :].decode().split()
-        self._writer.on_answer(_FRAMES.unpack_from(answers[-1])[0], covered)
+        words = answers[-1][_FRAMES.size :].decode().split()
+        self._writer.on_answer(_FRAMES.unpack_from(answers[-1])[0], words)
+        self._on_answer()
 
     async def _await_private(self, public: FrameSocket) -> None:
         while True:
@@ -111,7 +117,13 @@ class JournalReceiver:
 
     def catch_up(self) -> None:
         if self._link:
-            self._link.read()
+            self._link.read(is_thorough=True)
+
+    def cover(self, address: str) -> None:
+        if address not in self.covered:
+            self.covered.add(address)
+            if self._frames:
+                self._answer()
 
     async def hear(self, link: Link, host: str) -> None:
         log.info("hearing of the partner's circuits from %s", host)
@@ -142,6 +154,11 @@ class JournalReceiver:
             self._link.close(str(error))
             return
         self._frames += len(frames)
-        self._link.send(_FRAMES.pack(self._frames) + " ".join(self.covered).encode())
+        self._answer()
         for item in news:
             self._on_news(*item)
+
+    def _answer(self) -> None:
+        assert self._link is not None
+        clock = [] if self.journal.deadline is None else [f"{CLOCK}{monotonic():.3f}"]
+        self._link.send(_FRAMES.pack(self._frames) + " ".join([*self.covered, *clock]).encode())

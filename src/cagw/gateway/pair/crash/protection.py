@@ -1,40 +1,57 @@
 """Journals this node's circuits, and holds each write back until the partner cannot repeat it.
 
-A write takes these steps, in the order of the methods of `Protector`:
+A write that takes a write circuit:
 
-1. `on_request` records the write, and closes a gate: it bars the write's route.
-2. `commit` sends the records of the pass to the partner as one frame, and asks for an answer.
-3. `on_answer` learns that the partner has the frame, and opens the gate. The write goes to the IOC.
-4. `_settle` records that the IOC has the write. A put-callback's own reply shows that instead.
+1. `on_own_write` notes it. Nearly always it joins the circuit's output in the same pass.
+2. `commit` journals that output, or else the whole write as one that still waits, and shuts a gate
+   on the output. It sends the records of the pass as one frame, and asks for an answer.
+3. `on_answer` learns that the partner has the frame, and opens the gate. From here on either node
+   would send the IOC the same bytes at the same place, and TCP takes them only once.
 
-If the partner does not answer, the circuit is exposed. Its gates then open once the client has
-output that the journal does not know, because the partner can no longer resume such a circuit.
+A write that takes a shared circuit:
+
+1. `on_shared_write` records it, and shuts a gate on its route.
+2. `commit` and `on_answer` do as above, and the write goes to the IOC.
+3. `_settle` records that the IOC has the write. A put-callback's own reply shows that instead.
+
+If the partner does not answer, the circuit is exposed (`tracker.py`).
 """
 
 import math
-from bisect import bisect_right
-from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import starmap
 from time import monotonic
-from typing import NamedTuple
 
 from cagw.ca import wire
 from cagw.ca.wire import Command, Header, Payload
 from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.client import ClientCircuit
+from cagw.gateway.downstream.requests import Request
 from cagw.gateway.downstream.route import Route
 from cagw.gateway.loop.pump import Flushable, Pump
-from cagw.gateway.pair.circuits.circuit_state import state_of
-from cagw.gateway.pair.crash import journal
-from cagw.gateway.pair.crash.journal import Circuit, Op
-from cagw.gateway.pair.crash.journal_link import PADDING
-from cagw.gateway.pair.crash.replica import Snapshot
+from cagw.gateway.net.stream import Stream
+from cagw.gateway.pair.circuits.circuit_state import message_of, state_of
+from cagw.gateway.pair.crash import records
+from cagw.gateway.pair.crash.copier import SMALL_BYTES, Copier, Copy
+from cagw.gateway.pair.crash.frames import Frames
+from cagw.gateway.pair.crash.records import (
+    NUMBER,
+    PAIR,
+    WRITER_MARK,
+    Circuit,
+    Op,
+    Snapshot,
+    WriterSnapshot,
+)
+from cagw.gateway.pair.crash.tracker import Tracker
 from cagw.gateway.pair.links.partner_link import FrameSocket
 from cagw.gateway.pair.links.partner_port import PATIENCE
+from cagw.gateway.pair.writes.requests import Own
+from cagw.gateway.pair.writes.write_circuit import WriteCircuit
+from cagw.gateway.pair.writes.write_circuits import WriteCircuits
 from cagw.gateway.setup.options import Service
+from cagw.gateway.upstream.ioc import Lane
 from cagw.rmt.core.move import Stage
 from cagw.rmt.ipc.lease import Lease
 from cagw.rmt.ipc.tcp_state import TcpState
@@ -43,210 +60,174 @@ _NO_LEASE = "no lease"
 _WRITES = (Command.WRITE, Command.WRITE_NOTIFY)
 _READ_REPLIES = (Command.READ.to_bytes(2), Command.READ_NOTIFY.to_bytes(2))
 _SEARCH_REPLIES = (Command.SEARCH.to_bytes(2), Command.NOT_FOUND.to_bytes(2))
-
-
-class Tracker:
-    """What is kept of one circuit for as long as the partner may be able to resume it.
-
-    Its `gates` open in the order in which they closed.
-    """
-
-    def __init__(self, client: ClientCircuit, number: int) -> None:
-        self.client = client
-        self.number = number
-        self.is_journalled = False
-        self.exposed_at = math.inf
-        # Where the output ends in the last frame, and in each that may be the partner's last.
-        self.end = 0
-        self.ends: list[int] = []
-        # The frame that has its snapshot.
-        self.since = 0
-        # Each holds a route back until the partner has a frame.
-        self.gates: deque[tuple[int, Route, Callable[[], None]]] = deque()
-        self._gated: dict[Route, int] = {}
-        # The routes that are to get a fence (`upstream/fences.py`) when this frame closes, and how
-        # many of those fences are open.
-        self.to_settle: set[Route] = set()
-        self.settling = 0
-
-    def begin(self, frame: int, end: int) -> None:
-        """Its snapshot is in that frame. Whatever waits now waits for that."""
-        self.is_journalled, self.exposed_at, self.since, self.end = True, math.inf, frame, end
-        self.ends.append(end)
-        self.gates = deque((frame, route, lift) for _, route, lift in self.gates)
-        self._gated.clear()
-        self.to_settle.update(route for route in self.client.routes.values() if route.is_busy)
-
-    def close_gate(self, route: Route, frame: int) -> bool:
-        """False if the route is already waiting for that frame."""
-        if self._gated.get(route) == frame:
-            return False
-        self._gated[route] = frame
-        self.gates.append((frame, route, route.bar()))
-        return True
-
-    def open_gates(self, up_to: float = math.inf) -> None:
-        while self.gates and self.gates[0][0] <= up_to:
-            frame, route, lift = self.gates.popleft()
-            if self._gated.get(route) == frame:
-                del self._gated[route]
-            lift()
-
-    def show_client(self, channel: Channel | None = None) -> None:
-        """Send something harmless, unless there is already output beyond the journal."""
-        client = self.client
-        channel = channel or next(iter(client.channels.values()), None)
-        if client.closed or client.produced() > self.end:
-            return
-        if channel:
-            channel.send_rights()
-        else:
-            client.reply(wire.message(Command.ECHO))
-
-    def note_known(self, end: int) -> None:
-        """The partner has the journal up to there."""
-        del self.ends[: max(bisect_right(self.ends, end) - 1, 0)]
-
-    def is_clear(self) -> bool:
-        """The partner can no longer resume it."""
-        return self.client.acknowledged() > self.end
-
-    def is_stuck_midway(self) -> bool:
-        """Its client is not reading, and is not where the partner's journal can end.
-
-        It can get there only by segments that acknowledge all of its input.
-        """
-        position = self.client.transmitted()
-        if position < self.ends[0]:
-            return True
-        is_there = self.client.acknowledged() == position < self.end
-        return is_there and position not in self.ends
-
-
-class _Asked(NamedTuple):
-    """A frame that wants an answer."""
-
-    frame: int
-    sent_at: float
-    # What the answer will prove that the partner has.
-    ends: list[tuple[Tracker, int]]
-    last_number: int
+# A write goes into one frame, behind which all the others wait.
+_LARGEST_WRITE = 8 * 2**20
+# In silences: how long output waits for a blob.
+_BLOB_PATIENCE = 2
 
 
 class Protector:
-    """Decides which of this node's circuits are in the journal, and writes its frames.
+    """Decides which of this node's circuits are in the journal, and what goes into it.
 
-    A circuit with a `Tracker` is either journalled or exposed. An exposed circuit is no longer
-    journalled, but the partner may not know that yet. It keeps its tracker until its client has
-    acknowledged output beyond the journal, because the partner can then no longer resume it.
-
-    While this node has no lease for an address, the tracked circuits on it send nothing.
+    Each write circuit of a journalled client is journalled before it carries a write. While this
+    node has no lease for an address, the tracked circuits on it send nothing.
     """
 
-    def __init__(self, service: Service, lease: Lease, pump: Pump) -> None:
-        # The number of the frame that is being filled.
-        self.frame = 1
+    def __init__(self, service: Service, lease: Lease, pump: Pump, writers: WriteCircuits) -> None:
         self.numbers: dict[ClientCircuit, int] = {}
-        # Called when a circuit is no longer in the journal.
-        self.on_exposed: Callable[[ClientCircuit, int], None] = lambda client, number: None
+        # Called when a client has a stream that is not in the journal, when the stream of some
+        # number has left the journal, and when something has begun to wait on a lossy link.
+        self.on_unprotected: Callable[[ClientCircuit], None] = lambda client: None
+        self.on_dropped: Callable[[int], None] = lambda number: None
+        self.on_waiting: Callable[[], None] = lambda: None
         self._service = service
         self._lease = lease
         self._pump = pump
+        self._writers = writers
+        self._frames = Frames(service, pump)
+        self._copier = Copier(
+            self._frames, service.journal_budget, _BLOB_PATIENCE * service.silence
+        )
         self._last_number = 0
-        self._link: FrameSocket | None = None
-        self._covered: Collection[str] = ()
-        self._answered = 0
-        self._asked: deque[_Asked] = deque()
-        # The partner has been told of the circuits up to this number.
-        self._last_known = 0
-        self._asked_at = -math.inf
-        self._records: list[tuple[Op, int, bytes]] = []
+        self._writer_numbers: dict[WriteCircuit, int] = {}
+        # The frame that has told the partner of each circuit.
+        self._announced: dict[ClientCircuit, int] = {}
         self._touched: dict[Tracker, None] = {}
-        self._is_urgent = False
         self._trackers: dict[ClientCircuit, Tracker] = {}
+        # By client, and by write circuit.
         self._journalled: dict[Flushable, Tracker] = {}
+        self._journalled_writers: dict[Flushable, Tracker] = {}
         self._exposed: dict[Tracker, None] = {}
         self._gated: dict[Tracker, None] = {}
         self._muted: set[ClientCircuit] = set()
         # The addresses on which it may act, until the lease runs out.
         self._granted: set[str] = set()
+        # Some tracked circuit is on another address.
+        self._is_partly_granted = False
+        writers.journal = self
+
+    # What a circuit does, in the middle of a pass.
 
     def on_request(self, client: ClientCircuit, header: Header, payload: Payload) -> None:
-        if (tracker := self._trackers.get(client)) is None:
+        if (tracker := self._journalled.get(client)) is None:
             return
-        command, channel = header.command, client.channels.get(header.p1)
-        if tracker.is_journalled:
-            if command in _WRITES:
-                header, payload = header._replace(size=0), b""
-            # No answer will show that these have reached the IOC.
-            if channel and (
-                command == Command.WRITE or (command == Command.CLEAR_CHANNEL and channel.requests)
-            ):
-                tracker.to_settle.add(channel.route)
-            self._add(tracker, Op.REQUEST, wire.pack_header(*header) + payload)
-        if channel and command in _WRITES:
-            self._hold_write(tracker, channel)
-
-    def _hold_write(self, tracker: Tracker, channel: Channel) -> None:
-        if not tracker.is_journalled:
-            if self._drop_if_clear(tracker):
-                return
-            tracker.show_client(channel)
-        if tracker.close_gate(channel.route, self.frame):
-            self._gated[tracker] = None
-            self._is_urgent |= tracker.is_journalled
+        if header.command in _WRITES:
+            self._touch(tracker)
+            return
+        channel = (
+            client.channels.get(header.p1) if header.command == Command.CLEAR_CHANNEL else None
+        )
+        # Its put-callbacks still go to the IOC, and no answer will show that they did.
+        if channel and any(map(_is_shared_write, channel.requests)):
+            tracker.to_settle.add(channel.route)
+            self._add(tracker, Op.UNTOLD)
+        self._add(tracker, Op.REQUEST, wire.pack_header(*header), payload)
 
     def on_reply(self, client: ClientCircuit, head: bytes, payload: Payload) -> None:
         if (tracker := self._journalled.get(client)) and head[:2] not in _SEARCH_REPLIES:
             self._add(tracker, Op.REPLY, head[:24] if head[:2] in _READ_REPLIES else head + payload)
 
+    def on_own_write(self, write: Request) -> None:
+        if tracker := self._journalled.get(write.channel.client):
+            tracker.new_writes[write] = None
+            if write.header.command == Command.WRITE_NOTIFY:
+                self._add(tracker, Op.REQUEST, _without_value(write))
+
+    def on_taken(self, write: Request) -> None:
+        if tracker := self._journalled.get(write.channel.client):
+            tracker.new_writes.pop(write, None)
+            if serial := tracker.waiting.pop(write, 0):
+                self._add(tracker, Op.TAKEN, NUMBER.pack(serial))
+
+    def on_shared_write(self, write: Request, is_queued: bool) -> None:
+        if tracker := self._journalled.get(write.channel.client):
+            is_plain, route = write.header.command == Command.WRITE, write.channel.route
+            if is_plain:
+                tracker.to_settle.add(route)
+            if is_plain or not is_queued:
+                self._add(tracker, Op.REQUEST, _without_value(write))
+            if not write.channel.open:
+                tracker.to_settle.add(route)
+                self._add(tracker, Op.UNTOLD)
+            tracker.close_gate(route, self._frames.number, is_queued)
+            self._await_answer(tracker)
+
+    def may_write(self, channel: Channel) -> bool:
+        """No write goes anywhere while the partner may have only an outdated journal."""
+        if (tracker := self._trackers.get(channel.client)) is None:
+            return True
+        if tracker.is_journalled:
+            if tracker.since <= self._frames.answered:
+                return True
+        elif self._drop_if_clear(tracker):
+            return True
+        else:
+            tracker.show_client()
+        tracker.gates.append((tracker.since, channel.route.wake))
+        self._gated[tracker] = None
+        return False
+
+    def admits(self, circuit: WriteCircuit) -> bool:
+        return circuit in self._journalled_writers or circuit.client not in self._journalled
+
+    def has_room_for(self, size: int) -> bool:
+        return size <= SMALL_BYTES or (size <= _LARGEST_WRITE and self._copier.has_room_for(size))
+
     def commit(self, streams: list[Flushable]) -> None:
         """Call it in every pass that has output, before any is sent."""
         ends: list[int] = []
-        if self._journalled or self._exposed:
-            find, granted = self._journalled.get, self._granted
-            if self._exposed or monotonic() >= self._lease.until:
-                self._mute(streams)
-            for stream in streams:
-                if tracker := find(stream):
-                    client = tracker.client
-                    if client.server not in granted:
-                        self._mute([client])
-                    if (end := client.produced()) != tracker.end:
-                        tracker.end = end
-                        tracker.ends.append(end)
-                        ends += (tracker.number, end)
-        if not (ends or self._records or self._is_urgent) or self._link is None:
-            return
-        records = self._close_records() if self._records else []
-        if self._is_urgent:
-            self._is_urgent, now = False, monotonic()
-            proof = []
-            if now >= self._asked_at + self._service.silence / 3:
-                self._asked_at, proof = now, [(it, it.end) for it in self._journalled.values()]
-            self._asked.append(_Asked(self.frame, now, proof, self._last_number))
-            records.append(PADDING)
-        self.frame += 1
-        self._link.send(journal.frame(ends, records))
+        find, now = self._journalled.get, self._pump.now
+        for stream in streams if self._journalled else ():
+            if (tracker := find(stream)) and (end := tracker.client.produced()) > tracker.copy.end:
+                self._copier.take(tracker.copy, end, now)
+                ends += (tracker.number, end)
+        for writer in self._journalled_writers.keys() & streams if self._journalled_writers else ():
+            assert isinstance(writer, WriteCircuit)
+            self._commit_writer(self._journalled_writers[writer], writer)
+        while self._touched:
+            self._close_records(self._touched.popitem()[0])
+        self._copier.close_frame()
+        if self._frames.is_urgent and self._frames.is_lossy and self.is_waiting:
+            self.on_waiting()
+        self._frames.send(ends)
+        # Only now, so that a stall of this process cannot come between the lease and the frame.
+        if self._trackers and (self._is_partly_granted or monotonic() >= self._lease.until):
+            self._mute(streams)
 
-    def _close_records(self) -> list[bytes]:
-        """Each circuit's records end with a mark, which places them in its two streams."""
-        records, touched, self._records, self._touched = self._records, self._touched, [], {}
-        marks = [(each.number, each.client.consumed, each.end) for each in touched]
-        for tracker in touched:
-            while tracker.to_settle:
-                tracker.settling += 1
-                tracker.to_settle.pop().confirm(partial(self._settle, tracker))
-        return [*starmap(journal.record, records), *starmap(journal.mark, marks)]
+    def _commit_writer(self, tracker: Tracker, writer: WriteCircuit) -> None:
+        copy, frames = tracker.writers[writer], self._frames
+        if (end := writer.produced()) > copy.end:
+            self._copier.take_whole(copy, end)
+            tracker.gates.append((frames.number, partial(writer.limit_output, end)))
+            self._await_answer(tracker)
+        while writer.changed:
+            link = writer.links.get(sid := writer.changed.pop())
+            frames.add(Op.LINK, copy.number, records.link(sid, link.state() if link else None))
+        mark = writer.consumed, copy.end, *writer.counters()
+        if mark != copy.mark:
+            copy.mark = mark
+            frames.add(Op.WRITER_MARK, copy.number, WRITER_MARK.pack(*mark))
 
-    def on_answer(self, frames: int, covered: Collection[str]) -> None:
-        was_covered, self._covered, self._answered = self._covered, covered, frames
+    def _close_records(self, tracker: Tracker) -> None:
+        """A circuit's records end with a mark, which places them in its two streams."""
+        frames, number = self._frames, tracker.number
+        for write in tracker.new_writes:
+            tracker.waiting[write] = serial = self._new_number()
+            frames.add(Op.WAITING, number, NUMBER.pack(serial), message_of(write))
+        tracker.new_writes.clear()
+        frames.add(Op.MARK, number, PAIR.pack(tracker.client.consumed, tracker.copy.end))
+        while tracker.to_settle:
+            tracker.settling += 1
+            confirm = tracker.to_settle.pop().confirm
+            self._pump.soon(partial(confirm, partial(self._settle, tracker)))
+
+    def on_answer(self, frames: int, words: Collection[str]) -> None:
+        was_covered = self._frames.covered
+        self._frames.on_answer(frames, words)
+        covered = self._frames.covered
         if any(address not in covered for address in was_covered):
             self.expose(lambda client: client.server not in covered)
-        while self._asked and self._asked[0].frame <= frames:
-            _, _, ends, self._last_known = self._asked.popleft()
-            for tracker, end in ends:
-                tracker.note_known(end)
+        self._copier.follow_partner()
         self._open_gates()
 
     def _settle(self, tracker: Tracker) -> None:
@@ -254,14 +235,27 @@ class Protector:
         if tracker.is_journalled and not (tracker.settling or tracker.to_settle):
             self._add(tracker, Op.SETTLED)
 
+    # What others ask.
+
     @property
-    def has_waiting_writes(self) -> bool:
-        return bool(self._gated)
+    def is_waiting(self) -> bool:
+        """Some write or output is held back."""
+        return bool(self._gated) or self._copier.is_holding
+
+    @property
+    def takes_any_tcp(self) -> bool:
+        """A partner that speaks format version 1 could not safely resume a circuit without SACK."""
+        return self._frames.is_current
 
     def count_protected(self) -> int:
         if self._is_overdue(monotonic()):
             return 0
-        return sum(each.since <= self._answered for each in self._journalled.values())
+        answered, trackers = self._frames.answered, self._journalled.values()
+        return sum(each.since <= answered and each.has_caught_up() for each in trackers)
+
+    def count_past_budget(self) -> int:
+        now = monotonic()
+        return sum(now < each.copy.retry_at for each in self._journalled.values())
 
     def obstacle(self, address: str | None = None) -> str:
         """Why circuits cannot be protected now."""
@@ -269,17 +263,26 @@ class Protector:
             return "protect_circuits is off"
         if not self._lease.covered:
             return "the partner would not take over"
-        if self._link is None:
+        if self._frames.link is None:
             return "there is no link to the partner's worker"
         if self._is_overdue(monotonic()):
             return "the partner's worker is slow"
-        if (
-            not self._granted.issubset(self._covered)
-            if address is None
-            else address not in self._covered
-        ):
+        if not ({address} if address else self._granted).issubset(self._frames.covered):
             return "the partner's worker is not ready to resume them"
         return ""
+
+    def unprotected_streams(self, client: ClientCircuit) -> dict[Stream, int]:
+        """Each with its number."""
+        found: dict[Stream, int] = {}
+        if client not in self._journalled:
+            found[client] = self.numbers[client]
+        for writer in self._writers.of(client):
+            if writer in self._writer_numbers and writer not in self._journalled_writers:
+                found[writer] = self._writer_numbers[writer]
+        return found
+
+    def is_journalled(self, client: ClientCircuit) -> bool:
+        return client in self._journalled
 
     def is_tracked(self, client: ClientCircuit) -> bool:
         """The partner may be able to resume it."""
@@ -291,67 +294,142 @@ class Protector:
     def release_writes_of(self, client: ClientCircuit) -> None:
         """The circuit has moved, so the partner no longer looks at its journal for it."""
         if tracker := self._trackers.get(client):
-            tracker.open_gates()
+            self._drop(tracker)
 
     def is_known(self, client: ClientCircuit) -> bool:
-        return self.numbers[client] <= self._last_known
+        return self._announced[client] <= self._frames.answered
 
     def may_act(self, address: str) -> bool:
         return address in self._granted and monotonic() < self._lease.until
 
+    # Circuits enter the journal, and leave it.
+
     def on_client(self, client: ClientCircuit, is_open: bool) -> None:
         if is_open:
-            self._last_number += 1
-            self.numbers[client] = self._last_number
+            self.numbers[client] = self._new_number()
             self._announce(client)
             return
-        number = self.numbers.pop(client)
-        self._add_record(Op.CLOSE, number)
-        self._is_urgent = True
+        if (tracker := self._trackers.get(client)) and tracker.is_journalled:
+            self._expose(tracker)
+        del self._announced[client]
+        self._frames.add(Op.CLOSE, self.numbers.pop(client))
+        self._frames.is_urgent = True
         self._muted.discard(client)
-        if tracker := self._journalled.pop(client, None):
-            self._touched.pop(tracker, None)
-            self.on_exposed(client, number)
-        # A circuit that has ended is forgotten once its last writes have gone.
-        if not self.holds_writes_of(client):
-            self._trackers.pop(client, None)
+        if tracker:
+            self._exposed.pop(tracker, None)
+            # Its last writes wait until the partner has heard that it has closed.
+            tracker.closed_in = self._frames.number
+            self._gated[tracker] = None
 
-    def protect(self, client: ClientCircuit, tcp: TcpState) -> None:
-        """`tcp` has the sequence numbers of the next bytes to write and to read."""
-        number = self.numbers[client]
-        tracker = self._trackers.setdefault(client, Tracker(client, number))
-        origin = replace(
-            tcp,
-            send_from=(tcp.send_from - client.written) % 2**32,
-            receive_from=(tcp.receive_from - client.received) % 2**32,
-        )
+    def on_writer(self, circuit: WriteCircuit, is_open: bool) -> None:
+        if is_open:
+            self._writer_numbers.setdefault(circuit, self._new_number())
+            if circuit.client in self._journalled:
+                self.on_unprotected(circuit.client)
+            return
+        number = self._writer_numbers.pop(circuit, 0)
+        if tracker := self._journalled_writers.pop(circuit, None):
+            self._copier.forget(tracker.writers.pop(circuit))
+            self._frames.add(Op.CLOSE, number)
+            self.on_dropped(number)
+
+    def protect(self, client: ClientCircuit, inspected: Mapping[Stream, TcpState]) -> None:
+        """`inspected` has the sequence numbers of the next bytes to write and to read."""
+        tracker = self._trackers.setdefault(client, Tracker(client, self.numbers[client]))
+        if client in inspected:
+            self._begin(tracker, inspected[client])
+        for writer, tcp in inspected.items():
+            if isinstance(writer, WriteCircuit):
+                self._begin_writer(tracker, writer, tcp)
+        self._frames.is_urgent = True
+
+    def _begin(self, tracker: Tracker, tcp: TcpState) -> None:
+        client = tracker.client
+        tracker.begin(self._frames.number, tcp.sack)
+        unsettled = set(filter(_has_shared_writes, client.routes.values()))
+        state = state_of(client)
+        if not self._frames.is_current:  # which takes any busy route for unsettled
+            unsettled = {route for route in client.routes.values() if route.is_busy}
+        tracker.to_settle |= unsettled
         snapshot = Snapshot(
-            tcp=origin, state=state_of(client), consumed=client.consumed, produced=client.produced()
+            tcp=_origin(client, tcp),
+            state=state,
+            consumed=client.consumed,
+            produced=tracker.copy.end,
+            is_untold=bool(unsettled),
         )
-        tracker.begin(self.frame, snapshot.produced)
         self._exposed.pop(tracker, None)
         self._journalled[client] = tracker
         self._add(tracker, Op.SNAPSHOT, snapshot.model_dump_json().encode())
-        self._is_urgent = True
+        for writer in self._writers.of(client):
+            tracker.new_writes |= writer.waiting
+
+    def _begin_writer(self, tracker: Tracker, writer: WriteCircuit, tcp: TcpState) -> None:
+        number = self._writer_numbers[writer]
+        snapshot = WriterSnapshot(
+            client=tracker.number,
+            tcp=_origin(writer, tcp),
+            state=writer.state(),
+            consumed=writer.consumed,
+            written=writer.written,
+        )
+        self._frames.add(Op.WRITER, number, snapshot.model_dump_json().encode())
+        tracker.writers[writer] = Copy(writer, number, writer.written)
+        self._journalled_writers[writer] = tracker
+        writer.limit_output(writer.written)
+        self._pump.dirty.append(writer)
+        tracker.client.routes[writer.address].wake()
 
     def expose(self, is_meant: Callable[[ClientCircuit], bool] = lambda client: True) -> None:
-        for tracker in dict.fromkeys([*self._journalled.values(), *self._gated]):
-            if tracker.is_journalled and is_meant(tracker.client):
+        for tracker in list(self._journalled.values()):
+            if is_meant(tracker.client):
                 self._expose(tracker)
+                self._exposed[tracker] = None
+                self._frames.add(Op.EXPOSE, tracker.number)
+                self.on_unprotected(tracker.client)
+                if tracker.gates:
+                    tracker.show_client()
+
+    def _expose(self, tracker: Tracker) -> None:
+        def set_free(writer: WriteCircuit) -> None:
+            if writer not in self._journalled_writers:
+                writer.limit_output(math.inf)
+
+        client = tracker.client
+        tracker.is_journalled, tracker.exposed_at = False, monotonic()
+        tracker.expires_at = self._frames.expires_at
+        del self._journalled[client]
+        self._touched.pop(tracker, None)
+        self._copier.forget(tracker.copy)
+        # A message begins with a 0, so one byte that it holds unseen could corrupt nothing.
+        client.limit_output(math.inf if tracker.has_sack else tracker.copy.end + 1)
+        self.on_dropped(tracker.number)
+        for writer, copy in tracker.writers.items():
+            del self._journalled_writers[writer]
+            self._copier.forget(copy)
+            self.on_dropped(copy.number)
+            tracker.gates.append((self._frames.number, partial(set_free, writer)))
+        if tracker.gates or not tracker.has_sack:
+            self._gated[tracker] = None
+        for table in (tracker.writers, tracker.new_writes, tracker.waiting):
+            table.clear()
 
     def on_link(self, link: FrameSocket | None) -> None:
         self.expose()
-        self._link, self._covered, self._answered, self.frame = link, (), 0, 1
-        self._asked.clear()
-        self._records.clear()
-        self._is_urgent = False
+        self._frames.on_link(link)
+        self._copier.start_afresh()
+        for tracker in self._trackers.values():
+            tracker.closed_in = math.inf
         for client in self.numbers:
             self._announce(client)
 
     def follow_lease(self) -> None:
         lease, addresses = self._lease, self._service.addresses
         crossing = [move.home for move in lease.moves if move.stage is Stage.CROSSING]
-        self._granted = {addresses[name] for name in (*lease.addresses, *crossing)}
+        granted = {addresses[name] for name in (*lease.addresses, *crossing)}
+        if granted != self._granted or self._is_partly_granted:
+            self._is_partly_granted = any(it.server not in granted for it in self._trackers)
+        self._granted = granted
         if not lease.covered and self._journalled:
             self.expose()
         for client in [each for each in self._muted if self.may_act(each.server)]:
@@ -360,102 +438,111 @@ class Protector:
         self._open_gates()
 
     def tick(self, now: float) -> None:
-        silence, link = self._service.silence, self._link
-        if link and self._is_overdue(now):
-            link.read()  # it may be this process that was slow
-        if link and self._is_overdue(now):
-            self.expose(self.holds_writes_of)
-            if now > self._asked[0].sent_at + PATIENCE * silence:
-                link.close()
-        elif link and now >= self._asked_at + silence / 3:
-            self._is_urgent = True
-            self._pump.dirty.append(self)
+        frames = self._frames
+        if frames.link and self._is_overdue(now):
+            frames.link.read()  # it may be this process that was slow
+        frames.tick(now, self.is_waiting)
+        self._copier.tick(now)
+        if frames.link and self._is_overdue(now):
+            trackers = self._trackers
+            self.expose(lambda client: bool(trackers[client].gates or trackers[client].copy.holds))
+            if frames.overdue_for(now) > PATIENCE * self._service.silence:
+                frames.link.close()
         for tracker in list(self._exposed):
-            if tracker.client.closed:
-                del self._exposed[tracker]
-            else:
-                self._drop_if_clear(tracker)
+            self._drop_if_clear(tracker)
         self._open_gates()
-
-    def flush(self) -> None:
-        """It is dirty only so that `commit` is called."""
 
     def _mute(self, streams: list[Flushable]) -> None:
         """The partner may be going on with these."""
         for client in streams:
-            if (
-                not isinstance(client, ClientCircuit)
-                or client.closed
-                or client not in self._trackers
-            ):
+            if not isinstance(client, ClientCircuit) or client not in self._trackers:
                 continue
-            if client not in self._muted and not self.may_act(client.server):
+            if not (client.closed or client in self._muted or self.may_act(client.server)):
                 self._muted.add(client)
                 client.hold(_NO_LEASE)
 
+    def _new_number(self) -> int:
+        self._last_number += 1
+        return self._last_number
+
     def _announce(self, client: ClientCircuit) -> None:
-        circuit = Circuit(client.server, client.peer)
-        self._add_record(Op.OPEN, self.numbers[client], circuit.packed())
+        self._announced[client] = self._frames.number
+        self._frames.add(
+            Op.OPEN, self.numbers[client], Circuit(client.server, client.peer).packed()
+        )
 
-    def _add(self, tracker: Tracker, op: Op, data: bytes = b"") -> None:
-        if not tracker.client.closed:
-            self._add_record(op, tracker.number, data)
-            self._touched[tracker] = None
+    def _add(self, tracker: Tracker, op: Op, *parts: Payload) -> None:
+        self._frames.add(op, tracker.number, *parts)
+        self._touched[tracker] = None
 
-    def _add_record(self, op: Op, number: int, data: bytes = b"") -> None:
-        if self._link is not None:
-            if not self._records:
-                self._pump.dirty.append(self)
-            self._records.append((op, number, data))
+    def _touch(self, tracker: Tracker) -> None:
+        if not self._touched:
+            self._frames.commit_soon()
+        self._touched[tracker] = None
+
+    def _await_answer(self, tracker: Tracker) -> None:
+        self._gated[tracker], self._frames.is_urgent = None, True
 
     def _drop_if_clear(self, tracker: Tracker) -> bool:
         """True if an exposed circuit needs no more care."""
         client = tracker.client
-        if not (self.may_act(client.server) and tracker.is_clear()):
+        if not self.may_act(client.server):
             return False
-        tracker.open_gates()
-        if self._trackers.get(client) is tracker:
-            del self._trackers[client]
-        self._exposed.pop(tracker, None)
-        return True
+        if not client.closed:
+            is_clear = tracker.is_clear()
+        else:  # the partner knows of that, or the client's kernel has had time to learn it
+            is_late = monotonic() > tracker.exposed_at + self._service.silence / 2
+            is_known = tracker.closed_in <= self._frames.answered
+            is_clear = is_known or (is_late and not client.is_handed_over)
+        if is_clear:
+            self._drop(tracker)
+        return is_clear
 
-    def _expose(self, tracker: Tracker) -> None:
-        client = tracker.client
-        tracker.is_journalled, tracker.exposed_at = False, monotonic()
-        self._touched.pop(tracker, None)
-        if self._journalled.pop(client, None):
-            self._exposed[tracker] = None
-            self._add_record(Op.EXPOSE, tracker.number)
-            self.on_exposed(client, tracker.number)
-            if tracker.gates:
-                tracker.show_client()
+    def _drop(self, tracker: Tracker) -> None:
+        self._trackers.pop(tracker.client, None)
+        self._exposed.pop(tracker, None)
+        self._gated.pop(tracker, None)
+        tracker.open_gates()
+        tracker.client.limit_output(math.inf)
 
     def _is_overdue(self, now: float) -> bool:
-        return bool(self._asked) and now > self._asked[0].sent_at + self._service.silence / 3
+        return self._frames.overdue_for(now) > self._frames.patience
 
     def _open_gates(self) -> None:
         for tracker in list(self._gated):
             client = tracker.client
-            if not self.may_act(client.server):
-                if (
-                    client.closed
-                    and not client.is_handed_over
-                    and client.server not in self._granted
-                ):
-                    client.reset("its address has gone")
-                    tracker.open_gates()
-            elif tracker.is_journalled:
-                tracker.open_gates(self._answered)
-            elif client.closed:
-                # Its kernel has had time to see its writes acknowledged.
-                if (
-                    not client.is_handed_over
-                    and monotonic() > tracker.exposed_at + self._service.silence / 2
-                ):
-                    tracker.open_gates()
-            elif not self._drop_if_clear(tracker) and tracker.is_stuck_midway():
-                tracker.open_gates()
-            if not tracker.gates:
-                del self._gated[tracker]
-                if client.closed:
-                    self._trackers.pop(client, None)
+            if tracker.is_journalled:
+                if self.may_act(client.server):
+                    tracker.open_gates(self._frames.answered)
+                if not tracker.gates:
+                    del self._gated[tracker]
+            elif client.closed and not client.is_handed_over and client.server not in self._granted:
+                client.reset("its address has gone")
+                for writer in self._writers.of(client):
+                    writer.drop("its address has gone")
+                self._drop(tracker)
+            else:
+                self._drop_if_clear(tracker)
+
+
+def _origin(stream: Stream, tcp: TcpState) -> TcpState:
+    """With the sequence numbers of position 0."""
+    return replace(
+        tcp,
+        send_from=(tcp.send_from - stream.written) % 2**32,
+        receive_from=(tcp.receive_from - stream.received) % 2**32,
+    )
+
+
+def _without_value(write: Request) -> bytes:
+    return wire.pack_header(*write.header._replace(size=0))
+
+
+def _is_shared_write(request: Request) -> bool:
+    return request.needs == wire.WRITE_ACCESS and not (isinstance(request, Own) and request.own)
+
+
+def _has_shared_writes(route: Route) -> bool:
+    """Some write on a shared circuit, or on its way to one, may not have reached the IOC."""
+    is_sent = route.last_write > route.taken and route.last and route.last.lane is not Lane.WRITES
+    return bool(is_sent) or any(map(_is_shared_write, route.waiting))

@@ -1,5 +1,6 @@
 """The partner's copy of a circuit, which it keeps by watching its requests and replies. No I/O."""
 
+import math
 from collections import deque
 from dataclasses import replace
 from typing import Any
@@ -7,23 +8,57 @@ from typing import Any
 from cagw.ca import wire
 from cagw.ca.wire import Command, Eca, Header
 from cagw.gateway.pair.circuits.circuit_state import ChannelState, CircuitState
+from cagw.gateway.pair.crash.records import (
+    LINK,
+    NUMBER,
+    PAIR,
+    WRITER_MARK,
+    Op,
+    Snapshot,
+    WriterSnapshot,
+)
+from cagw.gateway.pair.crash.transcript import Transcript
+from cagw.gateway.pair.crash.verdict import Ledger
+from cagw.gateway.pair.writes.write_circuit import Counters, LinkState
 from cagw.gateway.upstream.subscription import Interest
-from cagw.rmt.ipc.model import Model
 from cagw.rmt.ipc.tcp_state import TcpState
 
 # These can be asked again, so their replies need not be kept.
 _READS = (Command.READ, Command.READ_NOTIFY)
 _MASK_BYTES = 16
 _SYNCS = (Command.ECHO, Command.READ_SYNC)
+_LOST_WRITE = b"the last writes may not have reached the IOC: their gateway node was lost"
 
 
-class Snapshot(Model):
-    """Positions count the bytes of each stream. `tcp` has the sequence numbers of position 0."""
+class WriterReplica:
+    """One write circuit, as of the last record of the journal."""
 
-    tcp: TcpState
-    state: CircuitState
-    consumed: int
-    produced: int
+    def __init__(self, snapshot: WriterSnapshot, now: float) -> None:
+        self.tcp = snapshot.tcp
+        self.taken_at = now
+        self.state = snapshot.state
+        self.transcript = Transcript(snapshot.written)
+        self._consumed, self._produced = snapshot.consumed, snapshot.written
+
+    @property
+    def may_lack_output(self) -> bool:
+        """The IOC is not known to have all that was sent."""
+        return self.transcript.start < self._produced
+
+    def take(self, op: int, data: bytes) -> None:
+        if op == Op.WRITER_MARK:
+            self._consumed, self._produced, *counters = WRITER_MARK.unpack(data)
+            self.state = replace(self.state, counters=Counters(*counters))
+        elif op == Op.LINK:
+            sid, cid, ioc_sid, put = LINK.unpack(data)
+            if cid:
+                self.state.links[sid] = LinkState(cid, None if ioc_sid < 0 else ioc_sid, put)
+            else:
+                self.state.links.pop(sid, None)
+
+    def ledger(self) -> Ledger:
+        """It has no deadline of its own, because it goes on only if its client does."""
+        return _ledger(self.tcp, self.transcript, {self._produced}, self._consumed, math.inf)
 
 
 class Replica:
@@ -40,8 +75,16 @@ class Replica:
         self.consumed = snapshot.consumed
         # The first position at which its output is known to be whole.
         self.floor = snapshot.produced
-        # A plain write may or may not have reached its IOC.
-        self.is_unsettled = bool(state.busy_routes)
+        self.transcript = Transcript(snapshot.produced)
+        self.writers: dict[int, WriterReplica] = {}
+        # By sid, the last plain write that took a shared circuit and may not have reached its IOC.
+        self._unsettled: dict[int, Header] = {}
+        # There is such a write, but no channel on which to tell the client.
+        self._is_version_1 = snapshot.is_untold is None
+        self.is_untold = bool(state.busy_routes if self._is_version_1 else snapshot.is_untold)
+        # The writes that wait for a write circuit, in order, and the cleared channels among theirs.
+        self._waiting: dict[int, bytes] = {}
+        self._cleared: dict[int, ChannelState] = {}
         self.is_confused = False
         self.channels = state.channels
         self._state = state
@@ -66,15 +109,39 @@ class Replica:
 
     @property
     def may_have_write_under_way(self) -> bool:
-        return self.is_unsettled or any(it == Command.WRITE_NOTIFY for it, _ in self._asked)
+        """On a shared circuit."""
+        puts = sum(len(sids) for it, sids in self._asked.items() if it[0] == Command.WRITE_NOTIFY)
+        return bool(self._unsettled) or self.is_untold or puts > len(self._own_puts())
+
+    def take(self, op: int, data: bytes) -> None:
+        if op == Op.REQUEST:
+            self.on_request(data)
+        elif op == Op.REPLY:
+            self.on_reply(data)
+        elif op == Op.MARK:
+            self.mark(*PAIR.unpack(data))
+        elif op == Op.SETTLED:
+            self.is_untold = False
+            self._unsettled.clear()
+        elif op == Op.UNTOLD:
+            self.is_untold = True
+        elif op == Op.WAITING:
+            _split(message := data[NUMBER.size :])
+            self._waiting[NUMBER.unpack_from(data)[0]] = message
+        elif op == Op.TAKEN:
+            self._waiting.pop(NUMBER.unpack(data)[0], None)
+
+    def ledger(self, boundaries: set[int], deadline: float | None) -> Ledger:
+        ledger = _ledger(self.tcp, self.transcript, boundaries, self.consumed, deadline)
+        return replace(ledger, is_untold=self.is_untold, is_confused=self.is_confused)
 
     def on_request(self, message: bytes) -> None:
         """It has not been checked. If it is bad, the circuit is about to be closed."""
         header, payload = _split(message)
         channel = self.channels.get(header.p1)
         match header.command:
-            case Command.WRITE:
-                self.is_unsettled |= channel is not None
+            case Command.WRITE if channel:
+                self._unsettled[header.p1] = header
             case Command.READ | Command.READ_NOTIFY | Command.WRITE_NOTIFY if channel:
                 channel.requests.append(header)
                 self._index(header)
@@ -88,9 +155,11 @@ class Replica:
                 self._opening[header.p1] = wire.text_of(payload)[: wire.MAX_NAME + 1]
                 self._change(version=header.p2)
             case Command.CLEAR_CHANNEL if channel:
-                # Its put-callbacks still go to the IOC, and no answer will show that they did.
-                self.is_unsettled |= any(it.command not in _READS for it in channel.requests)
+                self.is_untold |= header.p1 in self._unsettled
+                if self._is_version_1:  # which has no `Op.UNTOLD`
+                    self.is_untold |= any(it.command not in _READS for it in channel.requests)
                 self._drop(channel.cid)
+                self._cleared[header.p1] = replace(channel, subscriptions={}, requests=[])
             case Command.ECHO | Command.READ_SYNC:
                 self._syncs.append(message)
             case Command.EVENTS_OFF | Command.EVENTS_ON:
@@ -141,6 +210,8 @@ class Replica:
         self.consumed = consumed
         self._replies += [(produced, *each) for each in self._unplaced]
         self._unplaced.clear()
+        if not self._waiting:
+            self._cleared.clear()
 
     def raise_floor(self, position: int) -> None:
         self.floor = max(self.floor, position)
@@ -152,16 +223,25 @@ class Replica:
         missed = [each for each in self._replies if each[0] > position]
         requests = [message for _, is_request, message in missed if is_request]
         replies = [message for _, is_request, message in missed if not is_request]
+        own_puts, waiting = self._own_puts(), [_split(it)[0] for it in self._waiting.values()]
         for channel in self.channels.values():
-            for command, _, dtype, elements, sid, ioid in channel.requests:
+            sent = [it for it in channel.requests if own_puts.get(it) is True][:1]
+            for request in channel.requests:
+                command, _, dtype, elements, sid, ioid = request
                 if command in _READS:
                     requests.append(wire.message(command, dtype, elements, sid, ioid))
-                else:
+                elif request not in own_puts:
                     replies.append(wire.message(command, dtype, elements, Eca.DISCONN, ioid))
-            channel.requests.clear()
+            channel.requests[:] = sent
+        for sid, write in self._unsettled.items():
+            replies.append(wire.error(write, self.channels[sid].cid, Eca.PUTFAIL, _LOST_WRITE))
+        cleared = {it.p1: self._cleared[it.p1] for it in waiting if it.p1 in self._cleared}
         requests.sort(key=lambda message: int.from_bytes(message[:2]) in _SYNCS)
         return replace(
             self._state,
+            channels=self.channels | cleared,
+            waiting=list(self._waiting.values()),
+            cleared=list(cleared),
             last_sid=self._last_sid,
             opening=list(self._opening.items()),
             busy_routes=[],
@@ -169,6 +249,21 @@ class Replica:
             unparsed_input=b"".join(requests + self._syncs),
             unsent_output=b"".join(replies),
         )
+
+    def _own_puts(self) -> dict[Header, bool]:
+        """The open put-callbacks that take a write circuit, each with whether it has been sent."""
+        found = {}
+        for message in self._waiting.values():
+            header = _split(message)[0]._replace(size=0)
+            if header.command == Command.WRITE_NOTIFY and header.p1 in self.channels:
+                found[header] = False
+        for writer in self.writers.values():
+            for sid, link in writer.state.links.items():
+                requests = self.channels[sid].requests if link.put and sid in self.channels else []
+                found |= dict.fromkeys(
+                    [it for it in requests if it.command not in _READS][:1], True
+                )
+        return found
 
     def _change(self, **fields: Any) -> None:
         if any(getattr(self._state, name) != value for name, value in fields.items()):
@@ -185,6 +280,7 @@ class Replica:
 
     def _drop(self, cid: int) -> None:
         if cid in self._sids:
+            self._unsettled.pop(self._sids[cid], None)
             for request in self.channels.pop(self._sids.pop(cid)).requests:
                 self._unindex(request)
 
@@ -215,6 +311,22 @@ class Replica:
         requests.remove(request)
         self._unindex(request)
         return request
+
+
+def _ledger(
+    tcp: TcpState, transcript: Transcript, ends: set[int], consumed: int, deadline: float | None
+) -> Ledger:
+    return Ledger(
+        tcp.send_from,
+        tcp.receive_from,
+        ends,
+        consumed,
+        known=range(transcript.start, transcript.known_to() + 1),
+        is_whole=transcript.is_whole(max(ends)) and deadline is not None,
+        deadline=deadline,
+        has_timestamps=tcp.clock is not None,
+        has_sack=tcp.sack,
+    )
 
 
 def _split(message: bytes) -> tuple[Header, bytes]:

@@ -2,11 +2,15 @@
 
 Theory of operation:
 
-- The old node journals each position in its output before it sends up to it, and no write goes to
-  an IOC before this node has its place in the input.
+- The old node journals its output before it sends it, and no write goes to an IOC before this node
+  has its place in the input. The mirror has the input that follows.
 - An old node that goes on without the journal first makes sure that the client has output which
-  the journal does not know. So however old the journal is, the client shows whether it still holds.
-- What the client has sent beyond the journal was therefore never executed, and may come again.
+  the journal does not know. Failing that, it waits for the journal's deadline. So until that
+  deadline, the client shows whether the journal still holds.
+- What the client has sent beyond the journal was therefore never executed, and is executed here.
+
+The one rule is that this node must have every byte that either end may still need. The same
+function decides for a write circuit, whose "client" is the IOC.
 """
 
 from collections.abc import Collection
@@ -41,42 +45,62 @@ class Ledger:
     # Where whole messages end in the output.
     boundaries: Collection[int]
     consumed: int
-    is_unsettled: bool = False
+    # The positions between which it has the bytes of the output.
+    known: range = range(0)
+    # The old node has sent nothing beyond those.
+    is_whole: bool = False
+    # None for a journal of format version 1, whose node goes on for a client that is behind.
+    deadline: float | None = None
+    is_untold: bool = False
     is_confused: bool = False
     has_timestamps: bool = True
+    has_sack: bool = True
 
 
 @dataclass(frozen=True, slots=True)
 class Resume:
+    # The client has the output up to `position`. It gets the journal's bytes up to `end`, which is
+    # where a message ends, and may have some of the first `in_flight` of those already.
     position: int
-    # The client has sent more than was consumed. Unless that comes again, reset after all.
-    awaits_input: bool
+    end: int
+    in_flight: int = 0
+    # The client has sent more than this node has. Unless that comes again, reset after all.
+    awaits_input: bool = False
 
 
-def decide(ledger: Ledger | None, answer: Answer | None) -> Resume | Reason:
+def decide(ledger: Ledger | None, answer: Answer | None, now: float) -> Resume | Reason:
+    """`answer.window` is in bytes here."""
     if answer and answer.is_gone:
         return Reason.GONE
     if ledger is None:
         return Reason.UNPROTECTED
     if answer is None:
         return Reason.SILENT
+    if ledger.deadline is not None and now > ledger.deadline:
+        return Reason.UNPROTECTED
     if ledger.is_confused:
         return Reason.CONFUSED
-    if ledger.is_unsettled:
+    if ledger.is_untold:
         return Reason.WRITE
     latest = max(ledger.boundaries)
     position = latest + distance(ledger.send_from + latest, answer.expects)
-    if position not in ledger.boundaries or answer.has_hole:
+    known = ledger.known if position in ledger.known else range(position, position + 1)
+    end = max((it for it in ledger.boundaries if it in known), default=None)
+    if end is None or end < position + answer.beyond:
+        return Reason.OUTPUT
+    # Without SACK the client cannot say what it holds beyond a hole, and without timestamps it
+    # still takes what is on its way from the old node.
+    is_sure = ledger.has_sack and ledger.has_timestamps
+    may_hold_more = answer.beyond or not (is_sure or position == latest)
+    if may_hold_more and not (ledger.is_whole and position in ledger.known):
         return Reason.OUTPUT
     unconsumed = distance(ledger.receive_from + ledger.consumed, answer.sent_to)
-    # A client that is behind could not have been sent anything to show that the journal is old.
-    if answer.has_lost_input or unconsumed < 0 or (unconsumed and position != latest):
+    may_be_executed = ledger.deadline is None and unconsumed and position != latest
+    if answer.has_lost_input or unconsumed < 0 or may_be_executed:
         return Reason.INPUT
-    if ledger.has_timestamps:
-        if answer.clock is None:
-            return Reason.INPUT
-    elif answer.has_rival:
+    if ledger.has_timestamps and answer.clock is None:
+        return Reason.INPUT
+    if not ledger.has_timestamps and answer.has_rival:
         return Reason.RIVAL
-    elif position != latest:
-        return Reason.OUTPUT
-    return Resume(position, awaits_input=unconsumed > 0)
+    in_flight = answer.beyond if is_sure else min(max(answer.window, answer.beyond), end - position)
+    return Resume(position, end, in_flight, awaits_input=unconsumed > len(answer.input))

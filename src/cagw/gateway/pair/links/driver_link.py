@@ -14,6 +14,8 @@ from cagw.rmt.ipc.messages import Message, Outcome
 from cagw.rmt.ipc.tcp_state import Answer, Question, TcpState
 
 _Reply = TypeVar("_Reply")
+# The driver sends so much of what is in flight again, and leaves the rest to the socket.
+_REPEATED_BYTES = 128 * 1024
 
 
 class DriverError(Exception):
@@ -27,11 +29,14 @@ class DriverLink:
         self.address = address
         self._run_dir = run_dir
 
-    def reset(self, peers: Iterable[tuple[str, int]]) -> None:
+    def reset(self, peers: Iterable[tuple[str, int]], and_mirrored: bool = False) -> None:
         clients = [(IPv4Address(host), port) for host, port in peers]
+        orphans = Orphans(
+            address=IPv4Address(self.address), clients=clients, and_mirrored=and_mirrored
+        )
         try:
             with local.connect(self._run_dir, local.DRIVER_SOCKET) as connection:
-                connection.send_parcel(Orphans(address=IPv4Address(self.address), clients=clients))
+                connection.send_parcel(orphans)
         except (OSError, LinkError) as error:
             raise DriverError(f"rmt-driver: {error}") from None
 
@@ -51,8 +56,8 @@ class DriverLink:
     async def release(
         self, sockets: Sequence[socket.socket], states: Sequence[TcpState]
     ) -> Sequence[str]:
-        bare = [replace(state, in_flight=b"") for state in states]
-        return (await self._ask("release", sockets, bare))[0].errors
+        short = [replace(it, in_flight=it.in_flight[:_REPEATED_BYTES]) for it in states]
+        return (await self._ask("release", sockets, short))[0].errors
 
     async def shield(self, listener: socket.socket, ports: Sequence[int] = ()) -> None:
         if error := (await self._ask("shield", [listener], ports=ports))[0].errors[0]:
@@ -65,7 +70,7 @@ class DriverLink:
         self,
         questions: Sequence[Question],
         seconds: float,
-        resets: Sequence[tuple[tuple[str, int], int]] = (),
+        resets: Sequence[tuple[Question, int]] = (),
         is_first_round: bool = False,
     ) -> Sequence[Answer | None]:
         address = IPv4Address(self.address)

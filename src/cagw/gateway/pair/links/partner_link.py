@@ -19,6 +19,7 @@ from collections.abc import Callable
 import trio
 
 from cagw.gateway.loop.pump import Pump
+from cagw.system.socket_queues import Queue, delivery, queued
 
 # The first frame is read before anything is known of its sender.
 MAX_FIRST_BODY = 1024
@@ -115,6 +116,8 @@ class FrameSocket:
         """Less input than `wake_at` bytes waits for `read`."""
         self.ended = trio.Event()
         self.complaint = ""
+        # How many bytes it has been given to send.
+        self.produced = 0
         self._pump = pump
         self._sock = socket.socket(fileno=os.dup(link.fileno()))
         self._incoming, self._outgoing, self._input = link.hand_over()
@@ -125,7 +128,10 @@ class FrameSocket:
         pump.watch(self._sock, self._on_ready)
 
     def send(self, body: bytes) -> None:
+        if self._is_closed:
+            return
         data = self._outgoing.frame(body)
+        self.produced += len(data)
         if not self._unsent:
             if (sent := self._write(data)) == len(data) or self._is_closed:
                 return
@@ -136,10 +142,18 @@ class FrameSocket:
         else:
             self._unsent += data
 
-    def read(self) -> None:
-        """Take what has arrived."""
+    def progress(self) -> tuple[int, int]:
+        """How many bytes the other end's kernel has, and how many segments TCP has sent again."""
+        if self._is_closed:
+            return 0, 0
+        unacknowledged = len(self._unsent) + queued(self._sock, Queue.UNACKNOWLEDGED)
+        return self.produced - unacknowledged, delivery(self._sock).all_retransmissions
+
+    def read(self, is_thorough: bool = False) -> None:
+        """Take what has arrived, or as much of that as one pass has time for."""
         buffer, has_ended = self._pump.buffer, False
-        for _ in range(0 if self._is_closed else _READS_PER_PASS):
+        reads = MAX_UNSENT // len(buffer) if is_thorough else _READS_PER_PASS
+        for _ in range(0 if self._is_closed else reads):
             try:
                 size = self._sock.recv_into(buffer)
             except BlockingIOError:
@@ -174,7 +188,7 @@ class FrameSocket:
             end = position + 4 + int.from_bytes(data[position : position + 4])
             if end + _SIGNATURE_BYTES > len(data):
                 break
-            body, position = bytes(data[position + 4 : end]), end + _SIGNATURE_BYTES
+            body, position = bytes(memoryview(data)[position + 4 : end]), end + _SIGNATURE_BYTES
             if not self._incoming.is_right(body, data[end:position]):
                 self.close(_BAD_SIGNATURE)
                 return frames

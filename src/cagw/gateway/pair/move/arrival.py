@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import trio
@@ -9,6 +10,7 @@ import trio
 from cagw.ca.addresses import Address
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.resumption import Activation, Resumer, Resumption, activate
+from cagw.gateway.pair.circuits.returning_writers import ReturningWriter, rebuild, release
 from cagw.gateway.pair.links.driver_link import DriverLink
 from cagw.gateway.pair.move.move_link import (
     Adopted,
@@ -25,6 +27,7 @@ from cagw.gateway.pair.move.move_link import (
     Withdrawn,
 )
 from cagw.gateway.pair.move.tails import AwaitedTail
+from cagw.gateway.pair.writes.write_circuits import WriteCircuits
 from cagw.system.resources import spare_descriptors
 
 log = logging.getLogger(__name__)
@@ -41,7 +44,9 @@ class Arrival:
     def __init__(
         self,
         resumer: Resumer,
+        writers: WriteCircuits,
         driver: DriverLink,
+        ioc_driver: DriverLink | None,
         port: int,
         conversation: Conversation,
         clear_way: Callable[[], None],
@@ -52,7 +57,9 @@ class Arrival:
         """
         self._clear_way = clear_way
         self._resumer = resumer
+        self._writers = writers
         self._driver = driver
+        self._ioc_driver = ioc_driver
         self._server = Address(driver.address, port)
         self._conversation = conversation
         # By their numbers. None for one that could not be rebuilt.
@@ -75,6 +82,7 @@ class Arrival:
                 missing=len(missing),
                 example=example,
                 takes_tails=True,
+                takes_writers=offer.ioc_address == (self._ioc_driver and self._ioc_driver.address),
             )
         )
         try:
@@ -116,9 +124,20 @@ class Arrival:
             if size := crossing.tails.get(number):
                 self._tails[number] = AwaitedTail(resumption.client, size)
                 has_input = size.unparsed_input > 0
-            batch.append(Activation(resumption, tcp, has_input))
+            # What was in flight has mostly arrived, and is not worth a longer pause.
+            tcp = replace(tcp, in_flight=b"")
+            batch.append(Activation(resumption, tcp, has_input or bool(state.waiting)))
             self._circuits.append(batch[-1])
+        writers = [
+            (ReturningWriter(self._writers, activation, writer), tcp)
+            for number, tcp, writer in crossing.writers
+            for activation in filter(None, self._circuits[number:][:1])
+        ]
         background.start_soon(activate, batch, self._driver)
+        if writers and self._ioc_driver:
+            with trio.CancelScope(shield=True):  # their clients' routes wait for them
+                rebuilt = await rebuild(writers, self._ioc_driver)
+            background.start_soon(release, rebuilt, self._ioc_driver)
 
     def _withdraw(self, circuit: int, sid: int, ioid: int) -> None:
         self._conversation.post(Withdrawn(circuit=circuit, sid=sid, ioid=ioid))

@@ -25,6 +25,7 @@ from cagw.gateway.pair.circuits.stale_writes import StaleWrites
 from cagw.gateway.pair.links.driver_link import DriverError, DriverLink
 from cagw.gateway.pair.links.partner_port import BROKEN, PATIENCE, calling, connect, described
 from cagw.gateway.pair.links.polling import until
+from cagw.gateway.pair.move.captured_writers import CapturedWriters
 from cagw.gateway.pair.move.move_link import (
     MOVE,
     Adopted,
@@ -41,6 +42,7 @@ from cagw.gateway.pair.move.move_link import (
 )
 from cagw.gateway.pair.move.tails import SMALL_BYTES, TAIL, Tail
 from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests, recall
+from cagw.gateway.pair.writes.write_circuits import WriteCircuits
 from cagw.gateway.setup.limits import MB
 from cagw.gateway.setup.options import Service
 from cagw.rmt.core.move import Move, Progress, Stage
@@ -73,7 +75,9 @@ class Departure:
         move: Move,
         service: Service,
         clients: Clients,
+        writers: WriteCircuits,
         driver: DriverLink,
+        ioc_driver: DriverLink | None,
         stale: StaleWrites,
         losses: Counter[str],
         report: Callable[[Progress], None],
@@ -84,7 +88,9 @@ class Departure:
         self._move = move
         self._service = service
         self._clients = clients
+        self._writers = writers
         self._driver = driver
+        self._ioc_driver = ioc_driver
         self._address = driver.address
         self._stale = stale
         self._losses = losses
@@ -194,7 +200,10 @@ class Departure:
             await trio.lowlevel.checkpoint()
         names = [pv.name for pv in pvs if not pv.is_own]
         log.info("%s is going: offering %d PVs", self._address, len(names))
-        conversation.post(Offer(home=self._move.home, names=names, circuits=len(circuits)))
+        source = self._ioc_driver.address if self._ioc_driver else ""
+        conversation.post(
+            Offer(home=self._move.home, names=names, circuits=len(circuits), ioc_address=source)
+        )
         ready = await conversation.expect(Ready)
         if ready.no_repair:
             raise _CannotMoveError(f"the partner says: {ready.no_repair}", is_lasting=True)
@@ -205,10 +214,15 @@ class Departure:
             raise _CannotMoveError(f"{text}; check its network to the IOCs")
         log.info("%s is going: the partner is ready", self._address)
         self._is_prepared, self._tails = True, {} if ready.takes_tails else None
+        self._ioc_driver = self._ioc_driver if ready.takes_writers else None
         self._report(Progress(Stage.PREPARING))
 
     def _has_settled(self) -> bool:
-        return not any(map(_is_arriving, self._clients.on_address(self._address)))
+        return not any(map(self._is_arriving, self._clients.on_address(self._address)))
+
+    def _is_arriving(self, client: ClientCircuit) -> bool:
+        is_held = client.is_held_for(RESTORING) or client.is_held_for(TAIL)
+        return is_held or client in self._writers.awaited
 
     async def _cross(self, conversation: Conversation) -> None:
         await self._crossing.wait()
@@ -230,7 +244,7 @@ class Departure:
 
     async def _send(self, batch: list[ClientCircuit], conversation: Conversation) -> None:
         for client in batch:
-            if _is_arriving(client):
+            if self._is_arriving(client):
                 self._lost += 1
                 client.reset(Loss.ARRIVING)
             elif is_too_large_to_copy(client) or client.is_skipping:
@@ -239,7 +253,22 @@ class Departure:
         batch = [client for client in batch if not client.closed]
         for client in batch:
             client.hold("moving")
-        captured = await self._driver.capture([client.sock for client in batch])
+        writers = CapturedWriters([it for client in batch for it in self._writers.of(client)])
+        try:
+            await writers.capture(self._ioc_driver)
+            batch = [client for client in batch if not client.closed]
+            captured = await self._driver.capture([client.sock for client in batch])
+            self._post(batch, captured, writers, conversation)
+        finally:
+            writers.drop_rest()
+
+    def _post(
+        self,
+        batch: list[ClientCircuit],
+        captured: list[TcpState | str],
+        writers: CapturedWriters,
+        conversation: Conversation,
+    ) -> None:
         log.info("%s is going: captured %d circuits", self._address, len(batch))
         moving: list[tuple[ClientCircuit, TcpState, CircuitState]] = []
         sizes: dict[int, TailSize] = {}
@@ -249,8 +278,11 @@ class Departure:
                 self._lost += tcp != CLOSING
                 self._count(Loss.UNCOPIED, tcp != CLOSING)
                 client.release("moving")
+            elif writers.has_lost_writes_of(client):
+                self._lost += 1
+                client.reset(Loss.UNCOPIED)
             elif not client.closed:
-                state, tail = self._take_apart(client, tcp)
+                state, tail = self._take_apart(client, tcp, writers, self._sent + len(moving))
                 if self._tails is not None and sum(tail.size) > SMALL_BYTES:
                     number = self._sent + len(moving)
                     self._tails[number], sizes[number] = tail, tail.size
@@ -258,7 +290,8 @@ class Departure:
                     output = b"".join(tail.unsent_output)
                     state = replace(state, unparsed_input=tail.unparsed_input, unsent_output=output)
                 moving.append((client, replace(tcp, unread=b"", unsent=b""), state))
-        conversation.post(Crossing(circuits=[each[1:] for each in moving], tails=sizes))
+        circuits = [each[1:] for each in moving]
+        conversation.post(Crossing(circuits=circuits, tails=sizes, writers=writers.taken))
         for client, _, state in moving:
             unfinished = UnfinishedRequests(
                 client, state, self._sent, conversation.post, self._on_finished, self._stale
@@ -267,9 +300,16 @@ class Departure:
             self._unfinished[self._sent] = unfinished
             self._sent += 1
 
-    def _take_apart(self, client: ClientCircuit, tcp: TcpState) -> tuple[CircuitState, Tail]:
+    def _take_apart(
+        self, client: ClientCircuit, tcp: TcpState, writers: CapturedWriters, number: int
+    ) -> tuple[CircuitState, Tail]:
+        waiting, cleared = writers.recall(client)
         recalled = recall(client, self.is_cut_off)
         state = state_of(client)
+        state = replace(
+            state, channels=state.channels | cleared, waiting=waiting, cleared=[*cleared]
+        )
+        writers.take(client, number)
         unparsed = recalled + state.unparsed_input + client.unparsed_input() + tcp.unread
         return replace(state, unparsed_input=b""), Tail(unparsed, client.unsent_output(tcp.unsent))
 
@@ -322,10 +362,6 @@ class Departure:
             with contextlib.suppress(OSError):
                 client.sock.shutdown(socket.SHUT_WR)
         await until(lambda: all(it.closed for it in circuits), _CLOSING_SECONDS, _POLL_SECONDS)
-
-
-def _is_arriving(client: ClientCircuit) -> bool:
-    return client.is_held_for(RESTORING) or client.is_held_for(TAIL)
 
 
 def _as_failure(error: BaseException) -> _CannotMoveError:

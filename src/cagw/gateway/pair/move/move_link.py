@@ -22,6 +22,7 @@ from pydantic import Field, NonNegativeInt, TypeAdapter
 from cagw.gateway.loop.collector import side_tasks
 from cagw.gateway.pair.circuits.circuit_state import CircuitState
 from cagw.gateway.pair.links.partner_link import BrokenLinkError, Link
+from cagw.gateway.pair.writes.write_circuit import WriterState
 from cagw.rmt.ipc.model import Model
 from cagw.rmt.ipc.tcp_state import TcpState
 
@@ -33,6 +34,8 @@ class Offer(Model):
     home: str
     names: Sequence[bytes]
     circuits: int
+    # The address from which their write circuits begin.
+    ioc_address: str = ""
 
 
 class Ready(Model):
@@ -44,6 +47,8 @@ class Ready(Model):
     example: bytes = b""
     # A release that does not say so knows no `Piece`.
     takes_tails: bool = False
+    # It has the same address towards the IOCs.
+    takes_writers: bool = False
 
 
 class TailSize(NamedTuple):
@@ -58,6 +63,8 @@ class Crossing(Model):
     circuits: Sequence[tuple[TcpState, CircuitState]]
     # By their numbers, those whose input and output are to follow.
     tails: dict[int, TailSize] = Field(default_factory=dict)
+    # Write circuits, each with the number of its client's circuit.
+    writers: Sequence[tuple[int, TcpState, WriterState]] = ()
 
 
 class Piece(Model):

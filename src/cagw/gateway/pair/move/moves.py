@@ -19,6 +19,7 @@ from cagw.gateway.pair.move.arrival import Arrival
 from cagw.gateway.pair.move.departure import Departure
 from cagw.gateway.pair.move.move_link import Offer, conversing
 from cagw.gateway.pair.move.unfinished_requests import UnfinishedRequests
+from cagw.gateway.pair.writes.write_circuits import WriteCircuits
 from cagw.gateway.setup.options import Service
 from cagw.gateway.upstream.ioc import IocCircuit
 from cagw.rmt.core.move import Move, Progress, Stage
@@ -45,7 +46,9 @@ class Moves:
         service: Service,
         clients: Clients,
         resumer: Resumer,
+        writers: WriteCircuits,
         drivers: Mapping[str, DriverLink],
+        ioc_drivers: Mapping[str, DriverLink],
         stale: StaleWrites,
         losses: Counter[str],
         on_captured: Callable[[str, list[ClientCircuit]], None],
@@ -57,7 +60,9 @@ class Moves:
         self._service = service
         self._clients = clients
         self._resumer = resumer
+        self._writers = writers
         self._drivers = drivers
+        self._ioc_drivers = ioc_drivers
         self._stale = stale
         self._losses = losses
         self._on_captured = on_captured
@@ -131,7 +136,9 @@ class Moves:
             move,
             self._service,
             self._clients,
+            self._writers,
             driver,
+            self._ioc_drivers.get(move.home),
             self._stale,
             self._losses,
             report,
@@ -152,7 +159,13 @@ class Moves:
                 text = f"it offers the address of {offer.home!a}, which is not a node here"
                 raise BrokenLinkError(f"{text}; compare [nodes] on both hosts")
             arrival = Arrival(
-                self._resumer, driver, self._service.port, conversation, self._clear_way
+                self._resumer,
+                self._writers,
+                driver,
+                self._ioc_drivers.get(offer.home),
+                self._service.port,
+                conversation,
+                self._clear_way,
             )
             try:
                 await arrival.run(offer, self._nursery)

@@ -20,7 +20,7 @@ from cagw.ca.wire import Command, Eca, Payload
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.requests import Read, Request, Subscribe
 from cagw.gateway.downstream.route import Route
-from cagw.gateway.pair.circuits.circuit_state import CircuitState
+from cagw.gateway.pair.circuits.circuit_state import CircuitState, message_of
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites
 from cagw.gateway.pair.move.move_link import Cleared, Note, Reply, Reset, Withdrawn
@@ -45,12 +45,11 @@ def recall(client: ClientCircuit, is_cut_off: bool) -> bytes:
         for channel in client.channels.values():
             if channel.route in unanswered:
                 requests += [each for each in channel.requests if isinstance(each, Read)]
-    parts: list[wire.Payload] = []
+    parts = []
     for request in sorted(dict.fromkeys(requests), key=lambda each: each.place):
         # The partner starts every subscription anyway.
         if request.channel.open and not isinstance(request, Subscribe):
-            header = request.header._replace(size=len(request.value))
-            parts += (wire.pack_header(*header), request.value)
+            parts.append(message_of(request))
         request.finish()
     for route in client.routes.values():
         route.wake()

@@ -1,0 +1,227 @@
+"""Copies the circuits' output into the journal, so that the partner can resume at any byte.
+
+A client must not get a byte that the partner may lack. Mostly it is enough to send the frame first.
+If the frame is large, or the link is behind or loses packets, the output is held back until the
+partner has the frame.
+
+A large payload becomes a *blob*, which crosses once for all the clients that get it. It goes in
+pieces, a few at a time, so that small frames do not queue behind it.
+
+A circuit whose output does not fit the budget, or waits too long for the link, is *past the budget*
+for a while. The journal then has only where its messages end, and it can be resumed only there.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cagw.gateway.net.stream import Stream
+from cagw.gateway.pair.crash.frames import Frames
+from cagw.gateway.pair.crash.records import NUMBER, PAIR, Op
+
+# Up to this size, output goes into the frame as it is, and may overdraw the budget.
+SMALL_BYTES = 16 * 1024
+_PIECE_BYTES, _WINDOW_BYTES = 64 * 1024, 128 * 1024
+# So many seconds' worth of the budget may be spent at once.
+_BURST_SECONDS = 1.0
+_RETRY_SECONDS, _BLOB_SECONDS, _TRIM_SECONDS = 10.0, 1.0, 0.5
+
+
+class _Hold(NamedTuple):
+    """The output up to `end` may go when the partner has this frame and this blob."""
+
+    end: int
+    frame: int
+    blob: int
+
+
+@dataclass(slots=True, eq=False)
+class Copy:
+    """What has been journalled of one stream's output."""
+
+    stream: Stream
+    number: int
+    end: int
+    # Its output always waits for the partner. A client with several holes in its stream, or one
+    # without SACK, could not say that it holds bytes which the partner lacks.
+    is_strict: bool = False
+    # It is past the budget until then.
+    retry_at: float = -math.inf
+    last_blob: int = 0
+    # Of a write circuit: its last mark in the journal.
+    mark: tuple[int, ...] = ()
+    holds: deque[_Hold] = field(default_factory=deque)
+
+
+@dataclass(slots=True)
+class _Blob:
+    number: int
+    data: memoryview
+    made_at: float
+    sent: int = 0
+
+
+class Copier:
+    """A copy is in `_holding` exactly while it has holds. Blobs cross in order."""
+
+    def __init__(self, frames: Frames, budget: float, patience: float) -> None:
+        """`budget` is in bytes a second. Output waits for a blob for `patience` seconds at most."""
+        self._frames = frames
+        self._budget = budget
+        self._patience = patience
+        self._credit, self._credited_at = budget * _BURST_SECONDS, -math.inf
+        # The copies with output in this frame, each with where that output begins.
+        self._new: list[tuple[Copy, int]] = []
+        self._holding: dict[Copy, None] = {}
+        self._untrimmed: dict[Copy, None] = {}
+        self._trimmed_at = -math.inf
+        # By the identity of the payload, which a blob keeps alive.
+        self._blobs: dict[int, _Blob] = {}
+        self._unsent: deque[_Blob] = deque()
+        # For each piece on its way: its frame, its size, and the last blob that it completes.
+        self._pieces: deque[tuple[int, int, int]] = deque()
+        self._last_blob = self._delivered_blob = 0
+
+    @property
+    def is_holding(self) -> bool:
+        return bool(self._holding)
+
+    def has_room_for(self, size: int) -> bool:
+        reserve = self._budget * _BURST_SECONDS if size <= SMALL_BYTES else 0
+        return size <= self._credit + reserve
+
+    def take(self, copy: Copy, end: int, now: float) -> None:
+        """A client's output has grown to there."""
+        stream, start, copy.end = copy.stream, copy.end, end
+        if not self._frames.is_current:
+            return
+        self._new.append((copy, start))
+        if now < copy.retry_at:
+            return
+        if not stream.is_queueing and len(stream.pending) == end - start <= SMALL_BYTES:
+            parts = [memoryview(bytes(stream.pending))]
+        else:
+            parts = stream.last_output(end - start)
+        cost = sum(len(it) for it in parts if len(it) <= SMALL_BYTES or _key(it) not in self._blobs)
+        if not self.has_room_for(cost):
+            copy.retry_at = now + _RETRY_SECONDS
+            return
+        self._credit -= cost
+        self._untrimmed[copy] = None
+        copy.is_strict |= end - start > SMALL_BYTES
+        position = end - sum(map(len, parts))
+        for part in parts:
+            if len(part) <= SMALL_BYTES:
+                self._frames.add(Op.OUTPUT, copy.number, NUMBER.pack(position), part)
+            else:
+                blob = self._blob_of(part, now).number
+                copy.last_blob = max(copy.last_blob, blob)
+                self._frames.add(Op.OUTPUT_BLOB, copy.number, PAIR.pack(position, blob))
+            position += len(part)
+
+    def take_whole(self, copy: Copy, end: int) -> None:
+        """For a write circuit, whose output must come in one frame with the change of its state."""
+        parts = copy.stream.last_output(end - copy.end)
+        self._frames.add(Op.OUTPUT, copy.number, NUMBER.pack(copy.end), *parts)
+        self._credit -= end - copy.end
+        self._untrimmed[copy], copy.end = None, end
+
+    def close_frame(self) -> None:
+        """Add pieces, and hold back the output that must wait for this frame."""
+        frames = self._frames
+        if self._unsent:
+            self._add_pieces()
+        is_prompt = not self._new or frames.is_prompt
+        for copy, start in self._new:
+            if copy.holds or copy.is_strict or not is_prompt:
+                if not copy.holds:
+                    copy.stream.limit_output(start)
+                    self._holding[copy] = None
+                copy.holds.append(_Hold(copy.end, frames.number, copy.last_blob))
+                frames.is_urgent = True
+        self._new.clear()
+
+    def follow_partner(self) -> None:
+        """Let go of the output that the partner now has."""
+        delivered = self._frames.delivered
+        while self._pieces and self._pieces[0][0] <= delivered:
+            self._delivered_blob = max(self._delivered_blob, self._pieces.popleft()[2])
+        if self._unsent:
+            self._frames.commit_soon()
+        for copy in list(self._holding):
+            holds = copy.holds
+            while holds and holds[0].frame <= delivered and holds[0].blob <= self._delivered_blob:
+                end = holds.popleft().end
+                copy.stream.limit_output(end if holds else math.inf)
+            if not holds:
+                del self._holding[copy]
+
+    def forget(self, copy: Copy) -> None:
+        """Its stream's limit is the caller's to lift."""
+        copy.holds.clear()
+        self._holding.pop(copy, None)
+        self._untrimmed.pop(copy, None)
+
+    def start_afresh(self) -> None:
+        for table in (self._blobs, self._unsent, self._pieces):
+            table.clear()
+        self._delivered_blob = self._last_blob
+
+    def tick(self, now: float) -> None:
+        most = self._budget * _BURST_SECONDS
+        earned = self._budget * min(now - self._credited_at, 2 * _BURST_SECONDS)
+        self._credit, self._credited_at = min(self._credit + earned, most), now
+        if self._unsent and now > self._unsent[0].made_at + self._patience:
+            self._give_up_blobs(now)
+        for key, blob in list(self._blobs.items()):
+            if blob.number <= self._delivered_blob and now > blob.made_at + _BLOB_SECONDS:
+                self._frames.add(Op.FORGET, self._blobs.pop(key).number)
+        if now > self._trimmed_at + _TRIM_SECONDS:
+            self._trimmed_at = now
+            for copy in list(self._untrimmed):
+                self._trim(copy)
+        self.follow_partner()
+
+    def _trim(self, copy: Copy) -> None:
+        acknowledged = max(copy.stream.acknowledged(), 0)
+        self._frames.add(Op.ACKNOWLEDGED, copy.number, NUMBER.pack(acknowledged))
+        if acknowledged >= copy.end:
+            del self._untrimmed[copy]
+
+    def _blob_of(self, data: memoryview, now: float) -> _Blob:
+        if (blob := self._blobs.get(key := _key(data))) is None:
+            self._last_blob += 1
+            blob = self._blobs[key] = _Blob(self._last_blob, data, now)
+            self._unsent.append(blob)
+            self._frames.add(Op.BLOB, blob.number, NUMBER.pack(len(data)))
+        return blob
+
+    def _add_pieces(self) -> None:
+        frames, on_the_way = self._frames, sum(size for _, size, _ in self._pieces)
+        while self._unsent and on_the_way < _WINDOW_BYTES:
+            blob = self._unsent[0]
+            piece = blob.data[blob.sent : blob.sent + _PIECE_BYTES]
+            blob.sent, on_the_way = blob.sent + len(piece), on_the_way + len(piece)
+            is_last = blob.sent == len(blob.data)
+            frames.add(Op.PIECE, blob.number, piece)
+            frames.is_urgent = True
+            self._pieces.append((frames.number, len(piece), blob.number * is_last))
+            if is_last:
+                self._unsent.popleft()
+
+    def _give_up_blobs(self, now: float) -> None:
+        """The link is slower than the budget. The output goes once the partner has been told."""
+        frames, first = self._frames, self._unsent[0].number
+        while self._unsent:
+            frames.add(Op.FORGET, self._blobs.pop(_key(self._unsent.popleft().data)).number)
+        frames.is_urgent = True
+        self._pieces.append((frames.number, 0, self._last_blob))
+        for copy in self._holding:
+            if copy.last_blob >= first:
+                copy.retry_at = now + _RETRY_SECONDS
+
+
+def _key(data: memoryview) -> int:
+    """The same for every view of one whole payload."""
+    return id(data.obj) if len(data) == memoryview(data.obj).nbytes else id(data)
