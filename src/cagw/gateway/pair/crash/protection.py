@@ -416,12 +416,14 @@ class Protector:
 
     def on_link(self, link: FrameSocket | None) -> None:
         self.expose()
+        known = list(filter(self.is_known, self.numbers))
         self._frames.on_link(link)
         self._copier.start_afresh()
         for tracker in self._trackers.values():
             tracker.closed_in = math.inf
         for client in self.numbers:
             self._announce(client)
+        self._announced |= dict.fromkeys(known, 0)
 
     def follow_lease(self) -> None:
         lease, addresses = self._lease, self._service.addresses
