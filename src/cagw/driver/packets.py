@@ -89,6 +89,10 @@ def wakening(server: Address, state: TcpState) -> list[bytes]:
 
     The first repeats a byte that the peer has, as Linux limits its answers to empty segments. The
     rest carry the bytes in flight, which the socket itself would send again only after a second.
+
+    A peer would send what this node has missed only after a timeout of 0.2 s or more. So the last
+    segment claims to have all of that but its first byte. TCP lets a receiver go back on a
+    selective acknowledgement, and Linux then sends everything again within 10 ms.
     """
     window = min(state.window.rcv_wnd >> state.receive_scale, 0xFFFF)
     ends, data = (server, Address(*state.client)), state.in_flight
@@ -96,10 +100,17 @@ def wakening(server: Address, state: TcpState) -> list[bytes]:
         (-1, b"\0"),
         *((at, data[at : at + state.mss]) for at in range(0, len(data), state.mss)),
     ]
-    return [
+    segments = [
         segment(*ends, state.send_from + at, state.receive_from, window, data=piece)
         for at, piece in pieces
     ]
+    if state.sack and state.missed > 1:
+        start, block = (
+            state.receive_from,
+            (state.receive_from + 1, state.receive_from + state.missed),
+        )
+        segments.append(segment(*ends, state.send_from + len(data), start, window, block=block))
+    return segments
 
 
 def segment(
@@ -111,11 +122,16 @@ def segment(
     *,
     flags: int = ACK,
     clocks: tuple[int, int] | None = None,
+    block: tuple[int, int] | None = None,
     data: bytes = b"",
 ) -> bytes:
     hosts = socket.inet_aton(server.host) + socket.inet_aton(client.host)
     # Longer than usual, as Linux takes the timestamp of a usual ACK without a look at its number.
     options = struct.pack("!8BII", *[_PADDING] * 6, _TIMESTAMPS, 10, *clocks) if clocks else b""
+    if block:
+        options += struct.pack(
+            "!4BII", _PADDING, _PADDING, _SACK, 10, *(it % 2**32 for it in block)
+        )
     size = 20 + len(options)
     numbers = sequence % 2**32, ack % 2**32
     head = _TCP_HEADER.pack(server.port, client.port, *numbers, size << 2, flags, window)

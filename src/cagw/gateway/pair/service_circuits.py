@@ -193,10 +193,10 @@ class ServiceCircuits:
                 self._disown(name)
         self._protector.follow_lease()
         self.moves.follow(lease.moves)
+        if gained & self._away:
+            self._away -= gained
+            self._stale.on_takeover(self._without_writes_elsewhere())
         for name in gained:
-            if name in self._away:
-                self._away.remove(name)
-                self._stale.on_takeover(self._without_writes_elsewhere())
             self._takeovers[name].start(self._nursery)
         if lease.epoch != self._epoch:
             self._epoch = lease.epoch

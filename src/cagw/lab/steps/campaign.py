@@ -32,7 +32,7 @@ _DETECTION_SECONDS = 1.5
 _ECHO_SECONDS = 60.0
 # With less time than this before an address returns, the next fault could fall into that move.
 _MARGIN_SECONDS = 1.5
-_SHOWN_LINES = 100
+_SHOWN_LINES, _LEAD_SECONDS = 100, 1.5
 _AWAY = re.compile(r"the service address of \S+ is on \S+$")
 # libca frames each complaint in these lines.
 _LIBCA_FRAME = re.compile(r"\.{20}|: +(Source File|Current Time): ")
@@ -172,7 +172,11 @@ def _suffer(world: World, outcome: Outcome) -> bool:
     outcome.harms = dict(harms.harms(world) - old_harms)
     outcome.resets = dict(harms.resets(world) - old_resets)
     if outcome.failure:
-        lines = (f"{at - start:+.3f} {line}" for at, line in list(record.lines) if at > start)
+        lines = (
+            f"{at - start:+.3f} {line}"
+            for at, line in list(record.lines)
+            if at > start - _LEAD_SECONDS
+        )
         outcome.lines = [line for line in lines if not _LIBCA_FRAME.search(line)][:_SHOWN_LINES]
     return has_recovered
 

@@ -37,6 +37,8 @@ class TcpState:
     # These two are for the application to take back.
     unsent: bytes = b""
     unread: bytes = b""
+    # How much the peer has sent that neither node received.
+    missed: int = 0
     # Our own port, unless that is the gateway's.
     port: int = 0
 

@@ -11,6 +11,7 @@ A circuit whose output does not fit the budget, or waits too long for the link, 
 for a while. The journal then has only where its messages end, and it can be resumed only there.
 """
 
+import logging
 import math
 from collections import deque
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from typing import NamedTuple
 from cagw.gateway.net.stream import Stream
 from cagw.gateway.pair.crash.frames import Frames
 from cagw.gateway.pair.crash.records import NUMBER, PAIR, Op
+
+log = logging.getLogger(__name__)
 
 # Up to this size, output goes into the frame as it is, and may overdraw the budget.
 SMALL_BYTES = 16 * 1024
@@ -105,7 +108,7 @@ class Copier:
             parts = stream.last_output(end - start)
         cost = sum(len(it) for it in parts if len(it) <= SMALL_BYTES or _key(it) not in self._blobs)
         if not self.has_room_for(cost):
-            copy.retry_at = now + _RETRY_SECONDS
+            _fall_back(copy, now, "its output is over pair.journal_mbit")
             return
         self._credit -= cost
         self._untrimmed[copy] = None
@@ -219,7 +222,13 @@ class Copier:
         self._pieces.append((frames.number, 0, self._last_blob))
         for copy in self._holding:
             if copy.last_blob >= first:
-                copy.retry_at = now + _RETRY_SECONDS
+                _fall_back(copy, now, "the link to the partner is too slow for its output")
+
+
+def _fall_back(copy: Copy, now: float, why: str) -> None:
+    if now > copy.retry_at + _RETRY_SECONDS:
+        log.info("%s is past the journal's budget: %s", copy.stream, why)
+    copy.retry_at = now + _RETRY_SECONDS
 
 
 def _key(data: memoryview) -> int:

@@ -1,13 +1,17 @@
 """Asks the peers of a lost node's streams where they stand, and gives the verdict on each."""
 
+import logging
 from dataclasses import dataclass, replace
 from time import monotonic
 from typing import NamedTuple
 
+from cagw.ca.addresses import Address
 from cagw.gateway.pair.crash.replica import Replica, WriterReplica
 from cagw.gateway.pair.crash.verdict import Ledger, Reason, Resume, decide
 from cagw.gateway.pair.links.driver_link import DriverLink
-from cagw.rmt.ipc.tcp_state import Answer, Question, TcpState, Window, window_for
+from cagw.rmt.ipc.tcp_state import Answer, Question, TcpState, Window, distance, window_for
+
+log = logging.getLogger(__name__)
 
 # How long each round of probes waits for the peers that have not answered yet. Together they
 # outlast a lost ARP request, which Linux repeats after 1 s, and the half second for which a Linux
@@ -82,11 +86,28 @@ async def hold_round(
                 continue
         # A frozen node's address runs out by itself.
         if verdict is not Reason.RIVAL or number == len(ROUNDS) - 1:
+            _explain(case, answer)
             ended.append(case)
             resets += [(case.question, answer.expects)] * (verdict is not Reason.GONE)
     if resets:
         await driver.probe([], 0, resets)
     return findings, ended
+
+
+def _explain(case: Case, answer: Answer) -> None:
+    if (ledger := case.ledger) is None or answer.is_gone:
+        return
+    latest = max(ledger.boundaries)
+    log.info(
+        "%s: it lacks %d bytes of the journal's output and holds %d beyond a hole; "
+        "this node has the last %d, less %d; of its input, %d bytes are missing",
+        Address(*case.question.client),
+        distance(answer.expects, ledger.send_from + latest),
+        answer.beyond,
+        latest - ledger.known.start,
+        latest + 1 - ledger.known.stop,
+        distance(case.question.consumed_to + len(answer.input), answer.sent_to),
+    )
 
 
 def _finding(case: Case, answer: Answer, verdict: Resume) -> Finding:
@@ -101,5 +122,6 @@ def _finding(case: Case, answer: Answer, verdict: Resume) -> Finding:
         send_from=answer.expects,
         receive_from=received_to,
         in_flight=output[: verdict.in_flight],
+        missed=max(distance(received_to, answer.sent_to), 0),
     )
     return Finding(case, verdict, tcp, answer.input, output[verdict.in_flight :])

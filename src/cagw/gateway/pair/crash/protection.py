@@ -17,6 +17,7 @@ A write that takes a shared circuit:
 If the partner does not answer, the circuit is exposed (`tracker.py`).
 """
 
+import logging
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -55,6 +56,8 @@ from cagw.gateway.upstream.ioc import Lane
 from cagw.rmt.core.move import Stage
 from cagw.rmt.ipc.lease import Lease
 from cagw.rmt.ipc.tcp_state import TcpState
+
+log = logging.getLogger(__name__)
 
 _NO_LEASE = "no lease"
 _WRITES = (Command.WRITE, Command.WRITE_NOTIFY)
@@ -447,7 +450,10 @@ class Protector:
         self._copier.tick(now)
         if frames.link and self._is_overdue(now):
             trackers = self._trackers
+            before = len(self._journalled)
             self.expose(lambda client: bool(trackers[client].gates or trackers[client].copy.holds))
+            if count := before - len(self._journalled):
+                log.info("%d circuits go on unprotected, because the partner is slow", count)
             if frames.overdue_for(now) > PATIENCE * self._service.silence:
                 frames.link.close()
         for tracker in list(self._exposed):
