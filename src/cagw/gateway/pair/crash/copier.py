@@ -28,7 +28,9 @@ SMALL_BYTES = 16 * 1024
 _PIECE_BYTES, _WINDOW_BYTES = 64 * 1024, 128 * 1024
 # So many seconds' worth of the budget may be spent at once.
 _BURST_SECONDS = 1.0
-_RETRY_SECONDS, _BLOB_SECONDS, _TRIM_SECONDS = 10.0, 1.0, 0.5
+_BLOB_SECONDS, _TRIM_SECONDS = 1.0, 0.5
+# A circuit stays past the budget for twice as long each time that it soon falls back again.
+_SHORTEST_RETRY, _LONGEST_RETRY = 1.0, 16.0
 
 
 class _Hold(NamedTuple):
@@ -51,6 +53,7 @@ class Copy:
     is_strict: bool = False
     # It is past the budget until then.
     retry_at: float = -math.inf
+    retry_seconds: float = 0.0
     last_blob: int = 0
     # Of a write circuit: its last mark in the journal.
     mark: tuple[int, ...] = ()
@@ -226,9 +229,12 @@ class Copier:
 
 
 def _fall_back(copy: Copy, now: float, why: str) -> None:
-    if now > copy.retry_at + _RETRY_SECONDS:
+    if now > copy.retry_at + _LONGEST_RETRY:
         log.info("%s is past the journal's budget: %s", copy.stream, why)
-    copy.retry_at = now + _RETRY_SECONDS
+        copy.retry_seconds = _SHORTEST_RETRY
+    else:
+        copy.retry_seconds = min(2 * copy.retry_seconds, _LONGEST_RETRY)
+    copy.retry_at = now + copy.retry_seconds
 
 
 def _key(data: memoryview) -> int:

@@ -67,6 +67,7 @@ _SEARCH_REPLIES = (Command.SEARCH.to_bytes(2), Command.NOT_FOUND.to_bytes(2))
 _LARGEST_WRITE = 8 * 2**20
 # In silences: how long output waits for a blob.
 _BLOB_PATIENCE = 2
+_TRIAL_SECONDS = 2.0
 
 
 class Protector:
@@ -257,8 +258,9 @@ class Protector:
         return sum(each.since <= answered and each.has_caught_up() for each in trackers)
 
     def count_past_budget(self) -> int:
-        now = monotonic()
-        return sum(now < each.copy.retry_at for each in self._journalled.values())
+        """One that is being tried again still counts, so that the count does not flicker."""
+        lately = monotonic() - _TRIAL_SECONDS
+        return sum(lately < each.copy.retry_at for each in self._journalled.values())
 
     def obstacle(self, address: str | None = None) -> str:
         """Why circuits cannot be protected now."""
