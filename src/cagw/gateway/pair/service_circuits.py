@@ -21,7 +21,7 @@ from cagw.gateway.pair.crash.heard_clients import HeardClients
 from cagw.gateway.pair.crash.journal_link import JOURNAL, JournalReceiver, JournalSender
 from cagw.gateway.pair.crash.prefetch import Prefetch
 from cagw.gateway.pair.crash.protection import Protector
-from cagw.gateway.pair.crash.records import Circuit, Op
+from cagw.gateway.pair.crash.records import Circuit
 from cagw.gateway.pair.crash.takeover import Takeover
 from cagw.gateway.pair.links.driver_link import DriverLink
 from cagw.gateway.pair.links.partner_port import PartnerPort
@@ -382,13 +382,12 @@ class ServiceCircuits:
             if isinstance(client.aborted_for, Loss):
                 self._losses[str(client.aborted_for)] += 1
 
-    def _on_news(self, op: Op, circuit: Circuit) -> None:
-        name = self._homes.get(circuit.address)
-        if op is Op.SNAPSHOT:
-            self._prefetch.hurry()
-        elif name in self._held:
-            self._late.setdefault(name, []).append(circuit.client)
-            self._stir()
+    def _on_news(self, opened: list[Circuit]) -> None:
+        self._prefetch.hurry()
+        for circuit in opened:
+            if (name := self._homes.get(circuit.address, "")) in self._held:
+                self._late.setdefault(name, []).append(circuit.client)
+                self._stir()
 
 
 def _own_addresses() -> set[str]:

@@ -24,7 +24,7 @@ from cagw.gateway.pair.crash.replica import Replica, WriterReplica
 from cagw.gateway.pair.crash.transcript import Blob, Transcript
 from cagw.gateway.pair.crash.verdict import Ledger
 
-MAX_CIRCUITS = 100_000
+MAX_CIRCUITS, _MAX_NEW_NAMES = 100_000, 1_000_000
 # A node that loses its address closes the circuits on it, and the clients may not have heard.
 _REMEMBER_CLOSED = 15.0
 # A client that is further behind than this is reset, unless its transcript has what it lacks.
@@ -42,6 +42,8 @@ class Journal:
         # Until when it may be used. None while the partner speaks format version 1, which sets
         # none.
         self.deadline: float | None = None
+        # The names of the channels that have lately appeared, each with its client's host.
+        self.new_names = deque[tuple[bytes, str]](maxlen=_MAX_NEW_NAMES)
         self._open: dict[int, Circuit] = {}
         self._replicas: dict[int, Replica] = {}
         self._writers: dict[int, tuple[Replica, WriterReplica]] = {}
@@ -72,9 +74,9 @@ class Journal:
             self._closed.pop(circuit, None)
             self._closed[circuit] = now
 
-    def apply(self, data: bytes, now: float) -> list[tuple[Op, Circuit]]:
-        """Returns what it has opened, or begun to protect. Raises ValueError for a bad frame."""
-        news: list[tuple[Op, Circuit]] = []
+    def apply(self, data: bytes, now: float) -> list[Circuit]:
+        """Returns the circuits that it has opened. Raises ValueError for a bad frame."""
+        news: list[Circuit] = []
         try:
             position = COUNT.size + COUNT.unpack_from(data)[0] * PAIR.size
             if position > len(data):
@@ -129,7 +131,7 @@ class Journal:
             del self._closed[circuit]
         return [circuit.client for circuit in found]
 
-    def _take(self, op: int, number: int, data: bytes, now: float) -> tuple[Op, Circuit] | None:
+    def _take(self, op: int, number: int, data: bytes, now: float) -> Circuit | None:
         if op == Op.OUTPUT:
             if transcript := self._transcripts.get(number):
                 transcript.add(NUMBER.unpack_from(data)[0], data[NUMBER.size :])
@@ -137,12 +139,12 @@ class Journal:
             address, host, port = ADDRESSES.unpack(data)
             client = Address(socket.inet_ntoa(host), port)
             self._open[number] = Circuit(socket.inet_ntoa(address), client)
-            return Op.OPEN, self._open[number]
+            return self._open[number]
         elif op == Op.SNAPSHOT and number in self._open:
             self._drop_replica(number)
             replica = self._replicas[number] = Replica(Snapshot.model_validate_json(data), now)
             self._transcripts[number] = replica.transcript
-            return Op.SNAPSHOT, self._open[number]
+            self._note_names(number, replica)
         elif op in (Op.CLOSE, Op.EXPOSE):
             self._drop_replica(number)
             self._drop_writer(number)
@@ -157,9 +159,15 @@ class Journal:
             self._take_output(op, number, data)
         elif known := self._replicas.get(number):
             known.take(op, data)
+            if known.new_names:
+                self._note_names(number, known)
         elif number in self._writers:
             self._writers[number][1].take(op, data)
         return None
+
+    def _note_names(self, number: int, replica: Replica) -> None:
+        self.new_names += [(name, self._open[number].client.host) for name in replica.new_names]
+        replica.new_names.clear()
 
     def _take_output(self, op: int, number: int, data: bytes) -> None:
         if op == Op.BLOB:

@@ -12,7 +12,7 @@ import trio
 
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.crash.journal import Journal
-from cagw.gateway.pair.crash.records import Circuit, Op
+from cagw.gateway.pair.crash.records import Circuit
 from cagw.gateway.pair.links.partner_link import FrameSocket, Link
 from cagw.gateway.pair.links.partner_port import BROKEN, PATIENCE, calling, connect
 from cagw.gateway.setup.options import Service
@@ -103,7 +103,7 @@ class JournalReceiver:
     """
 
     def __init__(
-        self, service: Service, pump: Pump, on_news: Callable[[Op, Circuit], None]
+        self, service: Service, pump: Pump, on_news: Callable[[list[Circuit]], None]
     ) -> None:
         self.journal = Journal()
         # The addresses whose circuits this node is ready to resume.
@@ -155,8 +155,7 @@ class JournalReceiver:
             return
         self._frames += len(frames)
         self._answer()
-        for item in news:
-            self._on_news(*item)
+        self._on_news(news)
 
     def _answer(self) -> None:
         assert self._link is not None

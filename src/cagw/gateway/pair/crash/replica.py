@@ -87,6 +87,7 @@ class Replica:
         self._cleared: dict[int, ChannelState] = {}
         self.is_confused = False
         self.channels = state.channels
+        self.new_names = [channel.name for channel in state.channels.values()]
         self._state = state
         self._sids = {channel.cid: sid for sid, channel in state.channels.items()}
         # For each command and id of an open request, the channels that have one.
@@ -153,7 +154,8 @@ class Replica:
             case Command.CREATE_CHAN:
                 self.is_confused |= header.p1 in self._opening or header.p1 in self._sids
                 self._opening[header.p1] = wire.text_of(payload)[: wire.MAX_NAME + 1]
-                self._change(version=header.p2)
+                if header.p2 != self._state.version:
+                    self._change(version=header.p2)
             case Command.CLEAR_CHANNEL if channel:
                 self.is_untold |= header.p1 in self._unsettled
                 if self._is_version_1:  # which has no `Op.UNTOLD`
@@ -276,6 +278,7 @@ class Replica:
             self.is_confused = True
             return
         self.channels[sid] = ChannelState(name, cid, rights, dtype, elements, {}, [])
+        self.new_names.append(name)
         self._sids[cid], self._last_sid = sid, max(self._last_sid, sid)
 
     def _drop(self, cid: int) -> None:
