@@ -41,12 +41,26 @@ def changed(pair, old, new):
     return pair.site.write("pair.toml", pair.path.read_text().replace(old, new))
 
 
+def test_an_ioc_service_address_must_be_free_and_on_a_subnet_of_this_host(pair):
+    for last in (21, 22):
+        service = f'service = "198.51.100.{last}"'
+        pair.path = changed(pair, service, f'{service}\nioc_service = "203.0.113.{last}"')
+    assert doctor(pair, "--offline") == {}
+    pair.network.ip("b", "address add 203.0.113.22/32 dev plant")
+    assert "service addresses" not in doctor(pair)
+    pair.network.ip("ioc", "address add 203.0.113.21/32 dev plant")
+    assert "a.ioc_service: 203.0.113.21 is in use by" in doctor(pair)["service addresses"]
+    found = doctor(pair, "--offline", path=changed(pair, "203.0.113.22", "198.18.9.22"))
+    assert "b.ioc_service: 198.18.9.22 is not a host on any subnet" in found["addresses"]
+
+
 def test_wrong_files_and_addresses_are_found_offline(pair):
     assert doctor(pair, "--offline") == {}
     assert "it is b, not a -> give --node b" in doctor(pair, "--offline", on="b")["addresses"]
     for old, new, check, words in [
         ("203.0.113.11", "203.0.113.77", "addresses", "203.0.113.11 on plant"),
         ("198.51.100.22", "198.18.7.22", "addresses", "is not a host on 198.51.100.0/24"),
+        ("[pair]", '[fence]\ncommand = ["./no"]\n[pair]', "fence", "no program ./no"),
         ('"pair.key"', '"other.key"', "key", "-> make it with"),
         ("sport =", "spot =", "configuration", "did you mean sport"),
         ("sport =", 'putlog = "no/x"\nsport =', "files", "gateway.putlog: there is no folder"),

@@ -9,7 +9,7 @@ from cagw.config import Host
 from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.daemon.remedies import remedy_for_alarm
 from cagw.rmt.ipc.activity import Activity
-from cagw.rmt.ipc.messages import Event, Status
+from cagw.rmt.ipc.messages import ArbiterStatus, Event, Status
 
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 _WIDEST_CELL = 60
@@ -33,6 +33,12 @@ def _circuit_rows(counts: CircuitCounts) -> list[tuple[str, str]]:
     if counts.resumed or counts.reset:
         rows.append(("taken over", f"{counts.resumed} resumed, {sum(counts.reset.values())} reset"))
     return rows + [("", f"{count} reset because {why}") for why, count in counts.reset.items()]
+
+
+def _arbiter_text(arbiter: ArbiterStatus) -> str:
+    if arbiter.failure:
+        return "FAILING"
+    return f"ok, {arbiter.holder} holds the lease" if arbiter.holder else "ok, the lease is free"
 
 
 def _alarm_rows(status: Status, host: Host) -> list[tuple[str, str]]:
@@ -65,6 +71,7 @@ def status_text(status: Status, host: Host) -> str:
         (f"partner {partner.node}", partner.state + unheard),
         ("heartbeats", ", ".join(paths)),
         *([("takeover", f"slow: {status.slow_takeover}")] if status.slow_takeover else []),
+        *([("arbiter", _arbiter_text(status.arbiter))] if status.arbiter else []),
         ("drivers", ", ".join(drivers)),
         *([("addresses", ", ".join(addresses))] if addresses else []),
         *(_circuit_rows(status.circuits) if status.circuits else []),

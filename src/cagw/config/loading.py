@@ -79,6 +79,13 @@ class Host:
         return {name: it.ioc_service for name, it in self.config.nodes.items() if it.ioc_service}
 
     @property
+    def arbiter_key(self) -> str:
+        """By default it is one that no other pair can have."""
+        publics = "+".join(sorted(node.public for node in self.config.nodes.values()))
+        given = self.config.arbiter and self.config.arbiter.key
+        return given or f"/cagw/{publics}:{self.config.pair.heartbeat_port}"
+
+    @property
     def needs_driver(self) -> bool:
         """Whether the node is unable to serve without `rmt-driver`."""
         commands = self.config.commands.values()

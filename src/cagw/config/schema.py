@@ -1,8 +1,10 @@
 """The keys of the configuration file, their limits and their defaults."""
 
 import re
+from contextlib import suppress
 from ipaddress import IPv4Address
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -57,6 +59,15 @@ def _check_text(text: str) -> str:
     if "\0" in text:
         raise ValueError("it holds a NUL character; remove it")
     return text
+
+
+def _check_endpoint(text: str) -> str:
+    with suppress(ValueError):
+        url = urlsplit(text)
+        is_plain = re.fullmatch(r"https?://[\w.:\[\]-]+/?", text, re.ASCII)
+        if is_plain and url.port and url.hostname and url.hostname.encode("idna"):
+            return text
+    raise ValueError(f'{text!r} is not a member of etcd; write it as "https://192.0.2.5:2379"')
 
 
 Listed = Annotated[str, AfterValidator(_check_listed)]
@@ -195,6 +206,39 @@ class Witnesses(Table):
     silence_ms: int = Field(1000, ge=100, le=60_000)
 
 
+class Arbiter(Table):
+    endpoints: list[Annotated[str, AfterValidator(_check_endpoint)]] = Field(
+        min_length=1, max_length=7, examples=['["https://192.0.2.5:2379"]']
+    )
+    key: PathText | None = None
+    timeout_ms: int = Field(500, ge=50, le=60_000)
+    ttl: int = Field(10, ge=3, le=3600)
+    ca_file: PathText | None = None
+    cert_file: PathText | None = None
+    key_file: PathText | None = None
+    user: PathText | None = None
+    password_file: PathText | None = None
+
+    @model_validator(mode="after")
+    def _check_agreement(self) -> Self:
+        needs = {"user": "password_file", "password_file": "user", "key_file": "cert_file"}
+        for key, needed in needs.items():
+            if getattr(self, key) and not getattr(self, needed):
+                raise ValueError(f"{key} needs {needed}; add it")
+        if (self.ca_file or self.cert_file) and any(it[:5] == "http:" for it in self.endpoints):
+            raise ValueError("certificates are for TLS; begin every endpoint with https://")
+        if self.ttl * 1000 < 2 * self.timeout_ms:
+            raise ValueError("ttl, in seconds, must be at least twice timeout_ms; raise it")
+        return self
+
+
+class Fence(Table):
+    command: Arguments = Field(examples=['["/usr/local/bin/power-off", "{partner}"]'])
+    timeout: Seconds = Field(20.0, gt=0, le=600)
+    delay: Seconds = Field(5.0, le=600)
+    required: bool = True
+
+
 class Signals(Table):
     pid_file: PathText = Field(examples=['"/run/service.pid"'])
     healthy: Signal = Field(examples=['"SIGRTMIN+1"'])
@@ -285,6 +329,8 @@ class Config(Table):
     hardware: dict[Name, Hardware] = Field({}, max_length=32)
     drivers: dict[Name, Plugin] = Field({}, max_length=32)
     witnesses: Witnesses = Witnesses.model_validate({})
+    arbiter: Arbiter | None = None
+    fence: Fence | None = None
 
     @property
     def hosted_drivers(self) -> dict[str, Table]:

@@ -10,8 +10,9 @@ which their faults are best repaired:
 1. The files and this host's addresses (`files.py`, `addresses.py`). `--offline` ends here.
 2. The daemons, their ports and their privileges. `daemons.py` asks each daemon once, and the later
    checks share its answers as a `LiveNode`.
-3. The network: the partner and the IOCs (`pairing.py`, `iocs.py`). These checks send packets, so
-   they run only if this host has the public address that the file gives it.
+3. The network: the partner, the arbiter and the IOCs (`pairing.py`, `safeguards.py`, `iocs.py`).
+   These checks send packets, so they run only if this host has the public address that the file
+   gives it.
 4. The state of the pair, which is mostly a consequence of the rest.
 
 Read `examination.py` first, which is also where to add a check.

@@ -3,7 +3,17 @@
 from collections.abc import Sequence
 
 from cagw.config import Host
-from cagw.doctor import addresses, daemons, files, iocs, pairing, ports, privileges, tracking
+from cagw.doctor import (
+    addresses,
+    daemons,
+    files,
+    iocs,
+    pairing,
+    ports,
+    privileges,
+    safeguards,
+    tracking,
+)
 from cagw.doctor.finding import SPLIT_BRAIN, Finding
 
 
@@ -11,6 +21,7 @@ async def examine(host: Host, pvs: Sequence[str], is_offline: bool) -> list[Find
     findings, digests = await files.check_policy(host)
     findings[:0] = files.check_key(host)
     findings += [*files.check_outputs(host), *files.check_drivers(host), *addresses.check_own(host)]
+    findings += safeguards.check_files(host)
     if is_offline:
         return findings
     node = await daemons.find(host)
@@ -23,6 +34,7 @@ async def examine(host: Host, pvs: Sequence[str], is_offline: bool) -> list[Find
         is_split = any(each.text.startswith(SPLIT_BRAIN) for each in findings)
         findings += await pairing.check_heartbeats(node, is_split)
         findings += await ports.check_partner(node)
+        findings += await safeguards.check_arbiter(host)
         findings += pairing.check_agreement(node, digests)
         findings += await iocs.check(node, pvs)
     return [*findings, *pairing.check_state(node)]

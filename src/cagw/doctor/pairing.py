@@ -10,7 +10,7 @@ from cagw.doctor.daemons import LiveNode
 from cagw.doctor.finding import SPLIT_BRAIN, Finding, failed, ok, warning
 from cagw.rmt.core.heartbeat import Path
 from cagw.rmt.daemon.overview import states_of
-from cagw.rmt.daemon.remedies import remedy_for_driver, remedy_for_split_brain
+from cagw.rmt.daemon.remedies import remedy_for_alarm, remedy_for_driver, remedy_for_split_brain
 from cagw.rmt.health.tcp_probe import probe_tcp
 from cagw.rmt.ipc.messages import Status
 
@@ -102,6 +102,11 @@ def check_agreement(node: LiveNode, policy_digests: dict[str, str]) -> Iterator[
 def check_state(node: LiveNode) -> Iterator[Finding]:
     if status := node.status:
         findings = [*_check_drivers(node, status), *_check_orders(status)]
+        findings += [
+            failed("state", alarm, remedy_for_alarm(alarm, status, node.host))
+            for alarm in status.alarms
+            if alarm.startswith(("arbiter:", "fence:"))
+        ]
         states = states_of(status)
         is_well = {status.state, status.partner.state} == {"MASTER", "SLAVE"}
         unwell = warning(

@@ -4,7 +4,11 @@
 schedule of faults on it, and checks what must always hold. A schedule follows from its seed, so a
 failure can be repeated exactly.
 
-Two things must hold. While a heartbeat path works in both directions, there are never two masters
+In every pair, while a heartbeat path works in both directions, there are never two masters
 for longer than a lease. Soon after the faults end, there is exactly one master, and no address is
-on two nodes. Read `checker.py` first.
+on two nodes.
+
+A node is never presumed lost while its kernel is within reach. With an arbiter (`arbiter.py`),
+neither the role nor an address is ever in use on both nodes, whatever the faults. Read `checker.py`
+first.
 """

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
+from cagw.lab.simulation.arbiter import Arbiter
 from cagw.lab.simulation.model import PARTNER, USUAL_DELAY, Decide, Simulation
 from cagw.rmt.core import machine
 from cagw.rmt.core.exchange import Timing
+from cagw.rmt.core.fencing import Fencing
 from cagw.rmt.core.heartbeat import ALL_PATHS
 from cagw.rmt.core.machine import SERVING, Decision, Health, Own, Partner, State, rank_of
 
@@ -47,12 +50,19 @@ BUGS: dict[str, Decide] = {
 def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
     """What went wrong, if anything did."""
     paths = ALL_PATHS if seed % 3 == 0 else ALL_PATHS[:2]
-    pair = Simulation(seed, "ab", decide, TIMING, seed % 2 == 1, paths, is_quick=seed % 4 == 1)
+    # Its times are short, so that a schedule outlasts them.
+    arbiter = Arbiter(timeout=0.1, ttl=0.8) if seed % 7 < 3 else None
+    fencing = partial(Fencing, seed % 4 < 2, 0) if seed % 7 == 0 else None
+    pair = Simulation(
+        seed, "ab", decide, TIMING, seed % 2 == 1, paths, seed % 4 == 1, arbiter, fencing
+    )
     pair.hidden = set(paths[: seed % 5 == 0])
     # For each host, the paths on which its kernel has been within reach from the start.
     in_reach = {name: set(paths) for name in "ab"}
     for _ in range(FAULTS_PER_SCHEDULE):
         _inject(pair)
+        if arbiter:
+            _inject_at_arbiter(pair, arbiter)
         for name, working in in_reach.items():
             is_up = name in pair.hosts and not pair.hosts[name].halted
             working &= pair.working_paths() if is_up else set()
@@ -63,6 +73,9 @@ def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
     pair.cut.clear()
     pair.loss, pair.delay = dict.fromkeys(paths, 0.0), dict.fromkeys(paths, USUAL_DELAY)
     pair.moves_fail = pair.moves_hang = False
+    # No node is switched off from now on. The arbiter keeps its faults, because a whole pair must
+    # not need it.
+    pair.fence_fails = True
     for name in "ab":
         if name not in pair.hosts:
             pair.boot(name)
@@ -72,6 +85,8 @@ def check_schedule(seed: int, decide: Decide = machine.decide) -> str | None:
     pair.run(_STEADY_SECONDS)
     if pair.longest_overlap > TIMING.lease:
         return f"two masters for {pair.longest_overlap:.3f} s while a path worked both ways"
+    if arbiter and pair.shared:
+        return f"{min(pair.shared)} was in use on both nodes, in spite of the arbiter"
     if len(serving) != 1:
         return f"{len(serving)} masters {SETTLING_SECONDS:g} s after the faults ended"
     if pair.serving() != serving or history != {name: len(it) for name, it in pair.history.items()}:
@@ -92,6 +107,21 @@ def _check_addresses(pair: Simulation) -> str | None:
         if (holders := pair.holders(home)) not in (able or [""]):
             return f"the address of {home} is on {holders or 'no node'} after the faults ended"
     return None
+
+
+def _inject_at_arbiter(pair: Simulation, arbiter: Arbiter) -> None:
+    choices = pair.choices
+    match choices.randrange(10):
+        case 0:
+            arbiter.unreachable ^= {choices.choice("ab")}
+        case 1:
+            arbiter.mute ^= {choices.choice("ab")}
+        case 2:
+            arbiter.delay = choices.choice([0.01, 0.1, 0.5])
+        case 3:
+            pair.fence_fails = not pair.fence_fails
+        case 4:
+            pair.silence("a", "b")
 
 
 def _inject(pair: Simulation) -> None:

@@ -5,26 +5,33 @@ import itertools
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
+from cagw.lab.simulation.arbiter import Arbiter
 from cagw.rmt.core import machine
+from cagw.rmt.core.arbitration import Arbitration, Request
 from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.core.exchange import Checkup, Timing
+from cagw.rmt.core.fencing import Fencing
 from cagw.rmt.core.heartbeat import AnyPath, Heartbeat, Path, Will
 from cagw.rmt.core.kernel_watch import Probe
 from cagw.rmt.core.machine import Decision, Health, Own, Partner, State
 from cagw.rmt.core.move import Progress, Stage
 from cagw.rmt.core.node import Node
 from cagw.rmt.core.partner_watch import PartnerWatch
+from cagw.rmt.core.safeguards import Safeguards
 
 PARTNER = {"a": "b", "b": "a"}
 # A path with no more delay than this counts as working.
 USUAL_DELAY = 0.005
 _LONGEST_STOP = 0.02
+FENCE_SECONDS = 0.1
 
 Decide = Callable[[Own, Partner | None], Decision]
-# What can happen to a host: a packet comes, or its timer for a step or for a look runs out.
-_Event = Heartbeat | Will | Probe | Literal["step", "look"]
+# What can happen to a host: a packet comes, its timer for a step or for a look runs out, or
+# something that it has begun gets further.
+_Event = Heartbeat | Will | Probe | Literal["step", "look"] | Callable[[], None]
 
 
 @dataclass(slots=True, eq=False)
@@ -39,11 +46,15 @@ class Host:
     frozen: bool = False
     # Its kernel is frozen too, as that of a virtual machine can be.
     halted: bool = False
-    inbox: list[Heartbeat | Will] = field(default_factory=list)
+    inbox: list[Heartbeat | Will | Callable[[], None]] = field(default_factory=list)
     # The answers to its probes, which its kernel keeps until it looks.
     answers: list[Probe] = field(default_factory=list)
     look_at: float = 0.0
     serves_until: float = 0.0
+    # When its last order lapses.
+    ordered_until: float = 0.0
+    is_asking: bool = False
+    is_fencing: bool = False
     wake_at: float = 0.0
     addresses: tuple[str, ...] = ()
     tenures: dict[str, float] = field(default_factory=dict)
@@ -70,7 +81,16 @@ class Simulation:
         has_addresses: bool = False,
         paths: Sequence[AnyPath] = tuple(Path),
         is_quick: bool = False,
+        arbiter: Arbiter | None = None,
+        fencing: Callable[[], Fencing] | None = None,
     ) -> None:
+        self.arbiter = arbiter
+        self._fencing = fencing
+        self.fence_fails = False
+        # The nodes that have run the fence command, in order.
+        self.fencers: list[str] = []
+        # Whatever has been in use on both nodes at one moment: the role, or an address.
+        self.shared: set[str] = set()
         self._is_quick = is_quick
         self.paths = paths
         self._has_addresses = has_addresses
@@ -104,8 +124,20 @@ class Simulation:
         watch = PartnerWatch(name, PARTNER[name], self.timing.silence, lambda: bits(63))
         offset = self.choices.uniform(0, 1e6)
         now = self.now + offset
+        arbiter = self.arbiter
+        safeguards = Safeguards(
+            Arbitration(self.timing, arbiter.timeout, arbiter.ttl, now) if arbiter else None,
+            self._fencing() if self._fencing else None,
+        )
         node = Node(
-            watch, name == "a", self.timing, now, self._decide, self._has_addresses, self._is_quick
+            watch,
+            name == "a",
+            self.timing,
+            now,
+            self._decide,
+            self._has_addresses,
+            self._is_quick,
+            safeguards,
         )
         self.hosts[name] = Host(name, node, offset)
         self.orphans.discard(name)
@@ -151,19 +183,21 @@ class Simulation:
                 self._step(running)
                 while running.inbox:
                     self._deliver(running, running.inbox.pop(0))
-                if running.node.is_quick and running.look_at <= self.now:
+                if running.node.probes_kernel and running.look_at <= self.now:
                     self._look(running)
         while self._queue and self._queue[0][0] <= end:
             when, _, name, event = heapq.heappop(self._queue)
             overlap += self._advance(when, in_touch)
-            if host := self.hosts.get(name):
+            if not name and callable(event):
+                event()
+            elif host := self.hosts.get(name):
                 self._happen(host, event)
         return overlap + self._advance(end, in_touch)
 
     def _happen(self, host: Host, event: _Event) -> None:
         if isinstance(event, Probe):
             host.answers.append(event)
-        elif isinstance(event, Heartbeat | Will):
+        elif not isinstance(event, str):
             if host.frozen:
                 host.inbox.append(event)
             else:
@@ -174,6 +208,7 @@ class Simulation:
             self._look(host)
 
     def _post(self, when: float | None, name: str, event: _Event) -> None:
+        """An event without a name happens elsewhere than on a node."""
         if when is not None:
             heapq.heappush(self._queue, (when, next(self._order), name, event))
 
@@ -198,9 +233,12 @@ class Simulation:
         is_lost = self.choices.random() < self.loss[path]
         return None if is_lost else sent + self.choices.random() * self.delay[path]
 
-    def _deliver(self, host: Host, message: Heartbeat | Will) -> None:
+    def _deliver(self, host: Host, message: Heartbeat | Will | Callable[[], None]) -> None:
         node, now = host.node, self.now + host.offset
-        if isinstance(message, Will):
+        if callable(message):
+            message()
+            is_news = True
+        elif isinstance(message, Will):
             is_news = node.receive_will(message, now)
         else:
             is_news = node.receive(message.path, message, now)
@@ -236,6 +274,7 @@ class Simulation:
         step = node.step(checkup, now)
         if step.order:
             host.addresses, host.tenures = step.order.addresses, step.order.tenures
+            host.ordered_until = step.until - host.offset
             host.progress = {
                 move.number: Progress(move.stage, "it is told to fail", self.moves_fail)
                 for move in step.order.moves
@@ -249,9 +288,63 @@ class Simulation:
             self.presumptions.append((self.now, host.name))
         host.wake_at = node.next_step(now) - host.offset + 1e-6
         if step.order and step.order.serve:
-            host.serves_until = self.now + self.timing.lease
+            host.serves_until = host.ordered_until
         elif step.order and host.serves_until > self.now:
             host.serves_until = min(host.serves_until, self.now + choices.random() * _LONGEST_STOP)
         if self.now < host.serves_until < host.wake_at:
             host.wake_at = host.serves_until
         self._post(host.wake_at, host.name, "step")
+        self._note_shared()
+        self._ask_arbiter(host)
+        self._fence(host)
+
+    def _note_shared(self) -> None:
+        if len(self.hosts) == 2:
+            a, b = self.hosts.values()
+            if self.now < min(a.serves_until, b.serves_until):
+                self.shared.add("the role")
+            if self.now < min(a.ordered_until, b.ordered_until):
+                self.shared.update(
+                    f"the address of {it}" for it in a.addresses if it in b.addresses
+                )
+
+    def _ask_arbiter(self, host: Host) -> None:
+        arbiter, arbitration = self.arbiter, host.node.safeguards.arbitration
+        asked_at = self.now + host.offset
+        if not (arbiter and arbitration) or host.is_asking:
+            return
+        if (request := arbitration.request(asked_at)) is None:
+            return
+
+        def arrive() -> None:
+            # etcd refuses a late request of an earlier run once this one has changed the key.
+            if self.hosts.get(host.name, host) is host:
+                outcome = arbiter.serve(host.name, request, self.now)
+                wait = arbiter.timeout if outcome is None else self.choices.random() * arbiter.delay
+                self._post(self.now + wait, host.name, partial(answer, outcome))
+
+        def answer(outcome: bool | None) -> None:
+            host.is_asking = False
+            if request is Request.CLAIM:
+                arbitration.note_claim(outcome, asked_at)
+
+        host.is_asking = True
+        self._post(self.now + self.choices.random() * arbiter.delay, "", arrive)
+
+    def _fence(self, host: Host) -> None:
+        fencing = host.node.safeguards.fencing
+        if not fencing or host.is_fencing or not fencing.begin():
+            return
+
+        def switch_off() -> None:
+            if not self.fence_fails:
+                self.hosts.pop(PARTNER[host.name], None)
+            self._post(self.now, host.name, partial(end, "it is told to fail" * self.fence_fails))
+
+        def end(failure: str) -> None:
+            host.is_fencing = False
+            fencing.end(failure, self.now + host.offset)
+
+        host.is_fencing = True
+        self.fencers.append(host.name)
+        self._post(self.now + FENCE_SECONDS, "", switch_off)

@@ -8,8 +8,9 @@ calls the same code with a simulated clock and network, and so can try many thou
 - `partner_watch.py` decides what the heartbeats prove about the partner.
 - `kernel_watch.py` decides when the partner's kernel has fallen silent, which is known sooner.
 - `placement.py` decides which service addresses this node holds, and when one moves.
+- `safeguards.py` applies the optional arbiter (`arbitration.py`) and fence (`fencing.py`).
 - `node.py` joins those and adds the timers.
 
-Two nodes that cannot hear each other both become master, which is called a split brain. They
-settle it by rank as soon as they hear each other again.
+Without a safeguard, two nodes that cannot hear each other both become master, which is called a
+split brain. They settle it by rank as soon as they hear each other again.
 """

@@ -86,3 +86,5 @@ class Step:
     heartbeats: list[Heartbeat]
     # None unless the drivers are due an order.
     order: Duties | None
+    # When that order lapses.
+    until: float

@@ -4,6 +4,7 @@ Theory of operation:
 
 - A node serves in MASTER and MASTER_IO_FAIL. The IO_FAIL states mean that a driver is failing.
 - A slave takes over when its partner is silent, or has stepped down *and* stopped its drivers.
+- With an arbiter or a fence, silence is not enough: `safeguards.py` must allow the takeover too.
 - A master steps down only on command or for a healthier partner. When both are equally ill,
   service goes on, and a node that recovers takes nothing back.
 - A drained node ranks below any partner that can serve, whatever its own health.
@@ -28,6 +29,7 @@ class State(StrEnum):
 
 SERVING = (State.MASTER, State.MASTER_IO_FAIL)
 STANDING_BY = (State.SLAVE, State.SLAVE_IO_FAIL)
+_UNSAFE = "waiting for the arbiter or the fence"
 
 
 class Health(IntEnum):
@@ -75,6 +77,8 @@ class Own:
     patient: bool = False  # the partner has not been healthier for long enough
     flapping: bool = False  # the role has moved lately
     drain: Drain = Drain.NONE
+    barred: bool = False  # it has neither its partner's ear nor the arbiter's lease
+    may_take_over: bool = True  # from a silent partner, as far as the arbiter and the fence go
 
     @property
     def rank(self) -> int:
@@ -107,11 +111,15 @@ class Decision:
 
 
 def decide(own: Own, partner: Partner | None) -> Decision:
-    """`partner` is None when it is silent on both paths."""
+    """`partner` is None when it is silent on every path."""
     if own.leaving:
         return Decision(State.SLAVE_IO_FAIL, own.term, "rmtd is stopping")
     if own.drain is Drain.FORCED:
         return _stand_by(own, own.term, "this node is drained by force")
+    if own.barred:
+        if own.starting and own.state is State.INITIAL:
+            return Decision(State.INITIAL, own.term, "waiting for the partner")
+        return replace(_stand_by(own, own.term, ""), reason="it lacks the arbiter's lease")
     if is_as_good_as_silent(partner, own):
         partner = None
     return _RULES[own.state](own, partner)
@@ -171,6 +179,8 @@ def _slave(own: Own, partner: Partner | None) -> Decision:
     if partner is None:
         if own.paused:
             return _stand_by(own, own.term, "automatic failover is paused")
+        if not own.may_take_over:
+            return _stand_by(own, own.term, _UNSAFE)
         decision = _take_over(own, 0, "the partner is silent on both paths")
         return replace(decision, term=own.term - 1) if own.flapping else decision
     if partner.state in SERVING:
@@ -215,6 +225,8 @@ def _master(own: Own, partner: Partner | None) -> Decision:
 
 def _cmd_to_fail(own: Own, partner: Partner | None) -> Decision:
     if partner is None:
+        if not own.may_take_over:
+            return _stand_by(own, own.term, _UNSAFE)
         return _take_over(own, 0, "failover abandoned: the partner fell silent")
     if partner.state in SERVING:
         return _stand_by(own, partner.term, "the partner took over on command")

@@ -5,6 +5,7 @@ No I/O and no clock, so that the simulation runs the same code as `rmtd`.
 
 import math
 from collections.abc import Callable, Collection
+from dataclasses import replace
 
 from cagw.rmt.core import machine
 from cagw.rmt.core.address_history import Absence, AddressHistory
@@ -16,6 +17,7 @@ from cagw.rmt.core.machine import SERVING, Decision, Drain, Health, Own, Partner
 from cagw.rmt.core.move import Stage
 from cagw.rmt.core.partner_watch import PartnerWatch, Verdict
 from cagw.rmt.core.placement import Placement, can_take
+from cagw.rmt.core.safeguards import ROLE, Safeguards
 from cagw.rmt.core.switch import SharedSwitch
 
 _MAX_FAULT_CHARACTERS = 100
@@ -43,7 +45,9 @@ class Node:
         decide: Callable[[Own, Partner | None], Decision] = machine.decide,
         has_addresses: bool = False,
         is_quick: bool = False,
+        safeguards: Safeguards | None = None,
     ) -> None:
+        self.safeguards = safeguards or Safeguards()
         self.is_quick = is_quick and has_addresses
         self.kernel = KernelWatch(timing)
         # Why the partner was presumed lost, each time, for the caller to take.
@@ -79,6 +83,7 @@ class Node:
         self._shared: tuple[str, ...] = ()
         self._told: Standing | None = None
         self._ordered: Duties | None = None
+        self._is_cut_short = False
 
     @property
     def paused(self) -> bool:
@@ -101,9 +106,16 @@ class Node:
     def drain_counts(self) -> dict[str, int]:
         return {name: switch.count for name, switch in self._drains.items()}
 
+    @property
+    def probes_kernel(self) -> bool:
+        """A silent kernel is too little evidence for a pair that has an arbiter or a fence."""
+        return self.is_quick and not self.safeguards.are_any
+
     def next_step(self, now: float) -> float:
-        silent_at = self.watch.silent_at
-        return silent_at if now < silent_at < self._next_beat else self._next_beat
+        moments = [self.watch.silent_at]
+        if arbitration := self.safeguards.arbitration:
+            moments += [arbitration.until, arbitration.partner_barred_at(self.watch.heard_at)]
+        return min([self._next_beat, *(each for each in moments if each > now)])
 
     def receive(self, path: AnyPath, beat: Heartbeat, now: float) -> bool:
         """True if it is news, and so is to be followed by a step."""
@@ -116,6 +128,11 @@ class Node:
         if verdict is Verdict.STRANGER or (verdict is Verdict.ACCEPTED and standing is None):
             self._told = None  # so that it is answered at once
             return True
+        if verdict is Verdict.ACCEPTED and (arbitration := self.safeguards.arbitration):
+            if standing != watch.standing(now):
+                self._told = None  # The partner acts on a new claim once it is acknowledged.
+            if arbitration.awaits_partner:
+                return True
         return verdict is Verdict.ACCEPTED and (
             not was_heard
             or was_lost
@@ -136,7 +153,7 @@ class Node:
 
     def look_at_kernel(self, now: float) -> Collection[AnyPath]:
         """Call in the place of `KernelWatch.look`. A step is due if `doubts_partner` then."""
-        paths = ALL_PATHS if self.are_both_quick(now) else ()
+        paths = ALL_PATHS if self.probes_kernel and self.are_both_quick(now) else ()
         return self.kernel.look([path for path in paths if self.watch.hears(path, now)], now)
 
     def doubts_partner(self, now: float) -> bool:
@@ -165,7 +182,7 @@ class Node:
 
     def step(self, checkup: Checkup, now: float) -> Step:
         """Call at `next_step`, and on any news. A change is passed on at once."""
-        self.checkup = checkup
+        self.checkup = checkup = self._safeguard(checkup, now)
         if self.doubts_partner(now):
             self._presume_lost("its kernel does not answer on any path", now)
         partner, heard = self.watch.partner(now), self.watch.standing(now)
@@ -198,25 +215,33 @@ class Node:
         self._absence.update(is_absent, checkup.circuits, self._history.gained.values(), now)
         self.may_stop = self._is_ready_to_stop(partner, heard, now)
         standing = self._standing(now)
+        confirmed = self.safeguards.confirm(standing, self.watch, now)
+        addresses = tuple(name for name in standing.addresses if name in confirmed)
         order = Duties(
-            serve=is_sure and self.state in SERVING,
+            serve=is_sure and ROLE in confirmed,
             name_partner=self._may_name_partner(now),
-            addresses=standing.addresses,
+            addresses=addresses,
             partner_addresses=heard.addresses if heard else (),
             epoch=self.placement.epoch if self.placement else 0,
             moves=tuple(self.placement.moves.values()) if self.placement else (),
             may_stop=self.may_stop,
             partner_reachable=self._reaches_partner(now),
-            tenures={name: self._history.current[name] for name in standing.addresses},
+            tenures={name: self._history.current[name] for name in addresses},
             covered=can_take(partner)
             and not (self.paused or self._history.undecided)
             and not (heard and heard.drain >= Drain.STOPPING),
             ioc_addresses=(self.ioc_address, self.watch.ioc_address),
         )
+        until = now + self.timing.lease
+        # An order that was cut short is renewed as soon as it can be.
+        was_cut_short, self._is_cut_short = self._is_cut_short, False
+        if (arbitration := self.safeguards.arbitration) and confirmed and arbitration.until < until:
+            until, self._is_cut_short = arbitration.until, True
         step = Step(
             transitions,
             self.watch.heartbeats(standing, now) if is_due or standing != self._told else [],
-            order if is_due or order != self._ordered else None,
+            order if is_due or was_cut_short or order != self._ordered else None,
+            until,
         )
         self._told, self._ordered = standing, order
         return step
@@ -270,6 +295,19 @@ class Node:
         heard, own = self.watch.standing(now), self.checkup.digests
         theirs = heard.digests if heard else {}
         return [part for part in own if theirs.get(part, own[part]) != own[part]]
+
+    def _safeguard(self, checkup: Checkup, now: float) -> Checkup:
+        """A barred node counts as down, so it lets go of everything and its partner knows."""
+        if not self.safeguards.are_any:
+            return checkup
+        self.checkup = checkup
+        own = self._own(now)
+        self.safeguards.update(
+            own, self.placement.held if self.placement else None, self.watch, now
+        )
+        if not self.safeguards.is_barred or (own.starting and own.state is State.INITIAL):
+            return checkup
+        return replace(checkup, health=Health.DOWN, fault="it lacks the arbiter's lease")
 
     def _may_presume(self, now: float) -> bool:
         heard = self.watch.standing(now)
@@ -401,4 +439,6 @@ class Node:
             patient=now - self._as_healthy_at < patience,
             flapping=hold > 0,
             drain=self.drain,
+            barred=self.safeguards.is_barred,
+            may_take_over=self.safeguards.may_take_over,
         )

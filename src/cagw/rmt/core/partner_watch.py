@@ -68,6 +68,10 @@ class PartnerWatch:
         return self.node < self.partner_name
 
     @property
+    def heard_at(self) -> float:
+        return self._heard_at
+
+    @property
     def silent_at(self) -> float:
         return self._heard_at + self._silence
 
@@ -77,8 +81,11 @@ class PartnerWatch:
         beat = self._latest
         return beat.heard if beat and beat.heard_session == self._session else -math.inf
 
+    def next_sent(self, now: float) -> float:
+        return max(now, self._sent + 1e-6)
+
     def heartbeats(self, standing: Standing, now: float) -> list[Heartbeat]:
-        self._sent = max(now, self._sent + 1e-6)
+        self._sent = self.next_sent(now)
         latest = self._latest
         answer = self._stranger_challenge or (latest.challenge if latest else 0)
         self._stranger_challenge = None

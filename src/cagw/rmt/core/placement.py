@@ -184,6 +184,8 @@ class Placement:
         wanted = [name for name in (heard.handed if heard else ()) if name not in self.held]
         if self._is_able(own, partner, now):
             wanted += [self._own, *[self._partner] * self._stands_in(own, partner, now)]
+        if partner is None and not own.may_take_over:
+            return [name for name in wanted if name in self.held]
         return wanted
 
     def _is_able(self, own: Own, partner: Partner | None, now: float) -> bool:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from cagw.rmt.core.heartbeat import ALL_PATHS, IOC_PATH, Path
 from cagw.rmt.core.machine import SERVING, Health, State
-from cagw.rmt.ipc.messages import Condition, IocPath, PartnerStatus, Status
+from cagw.rmt.ipc.messages import ArbiterStatus, Condition, IocPath, PartnerStatus, Status
 
 if TYPE_CHECKING:
     from cagw.rmt.core.node import Node
@@ -36,7 +36,7 @@ def _why_split(node: "Node", now: float) -> str | None:
 
 
 def _why_slow(node: "Node", now: float) -> str:
-    if not (node.is_quick and node.watch.standing(now)):
+    if not (node.probes_kernel and node.watch.standing(now)):
         return ""
     if not node.are_both_quick(now):
         return "the partner is of an older release, or has quick_takeover off"
@@ -44,11 +44,34 @@ def _why_slow(node: "Node", now: float) -> str:
     return f"the partner's kernel answers no probe on the {hidden[0]} path" if hidden else ""
 
 
+def _arbiter_status(node: "Node") -> ArbiterStatus | None:
+    if (it := node.safeguards.arbitration) is None:
+        return None
+    is_barred = it.is_barred and node.state is not State.INITIAL
+    return ArbiterStatus(holder=it.holder, failure=it.failure, barred=is_barred)
+
+
+def _safeguard_alarms(node: "Node") -> list[str]:
+    arbitration, fencing = node.safeguards.arbitration, node.safeguards.fencing
+    alarms = []
+    if arbitration and arbitration.is_barred and node.state is not State.INITIAL:
+        why = "it has neither its partner nor the lease"
+        if arbitration.holder not in ("", node.watch.node) and not arbitration.failure:
+            why = f"{arbitration.holder} holds the lease"
+        alarms.append(f"arbiter: this node serves nothing, because {why}")
+    if arbitration and arbitration.failure:
+        alarms.append(f"arbiter: it cannot be used: {arbitration.failure}")
+    if fencing and fencing.failure:
+        alarms.append(f"fence: the command failed: {fencing.failure}")
+    return alarms
+
+
 def alarms_of(node: "Node", conditions: Mapping[str, Condition], now: float) -> list[str]:
     watch = node.watch
     heard, partner = watch.standing(now), watch.partner(now)
     # It comes first, because the PV of the alarms shows only 39 characters to most clients.
     alarms = [f"split brain: {why}"] if (why := _why_split(node, now)) else []
+    alarms += _safeguard_alarms(node)
     alarms += [f"no heartbeat on the {path} path" for path in Path if not watch.hears(path, now)]
     if partner and partner.deaf:
         alarms.append("the partner does not hear this node")
@@ -129,6 +152,7 @@ def status_of(
         digests=node.checkup.digests,
         split_brain=_why_split(node, now) is not None,
         ioc_path=ioc_path if has_ioc_path else None,
+        arbiter=_arbiter_status(node),
         slow_takeover=_why_slow(node, now),
     )
 

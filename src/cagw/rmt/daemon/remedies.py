@@ -20,6 +20,17 @@ _OF_ALARMS = {
     r"no heartbeat on the (?P<path>\w+) path": (
         "check the {path} network between the hosts, and that UDP port {port} is open on both"
     ),
+    r"arbiter: this node serves nothing, because \S+ holds": (
+        "that node serves; repair the heartbeats, and this one rejoins by itself"
+    ),
+    "arbiter: this node serves nothing": (
+        "restore etcd or the partner; only if {partner} is certainly off, "
+        "remove [arbiter] here and restart rmtd"
+    ),
+    "arbiter: it cannot be used": (
+        "repair it soon, or the loss of one node stops the other; `rmtctl doctor` tries each member"
+    ),
+    "fence:": "run the command by hand as the user of rmtd, knowing that it switches {partner} off",
     "the partner does not hear": "open UDP port {port} on {partner}",
     "the partner's heartbeats have a bad": (
         "stop one node, copy the other's {key} to it, and start it again"

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from time import monotonic
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 import trio
 
@@ -24,6 +24,8 @@ from cagw.system import systemd
 log = logging.getLogger(__name__)
 
 _STATUS_SECONDS = 1.0
+
+T = TypeVar("T")
 
 
 class Supervisor:
@@ -57,9 +59,11 @@ class Supervisor:
                 await trio.sleep(max(self.node.next_step(now) - now, 0))
         raise AssertionError
 
-    async def until(self, done: Callable[[], bool]) -> None:
-        while not done():
+    async def until(self, look: Callable[[], T | None]) -> T:
+        """Looks after each step, until it finds something."""
+        while not (found := look()):
             await self._stepped.wait()
+        return found
 
     async def hand_over_circuits(self) -> None:
         self.node.stopping = True
@@ -109,7 +113,7 @@ class Supervisor:
             self.events.add("move", self.last_move)
         self._note_changes(now)
         if step.order:
-            self._give_orders(step.order, now)
+            self._give_orders(step.order, step.until, now)
         self._stepped.set()
         self._stepped = trio.Event()
 
@@ -132,7 +136,7 @@ class Supervisor:
             routes=tuple((it.own.host, *it.partner) for it in self.paths.values() if it.partner),
         )
 
-    def _give_orders(self, duties: Duties, now: float) -> None:
+    def _give_orders(self, duties: Duties, until: float, now: float) -> None:
         status = None
         if self._events_sent != self.events.count or now >= self._status_sent_at + _STATUS_SECONDS:
             self._events_sent, self._status_sent_at = self.events.count, now
@@ -153,7 +157,7 @@ class Supervisor:
             covered=duties.covered,
             ioc_address=duties.ioc_addresses[0],
             partner_ioc_address=duties.ioc_addresses[1],
-            until=now + self.node.timing.lease,
+            until=until,
             reloads=self.reloads,
             status=status,
             wills=self._wills(now) if status else None,

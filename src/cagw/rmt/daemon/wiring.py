@@ -42,7 +42,7 @@ class Wiring:
         self._networks = {"clients": [host.own.public], "iocs": iocs}
         self._link = LinkMonitor({})
         self._find_links()
-        supervisor.digests = host.digests("pair", "nodes")
+        supervisor.digests = host.digests("pair", "nodes", "arbiter", "fence")
         self._witnesses: list[Monitor] = []
         self._set_witnesses()
 

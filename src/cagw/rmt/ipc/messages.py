@@ -53,6 +53,15 @@ class IocPath(Model):
     partner_address: str
 
 
+class ArbiterStatus(Model):
+    # The node that held the lease when the arbiter last answered, if any did.
+    holder: str
+    # Why the last request failed, if it did.
+    failure: str
+    # This node serves nothing, because it has neither its partner's ear nor the lease.
+    barred: bool
+
+
 class Status(Model):
     """The output of `rmtctl status --json`."""
 
@@ -80,6 +89,8 @@ class Status(Model):
     ioc_path: IocPath | None = None
     # Why a power cut of the partner would be noticed only after a full silence.
     slow_takeover: str = ""
+    # None where the pair has no arbiter.
+    arbiter: ArbiterStatus | None = None
 
     @property
     def is_partner_heard(self) -> bool:
