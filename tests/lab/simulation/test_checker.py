@@ -18,7 +18,8 @@ def test_never_two_masters_for_longer_than_a_lease_and_always_one_in_the_end(fir
     ],
 )
 def test_the_checker_catches_a_seeded_bug(bug, violation):
-    assert violation in check_schedules(range(200), BUGS[bug])[1]
+    without_arbiter = [seed for seed in range(400) if seed % 7 >= 3]
+    assert violation in check_schedules(without_arbiter, BUGS[bug])[1]
 
 
 def test_the_command_names_the_seed_that_fails(site):

@@ -1,6 +1,6 @@
 """Runs seeded schedules of faults against the simulation, and checks what must always hold."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -163,7 +163,7 @@ def _inject(pair: Simulation) -> None:
 
 
 def check_schedules(
-    seeds: range, decide: Decide, on_progress: Callable[[int], None] = lambda done: None
+    seeds: Iterable[int], decide: Decide, on_progress: Callable[[int], None] = lambda done: None
 ) -> tuple[int, str] | None:
     """The first seed that fails, and how."""
     for done, seed in enumerate(seeds, 1):
