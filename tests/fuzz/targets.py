@@ -134,7 +134,7 @@ def client(data):
             if not (circuit.stalled or replica.is_confused):
                 assert outline(replica.channels) == outline(state_of(circuit).channels)
             if not circuit._send_error:
-                assert replica.transcript.known_to() == circuit.produced()
+                assert circuit.produced() in replica.transcript.known()
 
     World(choices).run(act)
 

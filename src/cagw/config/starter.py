@@ -58,6 +58,7 @@ key_file = {key}
 #   public   its address on the clients' network
 #   private  its address on a second path: a direct cable, or the IOC network
 #   service  a free address beside public, which lets circuits outlive the node; for both or neither
+#   ioc_service  a free address on the IOCs' subnet, which lets writes outlive the node too
 #   run_dir  for its sockets; each gateway on a host needs its own
 {nodes}
 # [driver]

@@ -121,7 +121,7 @@ async def _serve_with_signals(
         on_started()
         is_leaving = False
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(collect_garbage)
+            nursery.start_soon(collect_garbage, worker.has_chores)
             nursery.start_soon(keep_trimming)
             nursery.start_soon(systemd.feed_watchdog)
             async for number in signals:

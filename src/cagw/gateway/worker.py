@@ -252,6 +252,9 @@ class Worker:
             yield from self._queue.start_over(now)
             yield from self._table.missed.search_again()
 
+    def has_chores(self) -> bool:
+        return bool(self._pump.chores)
+
     def _choose_role(self) -> Role:
         if (pairing := self._settings.pairing) is None:
             return Role()

@@ -10,7 +10,7 @@ there is still one now and then, for the odd cycle of others', such as an except
 import contextlib
 import gc
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import NoReturn
 
 import trio
@@ -19,18 +19,20 @@ from cagw.gateway.loop.deadlines import next_beat
 
 _SECONDS = 0.25
 _OBJECTS = 20_000
+# Clients wait for a long chore, such as a takeover, so a collection had better come after it.
+_OBJECTS_IF_BUSY = 300_000
 # About 40,000 PVs.
 _SMALL_HEAP_BLOCKS = 1_000_000
 _THAW_AFTER_FREEZES = 50
 
 
-async def collect_garbage() -> NoReturn:
+async def collect_garbage(is_busy: Callable[[], bool]) -> NoReturn:
     gc.freeze()
     gc.disable()
     freezes = 0
     while True:
         await next_beat(_SECONDS)
-        if gc.get_count()[0] > _OBJECTS:
+        if gc.get_count()[0] > (_OBJECTS_IF_BUSY if is_busy() else _OBJECTS):
             if freezes >= _THAW_AFTER_FREEZES and sys.getallocatedblocks() < _SMALL_HEAP_BLOCKS:
                 freezes = 0
                 gc.unfreeze()

@@ -86,6 +86,7 @@ class Pump(Passes):
             await done.wait()
 
     async def run(self) -> NoReturn:
+        self.now = monotonic()
         trio.lowlevel.add_instrument(tasks := _OtherTasks(self))
         trio_epoll = await _find_trio_epoll()
         while True:

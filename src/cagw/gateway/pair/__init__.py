@@ -12,6 +12,7 @@ those below it in this list:
     move/      A move: both nodes work, and the old one hands its circuits over.
     crash/     A takeover: the old node is lost, and the survivor resumes from a journal.
     circuits/  What both ways share: a circuit as plain data, and back again.
+    writes/    The circuits to the IOCs that go along with a client's, and carry its writes.
     links/     The connections to the partner's worker and to `rmt-driver`.
 
 Both ways keep the same two promises. A client's stream is never corrupted, and a write is never

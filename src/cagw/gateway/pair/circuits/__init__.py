@@ -8,6 +8,8 @@ the new node the circuit comes back in two steps:
    sends, until `rmt-driver` has let the socket speak.
 2. `probation.py` checks that the circuit really carries something, and otherwise resets it.
 
-A write that the old node took may still lie in its buffers when the client goes on at the new one.
+`returning_writers.py` then does the same for the circuit's write circuits.
+
+A write on a shared circuit may still lie in the old node when the client goes on at the new one.
 `stale_writes.py` makes sure that it cannot reach the IOC after the client's later writes.
 """

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 # Up to this size, output goes into the frame as it is, and may overdraw the budget.
 SMALL_BYTES = 16 * 1024
-_PIECE_BYTES, _WINDOW_BYTES = 64 * 1024, 128 * 1024
+_PIECE_BYTES, _WINDOW_BYTES = 64 * 1024, 256 * 1024
 # So many seconds' worth of the budget may be spent at once.
 _BURST_SECONDS = 1.0
 _BLOB_SECONDS, _TRIM_SECONDS = 1.0, 0.5
@@ -58,6 +58,7 @@ class Copy:
     # Of a write circuit: its last mark in the journal.
     mark: tuple[int, ...] = ()
     holds: deque[_Hold] = field(default_factory=deque)
+    held_from: int = 0
 
 
 @dataclass(slots=True)
@@ -142,6 +143,7 @@ class Copier:
         for copy, start in self._new:
             if copy.holds or copy.is_strict or not is_prompt:
                 if not copy.holds:
+                    copy.held_from = start
                     copy.stream.limit_output(start)
                     self._holding[copy] = None
                 copy.holds.append(_Hold(copy.end, frames.number, copy.last_blob))
@@ -153,13 +155,13 @@ class Copier:
         delivered = self._frames.delivered
         while self._pieces and self._pieces[0][0] <= delivered:
             self._delivered_blob = max(self._delivered_blob, self._pieces.popleft()[2])
-        if self._unsent:
+        if self._unsent and sum(size for _, size, _ in self._pieces) < _WINDOW_BYTES:
             self._frames.commit_soon()
         for copy in list(self._holding):
             holds = copy.holds
             while holds and holds[0].frame <= delivered and holds[0].blob <= self._delivered_blob:
-                end = holds.popleft().end
-                copy.stream.limit_output(end if holds else math.inf)
+                copy.held_from = holds.popleft().end
+                copy.stream.limit_output(copy.held_from if holds else math.inf)
             if not holds:
                 del self._holding[copy]
 
@@ -178,7 +180,9 @@ class Copier:
         most = self._budget * _BURST_SECONDS
         earned = self._budget * min(now - self._credited_at, 2 * _BURST_SECONDS)
         self._credit, self._credited_at = min(self._credit + earned, most), now
-        if self._unsent and now > self._unsent[0].made_at + self._patience:
+        is_late = self._unsent and now > self._unsent[0].made_at + self._patience
+        # A client that is slower than the link loses nothing by waiting.
+        if is_late and any(it.stream.acknowledged() >= it.held_from for it in self._holding):
             self._give_up_blobs(now)
         for key, blob in list(self._blobs.items()):
             if blob.number <= self._delivered_blob and now > blob.made_at + _BLOB_SECONDS:

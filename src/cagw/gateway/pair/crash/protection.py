@@ -66,7 +66,7 @@ _SEARCH_REPLIES = (Command.SEARCH.to_bytes(2), Command.NOT_FOUND.to_bytes(2))
 # A write goes into one frame, behind which all the others wait.
 _LARGEST_WRITE = 8 * 2**20
 # In silences: how long output waits for a blob.
-_BLOB_PATIENCE = 2
+_BLOB_PATIENCE = 3
 _TRIAL_SECONDS = 2.0
 
 

@@ -40,19 +40,21 @@ class Transcript:
         while self._parts and self.start + len(self._parts[0]) <= acknowledged:
             self.start += len(self._parts.popleft())
 
-    def known_to(self) -> int:
-        """Where the bytes end that have all come."""
-        position = self.start
+    def known(self) -> range:
+        """The positions between which all the bytes have come, after any blob that was given up.
+
+        The old node holds back what lies between that and `end`.
+        """
+        start = position = self.start
+        stop = None
         for part in self._parts:
             if isinstance(part, Blob) and part.filled < part.size:
-                break
+                if part.is_closed:
+                    start, stop = position + part.size, None
+                elif stop is None:
+                    stop = position
             position += len(part)
-        return position
-
-    def is_whole(self, latest: int) -> bool:
-        """The old node has sent nothing that is not here. It holds back what is still to come."""
-        blobs = (part for part in self._parts if isinstance(part, Blob))
-        return self.end == latest and not any(it.is_closed and it.filled < it.size for it in blobs)
+        return range(start, (position if stop is None else stop) + 1)
 
     def between(self, start: int, end: int) -> bytes:
         found, position = [], self.start

@@ -12,8 +12,9 @@ capture. The clients' TCP sends again whatever was lost meanwhile.
 
 A request that the old node has already forwarded finishes there, and its answer follows the
 circuit (`unfinished_requests.py`). The new node holds back the client's later requests to that IOC
-until the old node says that the IOC has the earlier ones. A circuit that has been captured never
-goes on at the old node, even if the move fails.
+until the old node says that the IOC has the earlier ones. A write circuit moves with its client
+instead (`captured_writers.py`), so its put-callbacks finish at the new node. A circuit that has
+been captured never goes on at the old node, even if the move fails.
 
 `move_link.py` has the messages between the two workers.
 """
