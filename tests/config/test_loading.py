@@ -86,7 +86,7 @@ def test_the_node_defaults_to_the_host_name(tmp_path, monkeypatch):
             '[commands.x]\nstart = "ls -l"',
             "commands.x.start: found 'ls -l'; give a list",
         ),
-        ("[nodes.b]", "[nodes.b", "line 34"),
+        ("[nodes.b]", "[nodes.b", "line 35"),
     ],
 )
 def test_a_mistake_is_reported_by_key_with_its_remedy(tmp_path, old, new, message):

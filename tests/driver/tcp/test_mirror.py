@@ -1,6 +1,7 @@
 """The mirror gives back the input that it has seen, and its rules harm no other traffic."""
 
 import random
+import signal
 
 import pytest
 
@@ -70,6 +71,7 @@ def test_copies_are_not_forwarded_and_a_dead_partner_sends_clients_no_icmp(site,
 def test_the_rules_go_when_the_driver_stops_but_not_when_it_is_killed(site, network):
     pair = FloatingPair(site, network, DATABASE).start().whole()
     pair.await_mirror()
-    pair.processes["b", "rmt-driver"].stop()
     pair.processes["a", "rmt-driver"].kill()
-    assert ["cagw_mirror" in network.run(it, "nft list tables") for it in "ab"] == [True, False]
+    pair.processes["b", "rmt-driver"].signal(signal.SIGTERM)
+    wait_until(lambda: "cagw_mirror" not in network.run("b", "nft list tables"))
+    assert "cagw_mirror" in network.run("a", "nft list tables")

@@ -147,12 +147,13 @@ class AddressKeeper:
             self._link = packets.arp_socket()
         devices, warning = {}, ""
         for name in sorted(self._addresses, key=lambda it: (it in wanted) == (it in self.held)):
-            places = {self._addresses[name]: interface.device}
+            places = {}
             if address := self._towards_iocs.get(name):
                 if towards_iocs := interface_towards(address):
                     places[address] = towards_iocs.device
                 else:
                     warning = f"no interface is on the subnet of ioc_service {address}; correct it"
+            places[self._addresses[name]] = interface.device
             for address, device in places.items():
                 if name in wanted:
                     _add_or_renew(socket.if_nametoindex(device), address, self._lifetime)

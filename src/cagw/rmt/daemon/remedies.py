@@ -66,8 +66,8 @@ _OF_ALARMS = {
         "a crash would now disconnect clients; check that TCP port {port} is open between the hosts"
     ),
     "worker: IOC .* takes no writes": "let that IOC admit both ioc_service addresses",
-    "addresses: its input is not copied": "install nftables; `journalctl -u rmt-driver@{gateway}` has the error",
-    "addresses: no interface is on the subnet": "check that network's cable, and the key ioc_service",
+    "addresses: its input is not copied": "install nftables; the driver's log has the error",
+    "addresses: no interface is on the subnet": "check that cable, and the key ioc_service",
     "rmt-driver: it is stopping": "wait until it has stopped, and then start it again",
     "(rmt-driver|addresses):": (
         "run `systemctl restart rmt-driver@{gateway}`; if the alarm stays, run `rmtctl doctor`"

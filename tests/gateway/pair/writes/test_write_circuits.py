@@ -64,7 +64,8 @@ FAULTS = {
 def assert_unharmed(pair, client):
     client.echo()
     assert [each for each in client.inbox if each.command == ca.ERROR] == []
-    assert pair.status("b").circuits.reset == {}
+    status = pair.status("b")
+    assert (status.circuits.reset, [it for it in status.alarms if "ioc_service" in it]) == ({}, [])
 
 
 @pytest.mark.parametrize("fault", FAULTS)

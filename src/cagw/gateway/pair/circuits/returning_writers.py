@@ -53,8 +53,8 @@ class ReturningWriter:
                 # An IOC with several addresses may be known here by another.
                 self._ioc = channel.circuit.address
                 if link.put and (header := self._activation.resumption.hand_on_put(channel)):
-                    self._puts[sid] = OwnPutCallback(channel, header, b"", None)
-        self._lift = client.route_to(self._ioc).bar()
+                    self._puts[sid] = OwnPutCallback(channel, header, b"")
+        self._lift = self._writers.await_circuit(client.route_to(self._ioc))
 
     def _adopt(self, sock: socket.socket) -> None:
         circuit = self._writers.adopt(self._client, self._ioc, sock, self.state)

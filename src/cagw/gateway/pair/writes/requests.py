@@ -13,11 +13,9 @@ class OwnWrite(Write):
 
     __slots__ = ("own",)
 
-    def __init__(
-        self, channel: Channel, header: Header, value: Payload, own: WriteCircuit | None
-    ) -> None:
+    def __init__(self, channel: Channel, header: Header, value: Payload) -> None:
         super().__init__(channel, header, value)
-        self.own = own
+        self.own: WriteCircuit | None = None
 
     def circuit(self) -> IocCircuit:
         return self.own or super().circuit()
@@ -48,15 +46,12 @@ class OwnPutCallback(PutCallback):
 
     __slots__ = ("own",)
 
-    def __init__(
-        self, channel: Channel, header: Header, value: Payload, own: WriteCircuit | None
-    ) -> None:
+    def __init__(self, channel: Channel, header: Header, value: Payload) -> None:
         super().__init__(channel, header, value)
-        self.own = own
+        self.own: WriteCircuit | None = None
 
     def prepare(self) -> None:
-        if self.own is None:
-            super().prepare()
+        """It takes no spare channel early, because it may yet be given a write circuit."""
 
     def circuit(self) -> IocCircuit:
         return self.own or super().circuit()

@@ -1,5 +1,6 @@
 """Which write circuits there are, and which writes take them."""
 
+import errno
 import logging
 import socket
 from collections import Counter
@@ -14,6 +15,7 @@ from cagw.ca.wire import Command, Header, Payload
 from cagw.gateway.downstream.channel import Channel
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.requests import Request, new_write
+from cagw.gateway.downstream.route import Route
 from cagw.gateway.pair.writes.requests import Own, OwnPutCallback, OwnWrite
 from cagw.gateway.pair.writes.write_circuit import WriteCircuit, WriterState
 from cagw.gateway.setup.options import Service
@@ -63,6 +65,7 @@ class WriteCircuits:
         self._is_resting = is_resting
         self._circuits: dict[ClientCircuit, dict[Address, WriteCircuit]] = {}
         self._counts = Counter[Address]()
+        self._parked: dict[Route, list[Own]] = {}
         # When each of these IOCs last refused a write circuit, and why.
         self._refusals: dict[Address, tuple[float, str]] = {}
         self._swept_at = monotonic()
@@ -77,21 +80,46 @@ class WriteCircuits:
         return list(self._circuits[client].values()) if client in self._circuits else ()
 
     def new_write(self, channel: Channel, header: Header, value: Payload) -> Request:
-        own = self._circuit_for(channel) if self.journal.has_room_for(len(value)) else None
-        if own is None or own.link(channel).is_denied or (own.is_late and not own.is_ready):
+        if channel.client.server not in self._sources:
             self.journal.on_shared_write(write := new_write(channel, header, value), False)
             return write
-        kind = OwnWrite if header.command == Command.WRITE else OwnPutCallback
-        own.waiting[write := kind(channel, header, value, own)] = None
-        self.journal.on_own_write(write)
-        return write
+        own = (OwnWrite if header.command == Command.WRITE else OwnPutCallback)(
+            channel, header, value
+        )
+        if channel.route in self._parked:
+            self._parked[channel.route].append(own)
+        else:
+            self._assign(own)
+        return own
+
+    def _assign(self, write: Own) -> None:
+        channel = write.channel
+        own = self._circuit_for(channel) if self.journal.has_room_for(len(write.value)) else None
+        if own is None or own.link(channel).is_denied or (own.is_late and not own.is_ready):
+            self.journal.on_shared_write(write, False)
+        else:
+            write.own, own.waiting[write] = own, None
+            self.journal.on_own_write(write)
+
+    def await_circuit(self, route: Route) -> Callable[[], None]:
+        """Until the result is called, the route's requests wait and its writes get no circuit."""
+
+        def go_on() -> None:
+            for write in self._parked.pop(route, ()):
+                if not write.finished:
+                    self._assign(write)
+            lift()
+
+        self._parked.setdefault(route, [])
+        lift = route.bar()
+        return go_on
 
     def adopt(
         self, client: ClientCircuit, ioc: Address, sock: socket.socket, state: WriterState
     ) -> WriteCircuit:
         """`ioc` is the address by which this node knows that IOC."""
-        if (other := self._circuits.get(client, {}).get(ioc)) is not None:
-            other.drop("the client's own circuit has come")  # nothing has passed the barrier yet
+        if other := self._circuits.get(client, {}).get(ioc):
+            other.drop("the client has two circuits to one IOC")
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         circuit = self._add(client, ioc, sock)
         circuit.restore(state)
@@ -154,8 +182,8 @@ class WriteCircuits:
     def _circuit_for(self, channel: Channel) -> WriteCircuit | None:
         client, ioc = channel.client, channel.circuit.address
         circuits = self._circuits.get(client, {})
-        if ioc in circuits or client.server not in self._sources:
-            return circuits.get(ioc)
+        if ioc in circuits:
+            return circuits[ioc]
         refused_at = self._refusals[ioc][0] if ioc in self._refusals else None
         if (
             (refused_at is not None and monotonic() < refused_at + _RETRY_SECONDS)
@@ -168,7 +196,8 @@ class WriteCircuits:
         try:
             sock = start_connecting(ioc, self._sources[client.server])
         except OSError as error:
-            self._note_refusal(ioc, str(error.strerror).lower())
+            if error.errno != errno.EADDRNOTAVAIL:  # which is for `rmt-driver` to report
+                self._note_refusal(ioc, str(error.strerror).lower())
             return None
         circuit = self._add(client, ioc, sock)
         circuit.version, circuit.is_late = channel.circuit.version, refused_at is not None
