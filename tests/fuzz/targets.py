@@ -99,7 +99,7 @@ def client(data):
         service = SimpleNamespace(
             protect=True,
             silence=1.0,
-            driver_timeout=1.0,
+            takeover_delay=1.0,
             journal_budget=1e9,
             addresses={"a": HOST},
             ioc_addresses={},

@@ -10,7 +10,7 @@ AFTER_SILENCE = f"{PATIENT}\nquick_takeover = false"
 
 
 class FloatingPair(Pair):
-    def __init__(self, site, network, database, **options):
+    def __init__(self, site, network, database, access=None, **options):
         network.add_host("near", public="198.51.100.50")
         network.add_host("router", public="198.51.100.1", office="198.18.0.1")
         network.add_host("far", office="198.18.0.50")
@@ -22,7 +22,9 @@ class FloatingPair(Pair):
             network.ip(node, "route add default via 198.51.100.1")
         network.add_host("ioc", plant="203.0.113.50")
         variables = {"EPICS_CAS_INTF_ADDR_LIST": None}
-        self.ioc = site.ioc(database, port=5064, variables=variables, netns=network.netns("ioc"))
+        self.ioc = site.ioc(
+            database, access, port=5064, variables=variables, netns=network.netns("ioc")
+        )
         options.setdefault("timing", AFTER_SILENCE)
         super().__init__(site, "203.0.113.255", network, service=True, **options)
 

@@ -30,6 +30,8 @@ def _circuit_rows(counts: CircuitCounts) -> list[tuple[str, str]]:
     if counts.past_budget:
         text = "past the journal's budget, so a crash in mid-message would reset them"
         rows.append(("", f"{counts.past_budget} {text}; raise pair.journal_mbit"))
+    if counts.shared_writes:
+        rows.append(("", f"{counts.shared_writes} writes so far have had no write circuit"))
     if counts.resumed or counts.reset:
         rows.append(("taken over", f"{counts.resumed} resumed, {sum(counts.reset.values())} reset"))
     return rows + [("", f"{count} reset because {why}") for why, count in counts.reset.items()]

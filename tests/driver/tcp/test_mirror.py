@@ -2,6 +2,7 @@
 
 import random
 import signal
+import socket
 
 import pytest
 
@@ -75,3 +76,18 @@ def test_the_rules_go_when_the_driver_stops_but_not_when_it_is_killed(site, netw
     pair.processes["b", "rmt-driver"].signal(signal.SIGTERM)
     wait_until(lambda: "cagw_mirror" not in network.run("b", "nft list tables"))
     assert "cagw_mirror" in network.run("a", "nft list tables")
+
+
+def test_only_tcp_is_copied_so_two_nodes_with_one_address_make_no_storm(site, network):
+    pair = FloatingPair(site, network, DATABASE, ioc_service=True).start().whole()
+    pair.await_mirror()
+    network.ip("b", "address add 203.0.113.21/32 dev plant")
+    network.ip("ioc", f"neighbour replace 203.0.113.21 lladdr {pair.hardware('a')} dev plant")
+    network.iptables("b", "-I INPUT -p udp --dport 9")
+    with network.inside("ioc"), socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.settimeout(30)
+        sock.connect(("203.0.113.21", 9))
+        sock.send(b"x")
+        with pytest.raises(ConnectionRefusedError):
+            sock.recv(1)
+    assert network.iptables("b", "-nvxL INPUT 1").split()[0] == "0"

@@ -102,6 +102,7 @@ class MirrorRules:
         incoming = [
             f"ip daddr != {floating} accept",
             "iif lo accept",
+            "meta l4proto != tcp accept",
             f"{_COPY} drop",
             *(f"{each} accept" for each in _EMPTY),
             "fib daddr type != local accept",

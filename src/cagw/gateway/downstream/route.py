@@ -194,6 +194,12 @@ class Route(RouteRecord):
         """That circuit has come from another node, with writes that the IOC may not have yet."""
         self.last, self.last_write = circuit, self.number(True, monotonic())
 
+    def forget(self, circuit: IocCircuit) -> None:
+        """It has closed."""
+        self.others = tuple(each for each in self.others if each is not circuit)
+        if self.last is circuit:
+            self.last = None
+
     def bar(self, is_for_all: bool = False) -> Callable[[], None]:
         """Later requests, or all that wait too, go on only when the result has been called."""
 

@@ -12,6 +12,7 @@ from cagw.ca.addresses import Address
 from cagw.gateway.downstream.client import LEAVING, ClientCircuit
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.downstream.observer import Observer
+from cagw.gateway.downstream.requests import Request
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.resumption import Resumer
@@ -29,6 +30,7 @@ from cagw.gateway.pair.move.move_link import MOVE
 from cagw.gateway.pair.move.moves import Moves
 from cagw.gateway.pair.writes.write_circuits import WriteCircuits
 from cagw.gateway.setup.options import Service
+from cagw.gateway.upstream.ioc import IocCircuit
 from cagw.gateway.upstream.iocs import Iocs
 from cagw.rmt.core.circuit_counts import CircuitCounts
 from cagw.rmt.core.move import Stage
@@ -127,7 +129,7 @@ class ServiceCircuits:
             on_reply=self._protector.on_reply,
             new_write=writers.new_write,
             may_write=lambda it: self._protector.may_write(it) and self._stale.may_write(it),
-            on_write=self._stale.on_write,
+            on_write=self._on_write,
         )
         clients.observe(observer)
         self._protector.on_waiting = lambda: pump.cancel_within(
@@ -153,6 +155,7 @@ class ServiceCircuits:
             dict(sum((each.resets for each in takeovers), self._losses)),
             self._heard.count,
             self._protector.count_past_budget(),
+            self._writers.shared_writes,
         )
 
     async def run(self) -> None:
@@ -219,6 +222,10 @@ class ServiceCircuits:
         if now - self._untroubled_at > patience:
             warnings.append(f"its circuits are unprotected, because {why}")
         return tuple(warnings)
+
+    def _on_write(self, write: Request, circuit: IocCircuit) -> None:
+        if not self._protector.covers(write, circuit):
+            self._stale.on_write(write, circuit)
 
     def _on_readiness(self) -> None:
         self._enrolment.on_news(self._homes)
@@ -313,6 +320,7 @@ class ServiceCircuits:
 
     def _give_up(self, address: str) -> None:
         """While the address is still on this host, a reset could end what the partner resumes."""
+        self._protector.abandon(address)
         self._stale.discard(address)
         self._take_writers(address)
         for client in self._clients.on_address(address):

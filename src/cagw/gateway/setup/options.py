@@ -42,8 +42,8 @@ class Service:
     port: int
     link_port: int
     silence: float
-    # How long a worker may be silent before its node counts as down.
-    driver_timeout: float
+    # The longest time from a fault to the partner's takeover.
+    takeover_delay: float
     protect: bool
     # In bytes a second.
     journal_budget: float
@@ -144,6 +144,11 @@ def _service(host: "Host", port: int) -> Service | None:
     if not host.service_addresses:
         return None
     own, partner, pair = host.own, host.partner, host.config.pair
+    delay = (pair.driver_timeout_ms + pair.silence_ms) / 1000
+    if arbiter := host.config.arbiter:
+        delay += arbiter.ttl + arbiter.timeout_ms / 1000
+    if fence := host.config.fence:
+        delay += fence.delay + fence.timeout
     return Service(
         own=host.name,
         partner=host.partner_name,
@@ -153,7 +158,7 @@ def _service(host: "Host", port: int) -> Service | None:
         port=port,
         link_port=pair.heartbeat_port,
         silence=pair.silence_ms / 1000,
-        driver_timeout=pair.driver_timeout_ms / 1000,
+        takeover_delay=delay,
         protect=pair.protect_circuits,
         journal_budget=pair.journal_mbit * 1e6 / 8,
         key=host.read_key(),

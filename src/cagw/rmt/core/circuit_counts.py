@@ -17,3 +17,5 @@ class CircuitCounts:
     heard: int | None = None
     # Of the protected ones, those whose output is not being copied to the partner.
     past_budget: int = 0
+    # Since the worker started: the writes that took a shared circuit in spite of `ioc_service`.
+    shared_writes: int = 0

@@ -405,10 +405,11 @@ def test_the_partner_stays_connected_to_the_pvs_that_it_may_need(site, network):
     assert at_the_ioc() == ["x", "x"]
 
 
-def test_moves_a_takeover_and_a_reload_leave_no_cycle_for_the_collector(site, network):
+@pytest.mark.parametrize("ioc_service", [False, True])
+def test_moves_a_takeover_and_a_reload_leave_no_cycle_for_the_collector(site, network, ioc_service):
     (site.folder / "gateway.pvlist").write_text(".* ALLOW\n")
     (site.folder / "gateway.access").write_text("ASG(DEFAULT) { RULE(1, WRITE) }\n")
-    pair = FloatingPair(site, network, DATABASE).start(daemons=DAEMONS[1:])
+    pair = FloatingPair(site, network, DATABASE, ioc_service=ioc_service).start(daemons=DAEMONS[1:])
     for node in "ab":
         words = [
             sys.executable,

@@ -1,11 +1,14 @@
 """With `ioc_service`, every write is executed once and in order, whatever happens to its node."""
 
+import contextlib
+import re
+
 import pytest
 
 from rig import client as ca
 from rig.floating import FloatingPair
 from rig.pair import DAEMONS
-from rig.processes import wait_until
+from rig.processes import command, wait_until
 from rig.records import DATABASE
 
 PUTFAIL = 160
@@ -167,3 +170,133 @@ def test_a_write_circuit_that_cannot_be_resumed_costs_errors_but_not_the_client(
     pair.cut_power("a")
     assert (client.answer(put).p1, client.expect(ca.ERROR).p2) == (192, PUTFAIL)
     assert client.get("ao") == 3.25
+
+
+@pytest.mark.parametrize("ioc_service", [False, True])
+def test_a_write_that_the_old_node_drops_as_it_gives_way_is_not_lost_in_silence(
+    site, network, ioc_service
+):
+    pair = FloatingPair(site, network, RECORDS, ioc_service=ioc_service).start().whole()
+    pair.await_mirror()
+    client, digits, fresh = writer(pair, "digits.A", "digits.A")
+    assert client.put(digits, 1) == ca.NORMAL
+    pair.processes["b", "cagw"].freeze()
+    client.write(fresh, 2)
+    client.read(client.open("a:heartbeat"))
+    pair.processes["a", "rmt-driver"].kill()
+    pair.await_places("a", a=["b"], b=["b"])
+    pair.processes["b", "cagw"].thaw()
+    # On a slow machine the old node may have gone on without its partner, which costs a reset.
+    with contextlib.suppress(ConnectionResetError):
+        client.write(digits, 3)
+        assert client.get("digits") == 123 or client.expect(ca.ERROR).p2 == PUTFAIL
+
+
+def test_a_first_write_goes_on_when_the_partner_that_it_waits_for_is_lost(pair):
+    client = pair.connect()
+    digits = client.open("digits.A")
+    pair.await_protected()
+    pair.processes["b", "cagw"].freeze()
+    pair.await_protected(0)
+    put = client.start_put(digits, 1)
+    wait_until(lambda: sources(pair))
+    pair.cut_power("b")
+    assert client.answer(put).p1 == ca.NORMAL
+
+
+def test_reads_keep_their_places_among_the_writes_that_wait(pair):
+    client, x = writer(pair, "x")
+    assert (client.put(x, 1), client.read(x).number) == (ca.NORMAL, 1)
+    pair.network.iptables("ioc", "-I INPUT -p tcp -s 203.0.113.11 -j DROP")
+    reads = []
+    for value in (2, 3, 4):
+        reads.append(client.request(ca.READ_NOTIFY, x))
+        client.write(x, value)
+    sync(client)
+    pair.cut_power("a")
+    assert [client.answer(each).number for each in reads] == [1, 2, 3]
+
+
+def while_the_partner_restarts(pair, step):
+    pair.processes["b", "cagw"].kill()
+    pair.await_protected(0)
+    result = step()
+    pair.start("b", ["cagw"]).whole()
+    return result
+
+
+def test_a_put_callback_that_waits_when_its_circuit_is_protected_again_is_answered_once(pair):
+    client, digits = writer(pair, "digits.A")
+    pair.network.iptables("ioc", "-I OUTPUT -p tcp -d 203.0.113.21 -m length --length 70: -j DROP")
+    put = while_the_partner_restarts(pair, lambda: client.start_put(digits, 7))
+    pair.await_protected()
+    pair.cut_power("a")
+    pair.network.iptables("ioc", "-F OUTPUT")
+    assert (client.answer(put).p1, client.get("digits")) == (ca.NORMAL, 7)
+    assert_unharmed(pair, client)
+
+
+def test_a_write_from_before_the_snapshot_that_the_ioc_lacks_is_an_error(pair):
+    client, digits = writer(pair, "digits.A")
+    assert client.put(digits, 1) == ca.NORMAL
+    pair.network.iptables("ioc", "-I " + FROM_A.format(pair.hardware("a")))
+    while_the_partner_restarts(pair, lambda: client.write(digits, 2))
+    pair.await_status("a", lambda status: "are behind" in status.circuits.why_unprotected)
+    pair.cut_power("a")
+    with contextlib.suppress(ConnectionResetError):  # if the snapshot had not been taken yet
+        assert client.expect(ca.ERROR).p2 == PUTFAIL
+    assert pair.direct().get("digits") == 1
+
+
+def test_a_put_callback_that_waited_through_a_move_survives_a_later_crash(pair):
+    client, endless = writer(pair, "endless.A")
+    pair.network.iptables("ioc", "-I " + FROM_A.format(pair.hardware("a")))
+    client.start_put(endless, 7)
+    sync(client)
+    pair.order("a", "drain")
+    pair.await_protected(node="b")
+    assert pair.status("b").circuits.shared_writes == 0
+    pair.network.iptables("ioc", "-F INPUT")
+    pair.cut_power("b")
+    assert client.get("endless.A") == 7
+    assert ca.WRITE_NOTIFY not in [each.command for each in client.inbox]
+
+
+def test_a_drain_waits_for_the_last_write_of_a_client_that_has_left(pair):
+    client, digits = writer(pair, "digits.A")
+    assert client.put(digits, 1) == ca.NORMAL
+    pair.network.iptables("ioc", "-I " + FROM_A.format(pair.hardware("a")))
+    client.write(digits, 2)
+    client.close()
+    drain = pair.site.start(
+        "drain", [command("rmtctl"), "--config", pair.path, "--node", "a", "drain"]
+    )
+    pair.await_status("a", lambda status: status.drained)
+    pair.network.iptables("ioc", "-F INPUT")
+    drain.wait_for("circuits moved")
+    assert pair.direct().get("digits") == 12
+
+
+def test_a_channel_that_only_the_nodes_own_addresses_may_write_works_before_and_after_a_move(
+    site, network
+):
+    access = """HAG(nodes) {"203.0.113.11", "203.0.113.12"}
+        ASG(DEFAULT) { RULE(1, WRITE) }
+        ASG(tight) { RULE(1, READ) RULE(1, WRITE) { HAG(nodes) } }"""
+    database = RECORDS + 'record(ao, "tight") { field(ASG, "tight") }'
+    pair = FloatingPair(site, network, database, access=access, ioc_service=True)
+    for line in ("var asCheckClientIP 1", "asInit"):
+        pair.ioc.shell(line)
+    client, tight = writer(pair.start().whole(), "tight")
+    assert client.put(tight, 1) == ca.NORMAL
+    pair.await_alarm("a", "it grants less access")
+    pair.order("a", "drain")
+    assert client.put(tight, 2) == ca.NORMAL
+    assert "1 writes so far have had no write circuit" in pair.order("b", "status")
+
+
+def test_a_partner_without_the_addresses_is_given_no_write_circuit(site, network):
+    pair = FloatingPair(site, network, RECORDS, ioc_service=True).start("a")
+    other = site.write("other.toml", re.sub("ioc_service.*", "", pair.path.read_text()))
+    client, x = writer(pair.start("b", path=other).whole(), "x")
+    assert (client.put(x, 1), sources(pair)) == (ca.NORMAL, [])

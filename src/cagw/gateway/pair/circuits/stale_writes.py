@@ -171,9 +171,7 @@ class StaleWrites:
 
     def on_write(self, request: Request, circuit: IocCircuit) -> None:
         """The write that was last allowed has been put into that circuit's output."""
-        # The partner either goes on with a write circuit or resets it, so nothing on one is stale.
-        is_shared = circuit.address.port and circuit.lane is not Lane.WRITES
-        if is_shared and request.channel.client.server in self._addresses:
+        if request.channel.client.server in self._addresses and circuit.address.port:
             write = self._allowed_at, request.channel, request.header
             self._writing.setdefault(circuit, []).append(write)
 
@@ -210,7 +208,12 @@ class StaleWrites:
         self.before_flush()
         found: list[Sent] = []
         for circuit, watch in self._watches.items():
-            if circuit.address == ioc and client in watch.writes:
+            # A write circuit that has moved has taken its writes along.
+            if (
+                circuit.address == ioc
+                and client in watch.writes
+                and circuit.lane is not Lane.WRITES
+            ):
                 watch.forget_acknowledged()
                 found += watch.writes.get(client, ())
         return found

@@ -134,6 +134,10 @@ class Copier:
         self._credit -= end - copy.end
         self._untrimmed[copy], copy.end = None, end
 
+    def watch(self, copy: Copy) -> None:
+        """Tell the partner when the peer has all of its output so far."""
+        self._untrimmed[copy] = None
+
     def close_frame(self) -> None:
         """Add pieces, and hold back the output that must wait for this frame."""
         frames = self._frames
@@ -194,8 +198,9 @@ class Copier:
         self.follow_partner()
 
     def _trim(self, copy: Copy) -> None:
-        acknowledged = max(copy.stream.acknowledged(), 0)
-        self._frames.add(Op.ACKNOWLEDGED, copy.number, NUMBER.pack(acknowledged))
+        acknowledged = copy.stream.acknowledged()
+        if acknowledged >= 0:  # or it has come to this node with output in flight
+            self._frames.add(Op.ACKNOWLEDGED, copy.number, NUMBER.pack(acknowledged))
         if acknowledged >= copy.end:
             del self._untrimmed[copy]
 

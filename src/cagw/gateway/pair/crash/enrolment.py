@@ -129,10 +129,15 @@ class Enrolment:
     def _may_be_copied(self, client: ClientCircuit) -> bool:
         if self._protector.is_journalled(client):
             return True
-        # A snapshot does not have the channels that have been cleared.
-        waiting = [write for writer in self._writers.of(client) for write in writer.waiting]
-        is_whole = all(write.channel.open for write in waiting)
-        return is_whole and may_be_copied(client) and client not in self._writers.awaited
+        writers = self._writers.of(client)
+        if client in self._writers.awaited or (writers and not self._writers.can_move(client)):
+            return False
+        # A snapshot has neither the channels that have been cleared nor the order of the requests.
+        for writer in filter(lambda it: it.waiting, writers):
+            waiting = client.routes[writer.address].waiting
+            if not all(it.channel.open and it in writer.waiting for it in waiting):
+                return False
+        return may_be_copied(client)
 
     async def _enrol(
         self, batch: dict[ClientCircuit, dict[Stream, int]], connection: Connection

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.crash import records
-from cagw.gateway.pair.crash.journal_link import CLOCK, WAKE_BYTES
+from cagw.gateway.pair.crash.journal_link import CLOCK, IOC_ADDRESS, WAKE_BYTES
 from cagw.gateway.pair.crash.records import RECORD, TIME, Op
 from cagw.gateway.pair.links.partner_link import FrameSocket
 from cagw.gateway.setup.options import Service
@@ -47,6 +47,8 @@ class Frames:
         self.link: FrameSocket | None = None
         # The addresses whose circuits the partner is ready to resume.
         self.covered: Collection[str] = ()
+        # Its addresses towards the IOCs, as of its last answer on any link.
+        self.ioc_addresses: Collection[str] | None = None
         # By then the partner no longer uses any frame so far.
         self.expires_at = -math.inf
         # The frame that is being filled wants an answer.
@@ -55,7 +57,7 @@ class Frames:
         self.patience = min(service.silence, _LONGEST_PATIENCE)
         self._pump = pump
         self._silence = service.silence
-        self._lifetime = service.driver_timeout + service.silence + _TAKEOVER_SECONDS
+        self._lifetime = service.takeover_delay + _TAKEOVER_SECONDS
         self._records: list[bytes | bytearray | memoryview] = []
         self._size = 0
         self._asked: deque[_Asked] = deque()
@@ -125,7 +127,8 @@ class Frames:
 
     def on_answer(self, frames: int, words: Collection[str]) -> None:
         self.answered, self.delivered = frames, max(self.delivered, frames)
-        self.covered = [word for word in words if not word.startswith(CLOCK)]
+        self.covered = [word for word in words if not word.startswith((CLOCK, IOC_ADDRESS))]
+        self.ioc_addresses = [word[1:] for word in words if word.startswith(IOC_ADDRESS)]
         self._clock = next((float(it[1:]) for it in words if it.startswith(CLOCK)), None)
         self.expires_at = monotonic() + self._lifetime + self._silence
         while self._asked and self._asked[0].frame <= frames:

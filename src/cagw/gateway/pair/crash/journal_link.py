@@ -22,14 +22,14 @@ log = logging.getLogger(__name__)
 JOURNAL = b"journal"
 # The receiver sleeps until this much has come, so a frame that wants an answer is padded.
 WAKE_BYTES = 1200
-# An answer has words: the addresses, and this with the receiver's time if the sender sets
-# deadlines.
-CLOCK = "@"
+# An answer has a word for each address that the receiver covers. If the sender knows deadlines, it
+# also has the receiver's time and its addresses towards the IOCs, after these marks.
+CLOCK, IOC_ADDRESS = "@", "+"
 _TRY_PRIVATE_EVERY = 2.0
 _FRAMES = struct.Struct(">Q")
 
 
-class Writer(Protocol):
+class Author(Protocol):
     def on_link(self, link: FrameSocket | None) -> None: ...
     def on_answer(self, frames: int, words: Collection[str]) -> None: ...
 
@@ -38,11 +38,11 @@ class JournalSender:
     """Keeps one link to the partner, by the private path whenever that works."""
 
     def __init__(
-        self, service: Service, pump: Pump, writer: Writer, on_answer: Callable[[], None]
+        self, service: Service, pump: Pump, author: Author, on_answer: Callable[[], None]
     ) -> None:
         self._service = service
         self._pump = pump
-        self._writer = writer
+        self._author = author
         self._on_answer = on_answer
 
     async def run(self) -> NoReturn:
@@ -69,18 +69,18 @@ class JournalSender:
             try:
                 if path:
                     nursery.start_soon(self._await_private, frames)
-                self._writer.on_link(frames)
+                self._author.on_link(frames)
                 await frames.ended.wait()
             finally:
                 frames.close()
-                self._writer.on_link(None)
+                self._author.on_link(None)
             if frames.complaint:
                 log.warning("the partner's worker: %s", frames.complaint)
             nursery.cancel_scope.cancel()
 
     def _on_answers(self, answers: list[bytes]) -> None:
         words = answers[-1][_FRAMES.size :].decode().split()
-        self._writer.on_answer(_FRAMES.unpack_from(answers[-1])[0], words)
+        self._author.on_answer(_FRAMES.unpack_from(answers[-1])[0], words)
         self._on_answer()
 
     async def _await_private(self, public: FrameSocket) -> None:
@@ -112,6 +112,7 @@ class JournalReceiver:
         self._patience = PATIENCE * service.silence
         self._pump = pump
         self._on_news = on_news
+        self._ioc_words = [IOC_ADDRESS + each for each in service.ioc_addresses.values()]
         self._link: FrameSocket | None = None
         self._frames = 0
 
@@ -159,5 +160,7 @@ class JournalReceiver:
 
     def _answer(self) -> None:
         assert self._link is not None
-        clock = [] if self.journal.deadline is None else [f"{CLOCK}{monotonic():.3f}"]
-        self._link.send(_FRAMES.pack(self._frames) + " ".join([*self.covered, *clock]).encode())
+        words = list(self.covered)
+        if self.journal.deadline is not None:
+            words += [f"{CLOCK}{monotonic():.3f}", *self._ioc_words]
+        self._link.send(_FRAMES.pack(self._frames) + " ".join(words).encode())

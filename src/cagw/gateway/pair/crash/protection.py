@@ -14,7 +14,14 @@ A write that takes a shared circuit:
 2. `commit` and `on_answer` do as above, and the write goes to the IOC.
 3. `_settle` records that the IOC has the write. A put-callback's own reply shows that instead.
 
-If the partner does not answer, the circuit is exposed (`tracker.py`).
+If the partner does not answer, the circuit is exposed (`tracker.py`). These are all the ways in
+which the journal makes a write wait:
+
+    It waits                              Because                          Until
+    in a write circuit's output           a gate limits that output        `on_answer`, or `_drop`
+    behind a barrier in its route         it is for a shared circuit       `on_answer`, or `_drop`
+    first in its route (`may_write`)      the journal may be outdated      `on_answer`, or `_drop`
+    first in its route (`admits`)         its circuit is not journalled    `protect`, or exposure
 """
 
 import logging
@@ -52,7 +59,7 @@ from cagw.gateway.pair.writes.requests import Own
 from cagw.gateway.pair.writes.write_circuit import WriteCircuit
 from cagw.gateway.pair.writes.write_circuits import WriteCircuits
 from cagw.gateway.setup.options import Service
-from cagw.gateway.upstream.ioc import Lane
+from cagw.gateway.upstream.ioc import IocCircuit, Lane
 from cagw.rmt.core.move import Stage
 from cagw.rmt.ipc.lease import Lease
 from cagw.rmt.ipc.tcp_state import TcpState
@@ -115,6 +122,8 @@ class Protector:
     def on_request(self, client: ClientCircuit, header: Header, payload: Payload) -> None:
         if (tracker := self._journalled.get(client)) is None:
             return
+        if tracker.new_writes:
+            self._record_waiting(tracker)
         if header.command in _WRITES:
             self._touch(tracker)
             return
@@ -137,11 +146,11 @@ class Protector:
             if write.header.command == Command.WRITE_NOTIFY:
                 self._add(tracker, Op.REQUEST, _without_value(write))
 
-    def on_taken(self, write: Request) -> None:
+    def on_dequeued(self, write: Request) -> None:
         if tracker := self._journalled.get(write.channel.client):
             tracker.new_writes.pop(write, None)
             if serial := tracker.waiting.pop(write, 0):
-                self._add(tracker, Op.TAKEN, NUMBER.pack(serial))
+                self._add(tracker, Op.DEQUEUED, NUMBER.pack(serial))
 
     def on_shared_write(self, write: Request, is_queued: bool) -> None:
         if tracker := self._journalled.get(write.channel.client):
@@ -173,6 +182,11 @@ class Protector:
 
     def admits(self, circuit: WriteCircuit) -> bool:
         return circuit in self._journalled_writers or circuit.client not in self._journalled
+
+    def is_shared_with_partner(self, ioc_address: str) -> bool:
+        """The partner, when it was last heard, could take write circuits from that address."""
+        known = self._frames.ioc_addresses
+        return known is None or ioc_address in known
 
     def has_room_for(self, size: int) -> bool:
         return size <= SMALL_BYTES or (size <= _LARGEST_WRITE and self._copier.has_room_for(size))
@@ -212,14 +226,19 @@ class Protector:
             copy.mark = mark
             frames.add(Op.WRITER_MARK, copy.number, WRITER_MARK.pack(*mark))
 
-    def _close_records(self, tracker: Tracker) -> None:
-        """A circuit's records end with a mark, which places them in its two streams."""
-        frames, number = self._frames, tracker.number
+    def _record_waiting(self, tracker: Tracker) -> None:
+        """Before the record of any later request, so that the partner has them in order."""
         for write in tracker.new_writes:
             tracker.waiting[write] = serial = self._new_number()
-            frames.add(Op.WAITING, number, NUMBER.pack(serial), message_of(write))
+            self._frames.add(Op.WAITING, tracker.number, NUMBER.pack(serial), message_of(write))
         tracker.new_writes.clear()
-        frames.add(Op.MARK, number, PAIR.pack(tracker.client.consumed, tracker.copy.end))
+
+    def _close_records(self, tracker: Tracker) -> None:
+        """A circuit's records end with a mark, which places them in its two streams."""
+        self._record_waiting(tracker)
+        self._frames.add(
+            Op.MARK, tracker.number, PAIR.pack(tracker.client.consumed, tracker.copy.end)
+        )
         while tracker.to_settle:
             tracker.settling += 1
             confirm = tracker.to_settle.pop().confirm
@@ -289,6 +308,10 @@ class Protector:
     def is_journalled(self, client: ClientCircuit) -> bool:
         return client in self._journalled
 
+    def covers(self, write: Request, circuit: IocCircuit) -> bool:
+        """The partner would resume or reset that circuit, so the write cannot go stale in it."""
+        return circuit.lane is Lane.WRITES and write.channel.client in self._trackers
+
     def is_tracked(self, client: ClientCircuit) -> bool:
         """The partner may be able to resume it."""
         return client in self._trackers
@@ -315,7 +338,7 @@ class Protector:
             self._announce(client)
             return
         if (tracker := self._trackers.get(client)) and tracker.is_journalled:
-            self._expose(tracker)
+            self._stop_journalling(tracker)
         del self._announced[client]
         self._frames.add(Op.CLOSE, self.numbers.pop(client))
         self._frames.is_urgent = True
@@ -377,9 +400,11 @@ class Protector:
             state=writer.state(),
             consumed=writer.consumed,
             written=writer.written,
+            acknowledged=writer.acknowledged(),
         )
         self._frames.add(Op.WRITER, number, snapshot.model_dump_json().encode())
-        tracker.writers[writer] = Copy(writer, number, writer.written)
+        tracker.add_writer(writer, copy := Copy(writer, number, writer.written))
+        self._copier.watch(copy)
         self._journalled_writers[writer] = tracker
         writer.limit_output(writer.written)
         self._pump.dirty.append(writer)
@@ -388,14 +413,24 @@ class Protector:
     def expose(self, is_meant: Callable[[ClientCircuit], bool] = lambda client: True) -> None:
         for tracker in list(self._journalled.values()):
             if is_meant(tracker.client):
-                self._expose(tracker)
+                self._stop_journalling(tracker)
                 self._exposed[tracker] = None
                 self._frames.add(Op.EXPOSE, tracker.number)
                 self.on_unprotected(tracker.client)
                 if tracker.gates:
                     tracker.show_client()
 
-    def _expose(self, tracker: Tracker) -> None:
+    def abandon(self, address: str) -> None:
+        """The partner has the address, and may not have read the journal yet.
+
+        The requests that this node now drops must therefore leave no trace in it.
+        """
+        for tracker in [it for it in self._journalled.values() if it.client.server == address]:
+            self._stop_journalling(tracker)
+
+    def _stop_journalling(self, tracker: Tracker) -> None:
+        """The partner is not told."""
+
         def set_free(writer: WriteCircuit) -> None:
             if writer not in self._journalled_writers:
                 writer.limit_output(math.inf)
@@ -414,6 +449,8 @@ class Protector:
             self._copier.forget(copy)
             self.on_dropped(copy.number)
             tracker.gates.append((self._frames.number, partial(set_free, writer)))
+        for writer in self._writers.of(client):
+            client.routes[writer.address].wake()
         if tracker.gates or not tracker.has_sack:
             self._gated[tracker] = None
         for table in (tracker.writers, tracker.new_writes, tracker.waiting):

@@ -48,7 +48,7 @@ class Op(IntEnum):
     PIECE = 15  # its next bytes
     FORGET = 16  # it gets no more pieces, and is not referred to again
     WAITING = 17  # a serial number, and a whole write that waits for its write circuit
-    TAKEN = 18  # the write of that serial number no longer waits
+    DEQUEUED = 18  # the write of that serial number no longer waits
     # These three have the number of a write circuit.
     WRITER = 19  # its snapshot
     LINK = 20
@@ -83,6 +83,7 @@ class WriterSnapshot(Model):
     state: WriterState
     consumed: int
     written: int
+    acknowledged: int
 
 
 def record(op: Op, number: int, data: bytes = b"") -> bytes:

@@ -38,12 +38,13 @@ class WriterReplica:
         self.taken_at = now
         self.state = snapshot.state
         self.transcript = Transcript(snapshot.written)
+        self.transcript.trim(snapshot.acknowledged)
         self._consumed, self._produced = snapshot.consumed, snapshot.written
 
     @property
     def may_lack_output(self) -> bool:
         """The IOC is not known to have all that was sent."""
-        return self.transcript.start < self._produced
+        return self.transcript.acknowledged < self._produced
 
     def take(self, op: int, data: bytes) -> None:
         if op == Op.WRITER_MARK:
@@ -85,6 +86,8 @@ class Replica:
         # The writes that wait for a write circuit, in order, and the cleared channels among theirs.
         self._waiting: dict[int, bytes] = {}
         self._cleared: dict[int, ChannelState] = {}
+        # For each read that came while writes were waiting, the serial number of the last of those.
+        self._behind: dict[bytes, int] = {}
         self.is_confused = False
         self.channels = state.channels
         self.new_names = [channel.name for channel in state.channels.values()]
@@ -93,6 +96,7 @@ class Replica:
         # For each command and id of an open request, the channels that have one.
         self._asked: dict[tuple[int, int], list[int]] = {}
         for sid, channel in state.channels.items():
+            channel.requests[:] = [request._replace(size=0) for request in channel.requests]
             for request in channel.requests:
                 wire.pack_header(*request)  # so that a bad one fails now, not in a takeover
                 if request.p1 != sid:
@@ -129,7 +133,7 @@ class Replica:
         elif op == Op.WAITING:
             _split(message := data[NUMBER.size :])
             self._waiting[NUMBER.unpack_from(data)[0]] = message
-        elif op == Op.TAKEN:
+        elif op == Op.DEQUEUED:
             self._waiting.pop(NUMBER.unpack(data)[0], None)
 
     def ledger(self, boundaries: set[int], deadline: float | None) -> Ledger:
@@ -146,6 +150,8 @@ class Replica:
             case Command.READ | Command.READ_NOTIFY | Command.WRITE_NOTIFY if channel:
                 channel.requests.append(header)
                 self._index(header)
+                if self._waiting and header.command in _READS:
+                    self._behind[_as_message(header)] = next(reversed(self._waiting))
             case Command.EVENT_ADD if channel and len(payload) >= _MASK_BYTES:
                 mask = wire.parse_mask(payload)
                 channel.subscriptions[header.p2] = Interest(header.dtype, header.elements, mask)
@@ -183,7 +189,8 @@ class Replica:
             case Command.READ | Command.READ_NOTIFY:
                 request = self._answer(header)
                 self.is_confused |= request is None
-                kept = True, wire.pack_header(*(request or header)._replace(size=0))
+                kept = True, _as_message(request or header)
+                self._behind.pop(kept[1], None)
             case Command.WRITE_NOTIFY:
                 self._answer(header)
             case Command.ERROR:
@@ -214,6 +221,7 @@ class Replica:
         self._unplaced.clear()
         if not self._waiting:
             self._cleared.clear()
+            self._behind.clear()
 
     def raise_floor(self, position: int) -> None:
         self.floor = max(self.floor, position)
@@ -231,7 +239,7 @@ class Replica:
             for request in channel.requests:
                 command, _, dtype, elements, sid, ioid = request
                 if command in _READS:
-                    requests.append(wire.message(command, dtype, elements, sid, ioid))
+                    requests.append(_as_message(request))
                 elif request not in own_puts:
                     replies.append(wire.message(command, dtype, elements, Eca.DISCONN, ioid))
             channel.requests[:] = sent
@@ -239,10 +247,16 @@ class Replica:
             replies.append(wire.error(write, self.channels[sid].cid, Eca.PUTFAIL, _LOST_WRITE))
         cleared = {it.p1: self._cleared[it.p1] for it in waiting if it.p1 in self._cleared}
         requests.sort(key=lambda message: int.from_bytes(message[:2]) in _SYNCS)
+        # Writes that wait are submitted before any input, so the reads go among them, in order.
+        ordered = [(serial, message) for serial, message in self._waiting.items()]
+        if ordered:
+            reads = [it for it in requests if int.from_bytes(it[:2]) in _READS]
+            ordered += [(self._behind.get(read, 0), read) for read in reads]
+            requests = requests[len(reads) :]
         return replace(
             self._state,
             channels=self.channels | cleared,
-            waiting=list(self._waiting.values()),
+            waiting=[message for _, message in sorted(ordered, key=lambda it: it[0])],
             cleared=list(cleared),
             last_sid=self._last_sid,
             opening=list(self._opening.items()),
@@ -330,6 +344,10 @@ def _ledger(
         has_timestamps=tcp.clock is not None,
         has_sack=tcp.sack,
     )
+
+
+def _as_message(read: Header) -> bytes:
+    return wire.pack_header(*read._replace(size=0))
 
 
 def _split(message: bytes) -> tuple[Header, bytes]:

@@ -234,7 +234,12 @@ class Takeover:
                 end = trio.current_time() + seconds
                 findings, ended = await hold_round(driver, list(cases), number)
                 for case in ended:
-                    lose(case, case.reason.replace("client", "IOC"))
+                    lose(
+                        case,
+                        "the IOC has closed it"
+                        if case.reason is Reason.GONE
+                        else "bytes are missing",
+                    )
                 batch = [self._prepare(cases.pop(it.case), it, background) for it in findings]
                 await release(await rebuild(batch, driver), driver)
                 await trio.sleep_until(end if cases else 0)

@@ -10,6 +10,7 @@ from cagw.ca.wire import Command
 from cagw.gateway.downstream.client import ClientCircuit
 from cagw.gateway.downstream.requests import Request
 from cagw.gateway.downstream.route import Route
+from cagw.gateway.net.stream import Stream
 from cagw.gateway.pair.crash.copier import Copy
 from cagw.gateway.pair.writes.write_circuit import WriteCircuit
 from cagw.system.socket_queues import delivery
@@ -46,23 +47,29 @@ class Tracker:
         self.to_settle: set[Route] = set()
         self.settling = 0
         self._gated: dict[Route, int] = {}
-        # Where the output ended at the snapshot, until the client is known to have that much.
-        self._snapshot_end: int | None = None
+        # Where each stream's output ended at its snapshot, until its peer is known to have that much.
+        self._snapshot_ends: dict[Stream, int] = {}
 
     def begin(self, frame: int, has_sack: bool) -> None:
         """Its snapshot is in that frame. Whatever waits now waits for that."""
         self.is_journalled, self.exposed_at, self.since = True, math.inf, frame
-        self.has_sack, self._snapshot_end = has_sack, self.client.produced()
-        self.copy = Copy(self.client, self.number, self._snapshot_end, is_strict=not has_sack)
+        self.copy = Copy(self.client, self.number, self.client.produced(), is_strict=not has_sack)
+        self.has_sack, self._snapshot_ends = has_sack, {self.client: self.copy.end}
         self.client.limit_output(math.inf)
         self.gates = deque((frame, lift) for _, lift in self.gates)
         self._gated.clear()
 
+    def add_writer(self, writer: WriteCircuit, copy: Copy) -> None:
+        self.writers[writer], self._snapshot_ends[writer] = copy, copy.end
+
     def has_caught_up(self) -> bool:
-        """The client has the output from before the snapshot, which the partner lacks."""
-        if self._snapshot_end is not None and self.client.acknowledged() >= self._snapshot_end:
-            self._snapshot_end = None
-        return self._snapshot_end is None
+        """Every peer has the output from before its snapshot, which the partner lacks."""
+        if self._snapshot_ends:
+            behind = self._snapshot_ends.items()
+            self._snapshot_ends = {
+                it: end for it, end in behind if not it.closed and it.acknowledged() < end
+            }
+        return not self._snapshot_ends
 
     def close_gate(self, route: Route, frame: int, is_for_all: bool = False) -> None:
         if is_for_all or self._gated.get(route) != frame:

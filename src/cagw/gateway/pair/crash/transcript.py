@@ -26,7 +26,7 @@ class Transcript:
     """Its parts stand without a gap from `start` to `end`. Output after a gap begins it anew."""
 
     def __init__(self, position: int) -> None:
-        self.start = self.end = position
+        self.start = self.end = self.acknowledged = position
         self._parts: deque[bytes | Blob] = deque()
 
     def add(self, position: int, part: bytes | Blob) -> None:
@@ -37,6 +37,7 @@ class Transcript:
         self.end = position + len(part)
 
     def trim(self, acknowledged: int) -> None:
+        self.acknowledged = acknowledged
         while self._parts and self.start + len(self._parts[0]) <= acknowledged:
             self.start += len(self._parts.popleft())
 

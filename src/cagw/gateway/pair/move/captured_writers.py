@@ -42,12 +42,15 @@ class CapturedWriters:
         captured = {circuit for each in self._captured.values() for circuit, _ in each}
         for circuit in self._circuits:
             if circuit not in captured and not circuit.closed:
-                if circuit.requests or circuit.acknowledged() < (circuit.last_write_end or 0):
+                if circuit.requests or circuit.has_undelivered_writes:
                     self._short.add(circuit.client)
                 circuit.drop("it cannot move with its client")
 
     def has_lost_writes_of(self, client: ClientCircuit) -> bool:
         return client in self._short or any(it.closed for it, _ in self._captured.get(client, ()))
+
+    def has_undelivered_writes_of(self, client: ClientCircuit) -> bool:
+        return any(it.has_undelivered_writes for it, _ in self._captured.get(client, ()))
 
     def recall(self, client: ClientCircuit) -> tuple[list[bytes], dict[int, ChannelState]]:
         """The reads and writes that wait, and the cleared channels that those writes need."""

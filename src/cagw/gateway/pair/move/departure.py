@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import trio
 
-from cagw.gateway.downstream.client import ClientCircuit
+from cagw.gateway.downstream.client import LEAVING, ClientCircuit
 from cagw.gateway.downstream.clients import Clients
 from cagw.gateway.loop.collector import side_tasks
 from cagw.gateway.pair.circuits.circuit_state import (
@@ -187,7 +187,7 @@ class Departure:
         return await connect(service, 1, PATIENCE * service.silence)
 
     async def _prepare(self, conversation: Conversation) -> None:
-        # The address may have only just come.
+        # The address may have only just come, and a circuit that is closing cannot move.
         await until(self._has_settled, _SETTLING_SECONDS, _POLL_SECONDS)
         pvs, circuits = set(), self._clients.on_address(self._address)
         for client in circuits:
@@ -218,6 +218,12 @@ class Departure:
         self._report(Progress(Stage.PREPARING))
 
     def _has_settled(self) -> bool:
+        for writer in self._writers:
+            client = writer.client
+            is_leaving = client.closed or client.is_held_for(LEAVING)
+            is_busy = writer.waiting or writer.has_undelivered_writes
+            if is_leaving and is_busy and client.server == self._address and not self.is_cut_off:
+                return False
         return not any(map(self._is_arriving, self._clients.on_address(self._address)))
 
     def _is_arriving(self, client: ClientCircuit) -> bool:
@@ -273,7 +279,10 @@ class Departure:
         moving: list[tuple[ClientCircuit, TcpState, CircuitState]] = []
         sizes: dict[int, TailSize] = {}
         for client, tcp in zip(batch, captured, strict=True):
-            if isinstance(tcp, str):  # what it sent before it left is still to be read
+            if isinstance(tcp, str) and writers.has_undelivered_writes_of(client):
+                self._lost += 1
+                client.reset(Loss.LEFT_BEHIND)
+            elif isinstance(tcp, str):  # what it sent before it left is still to be read
                 log.info("%s stays behind: %s", client, tcp)
                 self._lost += tcp != CLOSING
                 self._count(Loss.UNCOPIED, tcp != CLOSING)

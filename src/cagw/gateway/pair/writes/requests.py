@@ -28,14 +28,14 @@ class OwnWrite(Write):
         self._announce_write(own, sid)
         head = wire.pack_header(*self.header._replace(size=len(self.value), p1=sid))
         own.send_parts(head, self.value)
-        own.on_taken(self, is_sent=True)
+        own.on_dequeued(self, is_sent=True)
         self.finish()
         return True
 
     def finish(self) -> None:
         super().finish()
         if self.own:
-            self.own.on_taken(self, is_sent=False)
+            self.own.on_dequeued(self, is_sent=False)
 
 
 class OwnPutCallback(PutCallback):
@@ -67,7 +67,7 @@ class OwnPutCallback(PutCallback):
             return False
         self._announce_write(own, sid)
         self._ask(own, Command.WRITE_NOTIFY, sid, self.header.elements)
-        own.on_taken(self, is_sent=True)
+        own.on_dequeued(self, is_sent=True)
         self.open_as(own, self.ioid)
         channel.client.repay(len(self.value))
         self.value = b""
@@ -85,7 +85,7 @@ class OwnPutCallback(PutCallback):
         super().finish()
         if (own := self.own) is None:
             return
-        own.on_taken(self, is_sent=False)
+        own.on_dequeued(self, is_sent=False)
         if self.sent_on is not None:
             channel = self.channel
             channel.pv.open_puts -= 1

@@ -52,7 +52,7 @@ class Owner(Protocol):
     def on_connected(self, circuit: WriteCircuit) -> None: ...
     def on_closed(self, circuit: WriteCircuit, reason: str) -> None: ...
     def on_denied(self, circuit: WriteCircuit, channel: Channel) -> None: ...
-    def on_taken(self, write: Request) -> None: ...
+    def on_dequeued(self, write: Request) -> None: ...
     def admits(self, circuit: WriteCircuit) -> bool: ...
 
 
@@ -68,8 +68,13 @@ class Link:
         self.is_denied = False
         self._circuit = circuit
 
-    def state(self) -> LinkState:
-        return LinkState(self.cid, self.sid, self.put.ioid if self.put else 0)
+    def state(self) -> LinkState | None:
+        """One that is denied is left for the other node to try again."""
+        return (
+            None
+            if self.is_denied
+            else LinkState(self.cid, self.sid, self.put.ioid if self.put else 0)
+        )
 
     def on_rights(self, rights: int) -> None:
         if self.sid is None:
@@ -87,6 +92,11 @@ class Link:
         self.channel.reply_error(request._replace(p1=self.channel.sid), status, text)
 
     def on_lost(self) -> None:
+        if self.sid is None and not self._circuit.closed:
+            self.is_denied = True
+            self._circuit.changed.add(self.channel.sid)
+            self._circuit.owner.on_denied(self._circuit, self.channel)
+            return
         self._circuit.unlink(self.channel)
         if self.channel.open or self.channel.requests:
             self.channel.on_lost()
@@ -124,6 +134,10 @@ class WriteCircuit(IocCircuit):
         return self.has_spoken and self.owner.admits(self)
 
     @property
+    def has_undelivered_writes(self) -> bool:
+        return not self.closed and self.acknowledged() < (self.last_write_end or 0)
+
+    @property
     def is_idle(self) -> bool:
         return not (self.waiting or self.requests)
 
@@ -132,7 +146,7 @@ class WriteCircuit(IocCircuit):
 
     def state(self) -> WriterState:
         """Without what is in its buffers."""
-        links = {sid: link.state() for sid, link in self.links.items()}
+        links = {sid: state for sid, link in self.links.items() if (state := link.state())}
         return WriterState(self.address, self.version, self.counters(), links)
 
     def restore(self, state: WriterState) -> None:
@@ -162,13 +176,13 @@ class WriteCircuit(IocCircuit):
             self.changed.add(channel.sid)
             link.put = None
 
-    def on_taken(self, write: Request, is_sent: bool) -> None:
+    def on_dequeued(self, write: Request, is_sent: bool) -> None:
         if is_sent:
             self.used_at, self.last_write_end = self.pump.now, self.produced()
             self.writers.add(self.client)
         if write in self.waiting:
             del self.waiting[write]
-            self.owner.on_taken(write)
+            self.owner.on_dequeued(write)
 
     def hand_over(self) -> None:
         """Give up the socket without a word. Its put-callbacks are answered at the other node."""
@@ -177,7 +191,7 @@ class WriteCircuit(IocCircuit):
 
     def drop(self, reason: str) -> None:
         """The client loses nothing by that if the IOC's host has all of its writes."""
-        if not self.closed and self.acknowledged() >= (self.last_write_end or 0):
+        if not self.has_undelivered_writes:
             self.writers.clear()
         self.abort(reason)
 
@@ -216,4 +230,5 @@ class WriteCircuit(IocCircuit):
             elif link.put:
                 link.on_lost()
         self.links.clear()
+        self.client.routes[self.address].forget(self)
         self.pump.gradually(self._let_go())

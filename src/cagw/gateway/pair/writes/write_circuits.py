@@ -39,7 +39,7 @@ class WriteJournal(Protocol):
     def on_own_write(self, write: Request) -> None:
         """It has been given a write circuit."""
 
-    def on_taken(self, write: Request) -> None:
+    def on_dequeued(self, write: Request) -> None:
         """It no longer waits for that circuit."""
 
     def on_shared_write(self, write: Request, is_queued: bool) -> None:
@@ -47,6 +47,7 @@ class WriteJournal(Protocol):
 
     def on_writer(self, circuit: WriteCircuit, is_open: bool) -> None: ...
     def admits(self, circuit: WriteCircuit) -> bool: ...
+    def is_shared_with_partner(self, ioc_address: str) -> bool: ...
     def has_room_for(self, size: int) -> bool: ...
 
 
@@ -59,6 +60,8 @@ class WriteCircuits:
         """`is_resting` says whether a service address is here, and is not about to move."""
         # The clients whose write circuits are still on their way from the other node.
         self.awaited = Counter[ClientCircuit]()
+        # How many writes have taken a shared circuit, other than to this host's own servers.
+        self.shared_writes = 0
         self._sources = {service.addresses[it]: host for it, host in service.ioc_addresses.items()}
         self._patience = _PATIENCE * service.silence
         self._iocs = iocs
@@ -79,6 +82,10 @@ class WriteCircuits:
     def of(self, client: ClientCircuit) -> Collection[WriteCircuit]:
         return list(self._circuits[client].values()) if client in self._circuits else ()
 
+    def can_move(self, client: ClientCircuit) -> bool:
+        """The partner could take its write circuits."""
+        return self.journal.is_shared_with_partner(self._sources[client.server])
+
     def new_write(self, channel: Channel, header: Header, value: Payload) -> Request:
         if channel.client.server not in self._sources:
             self.journal.on_shared_write(write := new_write(channel, header, value), False)
@@ -94,8 +101,10 @@ class WriteCircuits:
 
     def _assign(self, write: Own) -> None:
         channel = write.channel
-        own = self._circuit_for(channel) if self.journal.has_room_for(len(write.value)) else None
+        is_possible = self.can_move(channel.client) and self.journal.has_room_for(len(write.value))
+        own = self._circuit_for(channel) if is_possible else None
         if own is None or own.link(channel).is_denied or (own.is_late and not own.is_ready):
+            self.shared_writes += _is_on_another_host(channel)
             self.journal.on_shared_write(write, False)
         else:
             write.own, own.waiting[write] = own, None
@@ -156,8 +165,8 @@ class WriteCircuits:
     def admits(self, circuit: WriteCircuit) -> bool:
         return self.journal.admits(circuit)
 
-    def on_taken(self, write: Request) -> None:
-        self.journal.on_taken(write)
+    def on_dequeued(self, write: Request) -> None:
+        self.journal.on_dequeued(write)
 
     def on_connected(self, circuit: WriteCircuit) -> None:
         self._refusals.pop(circuit.address, None)
@@ -211,13 +220,15 @@ class WriteCircuits:
         return circuit
 
     def _look_after(self, circuit: WriteCircuit, now: float) -> None:
+        circuit.changed.clear()  # the journal has read those by now, if it has the circuit
         if now > circuit.opened_at + self._patience and not circuit.is_ready:
             circuit.is_late = True
             self._send_back(circuit)
         for channel in [link.channel for link in circuit.links.values()]:
             if not (channel.open or channel.requests):
                 circuit.unlink(channel)
-        if circuit.is_idle and (circuit.client.closed or now > circuit.used_at + _IDLE_SECONDS):
+        is_unwanted = circuit.client.closed or not self.can_move(circuit.client)
+        if circuit.is_idle and (is_unwanted or now > circuit.used_at + _IDLE_SECONDS):
             self._retire(circuit)
         circuit.check_alive(now, _ECHO_SECONDS)
 
@@ -237,8 +248,8 @@ class WriteCircuits:
         """The writes that wait for it, or those of one channel, take the shared circuit."""
         for write in [it for it in circuit.waiting if channel in (None, it.channel)]:
             assert isinstance(write, Own)
-            circuit.on_taken(write, is_sent=False)
-            write.own = None
+            circuit.on_dequeued(write, is_sent=False)
+            write.own, self.shared_writes = None, self.shared_writes + 1
             self.journal.on_shared_write(write, True)
             write.channel.route.wake()
 
