@@ -40,6 +40,7 @@ _PRIORITY = -350
 _LEAST_MBIT = 10
 # Segments without data, the commonest first. As one set, these would crash `nft list` in nft 1.0.6.
 _EMPTY = [f"tcp doff {it} ip length {20 + 4 * it}" for it in (8, 5, 6, 7, *range(9, 16))]
+_UNDELIVERED = "icmp type destination-unreachable icmp code { host-unreachable, frag-needed }"
 _COPY = f"ip ttl 1 tcp urgptr {MARK}"
 
 
@@ -113,7 +114,7 @@ class MirrorRules:
             f"ip daddr {floating} fib saddr type != local ip ttl set 1 tcp urgptr set {MARK}",
             # If a copy cannot be delivered, the kernel would tell the sender of the original.
             *(
-                f"icmp type destination-unreachable @th,192,32 {_number(each)} drop"
+                f"{_UNDELIVERED} @th,192,32 {_number(each)} drop"
                 for each in (*host.service_addresses.values(), *towards_iocs)
             ),
         ]

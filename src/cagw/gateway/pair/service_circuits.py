@@ -205,6 +205,7 @@ class ServiceCircuits:
             self._epoch = lease.epoch
             self._reset_circuits_of_rival()
         self._on_readiness()
+        self._port.add_path(lease.ioc_address, lease.partner_ioc_address)
         if not lease.partner_fit:
             self._partner_unfit_at = monotonic()
         return bool(gained)

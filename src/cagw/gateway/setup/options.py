@@ -37,8 +37,9 @@ class Service:
     # By the name of the home node.
     addresses: dict[str, str]
     ioc_addresses: dict[str, str]
-    # The own and the partner's address on each path, the preferred first.
-    paths: tuple[tuple[str, str], ...]
+    # The own and the partner's address on each path, the preferred first. `PartnerPort` adds the
+    # IOCs' network when `rmtd` has learned it.
+    paths: list[tuple[str, str]]
     port: int
     link_port: int
     silence: float
@@ -154,7 +155,7 @@ def _service(host: "Host", port: int) -> Service | None:
         partner=host.partner_name,
         addresses=host.service_addresses,
         ioc_addresses=host.ioc_service_addresses,
-        paths=((own.private, partner.private), (own.public, partner.public)),
+        paths=[(own.private, partner.private), (own.public, partner.public)],
         port=port,
         link_port=pair.heartbeat_port,
         silence=pair.silence_ms / 1000,

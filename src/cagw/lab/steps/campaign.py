@@ -78,6 +78,7 @@ _FAULTS = {
     },
     "pulled cables": _Fault(partial(_unplug, _NETWORKS), _heal, 3),
     **{f"pulled {it} cable": _Fault(partial(_unplug, (it,)), _heal, 3) for it in _NETWORKS},
+    "pulled public and private cables": _Fault(partial(_unplug, _NETWORKS[:2]), _heal, 3),
     "split": _Fault(lambda world, node: actions.split(world, "reach"), _heal, 5),
     "lost heartbeats": _Fault(lambda world, node: actions.split(world, "hear"), _heal, 5),
     "drain": _Fault(

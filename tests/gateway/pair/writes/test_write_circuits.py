@@ -227,11 +227,12 @@ def while_the_partner_restarts(pair, step):
 
 def test_a_put_callback_that_waits_when_its_circuit_is_protected_again_is_answered_once(pair):
     client, digits = writer(pair, "digits.A")
-    pair.network.iptables("ioc", "-I OUTPUT -p tcp -d 203.0.113.21 -m length --length 70: -j DROP")
+    pair.ioc.process.freeze()
     put = while_the_partner_restarts(pair, lambda: client.start_put(digits, 7))
     pair.await_protected()
+    freeze(pair)
+    pair.ioc.process.thaw()
     pair.cut_power("a")
-    pair.network.iptables("ioc", "-F OUTPUT")
     assert (client.answer(put).p1, client.get("digits")) == (ca.NORMAL, 7)
     assert_unharmed(pair, client)
 

@@ -33,8 +33,8 @@ class HeardClients:
         self._look_at = 0.0
 
     def start(self, circuits: Iterable[ClientCircuit], now: float) -> None:
-        """A node that has been cut off has heard no client for nearly a silence already."""
-        self.count, self._since = 0, now - self._silence / 2
+        """A node that has been cut off has heard no client for a sixth of a silence at least."""
+        self.count, self._since = 0, now - self._silence / 12
         self._unheard, self._heard = dict.fromkeys(circuits, self._since), {}
         self._look_at = 0.0
         self.tick(now)

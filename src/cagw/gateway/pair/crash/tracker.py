@@ -47,7 +47,7 @@ class Tracker:
         self.to_settle: set[Route] = set()
         self.settling = 0
         self._gated: dict[Route, int] = {}
-        # Where each stream's output ended at its snapshot, until its peer is known to have that much.
+        # Where each stream's output ended at its snapshot, until its peer has that much.
         self._snapshot_ends: dict[Stream, int] = {}
 
     def begin(self, frame: int, has_sack: bool) -> None:

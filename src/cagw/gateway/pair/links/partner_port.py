@@ -41,6 +41,31 @@ async def connect(service: Service, path: int, patience: float) -> trio.SocketSt
         return await _call(service, path, patience)
 
 
+async def connect_by_any(service: Service, head_start: float, patience: float) -> trio.SocketStream:
+    """Each path is tried when the one before it has failed, or has had its head start."""
+    streams: list[trio.SocketStream] = []
+    errors: list[str] = []
+
+    async def attempt(path: int, has_failed: trio.Event) -> None:
+        try:
+            streams.append(await connect(service, path, patience))
+            nursery.cancel_scope.cancel()
+        except BROKEN as error:
+            errors.append(described(error))
+            has_failed.set()
+
+    async with trio.open_nursery() as nursery:
+        for path in range(len(service.paths)):
+            nursery.start_soon(attempt, path, has_failed := trio.Event())
+            with trio.move_on_after(head_start):
+                await has_failed.wait()
+    for surplus in streams[1:]:
+        surplus.socket.close()
+    if not streams:
+        raise BrokenLinkError(errors[-1])
+    return streams[0]
+
+
 async def _call(service: Service, path: int, patience: float) -> trio.SocketStream:
     sock, (own, partner) = trio.socket.socket(), service.paths[path]
     try:
@@ -73,11 +98,40 @@ class PartnerPort:
         self._handlers = handlers
         self._listeners = [(_listen(own, service.link_port), it) for own, it in service.paths]
         self._strangers: set[trio.socket.SocketType] = set()
+        self._third: tuple[str, str] | None = None
+        self._news = trio.Event()
+
+    def add_path(self, own: str, partner: str) -> None:
+        """Over the IOCs' network. It replaces any that was added before."""
+        is_new = own not in (it for it, _ in self._service.paths[: len(self._listeners)])
+        if own and partner and is_new and (own, partner) != self._third:
+            self._third = own, partner
+            self._news.set()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             for listener, partner in self._listeners:
                 nursery.start_soon(self._accept, listener, partner)
+            while True:
+                await self._news.wait()
+                self._news = trio.Event()
+                await self._serve_third()
+
+    async def _serve_third(self) -> None:
+        """Returns when it has changed."""
+        assert self._third is not None
+        service, (own, partner) = self._service, self._third
+        service.paths[len(self._listeners) :] = [self._third]
+        try:
+            listener = _listen(own, service.link_port)
+        except UserError as error:
+            log.warning("%s", error)
+            return
+        with listener:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._accept, listener, partner)
+                await self._news.wait()
+                nursery.cancel_scope.cancel()
 
     async def _accept(self, listener: trio.socket.SocketType, partner: str) -> None:
         async with trio.open_nursery() as nursery:

@@ -23,7 +23,13 @@ from cagw.gateway.pair.circuits.losses import Loss
 from cagw.gateway.pair.circuits.resumption import RESTORING
 from cagw.gateway.pair.circuits.stale_writes import StaleWrites
 from cagw.gateway.pair.links.driver_link import DriverError, DriverLink
-from cagw.gateway.pair.links.partner_port import BROKEN, PATIENCE, calling, connect, described
+from cagw.gateway.pair.links.partner_port import (
+    BROKEN,
+    PATIENCE,
+    calling,
+    connect_by_any,
+    described,
+)
 from cagw.gateway.pair.links.polling import until
 from cagw.gateway.pair.move.captured_writers import CapturedWriters
 from cagw.gateway.pair.move.move_link import (
@@ -178,13 +184,7 @@ class Departure:
         service = self._service
         # The private path may be the network that it has lost.
         head_start = service.silence / 6 if self.is_cut_off else math.inf
-        with contextlib.suppress(*BROKEN), trio.move_on_after(head_start):
-            return await connect(service, 0, PATIENCE * service.silence)
-        if self.is_cut_off:
-            with contextlib.suppress(*BROKEN):
-                return await connect(service, 1, PATIENCE * service.silence)
-            return await connect(service, 0, PATIENCE * service.silence)
-        return await connect(service, 1, PATIENCE * service.silence)
+        return await connect_by_any(service, head_start, PATIENCE * service.silence)
 
     async def _prepare(self, conversation: Conversation) -> None:
         # The address may have only just come, and a circuit that is closing cannot move.
