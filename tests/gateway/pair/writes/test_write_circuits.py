@@ -293,6 +293,7 @@ def test_a_channel_that_only_the_nodes_own_addresses_may_write_works_before_and_
     pair.await_alarm("a", "it grants less access")
     pair.order("a", "drain")
     assert client.put(tight, 2) == ca.NORMAL
+    pair.await_status("b", lambda status: status.circuits.shared_writes)
     assert "1 writes so far have had no write circuit" in pair.order("b", "status")
 
 
