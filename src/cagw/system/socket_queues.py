@@ -3,14 +3,17 @@
 import fcntl
 import socket
 import struct
+import sys
 from enum import IntEnum
 from typing import NamedTuple
 
 # For SO_LINGER.
 RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 # The fields of Linux's `tcp_info` that `Delivery` has. The peer's window follows since Linux 5.4.
-_TCP_INFO = struct.Struct("BBBB20xI24xII8xI28xI16xQ12xI")
+_TCP_INFO = struct.Struct("BBBB20xI24xII8xI48xQ12xI")
 _WINDOW = slice(228, 232)
+# Retransmissions, and since Linux 4.19 those of them that the peer already had.
+_RETRANSMITTED, _NEEDLESS = slice(100, 104), slice(216, 220)
 _CLOSED = 7
 # Longer than any TCP delays an acknowledgement.
 _ANSWER_SECONDS = 0.25
@@ -37,7 +40,6 @@ class Delivery(NamedTuple):
     ms_since_data: int
     ms_since_ack: int
     round_trip_us: int
-    all_retransmissions: int
     bytes_acknowledged: int
     segments_received: int
     # The peer's window is not shut. An older kernel shows that only by sending something again.
@@ -70,3 +72,11 @@ def delivery(sock: socket.socket) -> Delivery:
     fields = _TCP_INFO.unpack_from(info)
     has_room = any(info[_WINDOW]) if len(info) == _WINDOW.stop else fields[2] > 0
     return Delivery._make((*fields, has_room))
+
+
+def lost_segments(sock: socket.socket) -> int:
+    info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _NEEDLESS.stop)
+    again, needless = (
+        int.from_bytes(info[it], sys.byteorder) for it in (_RETRANSMITTED, _NEEDLESS)
+    )
+    return again - needless

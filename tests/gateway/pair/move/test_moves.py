@@ -177,6 +177,7 @@ def test_without_a_fit_partner_a_drain_is_refused_unless_forced(pair):
     x = client.open("x")
     pair.cut_power("b")
     pair.await_places("a", a=["a"], b=["a"])
+    pair.await_state("a", "MASTER", "UNKNOWN")
     refused = pair.rmtctl("a", "drain")
     assert (refused.returncode, client.read(x).number) == (1, 0)
     assert "drain refused: the partner is silent on both paths; --force" in refused.stderr

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 # Up to this size, output goes into the frame as it is, and may overdraw the budget.
 SMALL_BYTES = 16 * 1024
 _PIECE_BYTES, _WINDOW_BYTES = 64 * 1024, 256 * 1024
+_OVER_BUDGET = "its output is over pair.journal_mbit"
 # So many seconds' worth of the budget may be spent at once.
 _BURST_SECONDS = 1.0
 _BLOB_SECONDS, _TRIM_SECONDS = 1.0, 0.5
@@ -51,7 +52,9 @@ class Copy:
     # Its output always waits for the partner. A client with several holes in its stream, or one
     # without SACK, could not say that it holds bytes which the partner lacks.
     is_strict: bool = False
-    # It is past the budget until then.
+    # While it is past the budget: where its output ended when that began, and when it is tried
+    # again.
+    skipped_from: int | None = None
     retry_at: float = -math.inf
     retry_seconds: float = 0.0
     last_blob: int = 0
@@ -94,6 +97,10 @@ class Copier:
     def is_holding(self) -> bool:
         return bool(self._holding)
 
+    @property
+    def is_sending(self) -> bool:
+        return bool(self._unsent)
+
     def has_room_for(self, size: int) -> bool:
         reserve = self._budget * _BURST_SECONDS if size <= SMALL_BYTES else 0
         return size <= self._credit + reserve
@@ -104,15 +111,18 @@ class Copier:
         if not self._frames.is_current:
             return
         self._new.append((copy, start))
-        if now < copy.retry_at:
+        if copy.skipped_from is not None and not self._may_retry(copy, now):
             return
-        if not stream.is_queueing and len(stream.pending) == end - start <= SMALL_BYTES:
-            parts = [memoryview(bytes(stream.pending))]
-        else:
-            parts = stream.last_output(end - start)
+        size = end - start
+        if not stream.is_queueing and len(stream.pending) == size <= min(SMALL_BYTES, self._credit):
+            self._credit -= size
+            self._untrimmed[copy] = None
+            self._frames.add_output(copy.number, start, stream.pending)
+            return
+        parts = stream.last_output(size)
         cost = sum(len(it) for it in parts if len(it) <= SMALL_BYTES or _key(it) not in self._blobs)
         if not self.has_room_for(cost):
-            _fall_back(copy, now, "its output is over pair.journal_mbit")
+            _fall_back(copy, now, _OVER_BUDGET)
             return
         self._credit -= cost
         self._untrimmed[copy] = None
@@ -120,7 +130,7 @@ class Copier:
         position = end - sum(map(len, parts))
         for part in parts:
             if len(part) <= SMALL_BYTES:
-                self._frames.add(Op.OUTPUT, copy.number, NUMBER.pack(position), part)
+                self._frames.add_output(copy.number, position, part)
             else:
                 blob = self._blob_of(part, now).number
                 copy.last_blob = max(copy.last_blob, blob)
@@ -129,10 +139,11 @@ class Copier:
 
     def take_whole(self, copy: Copy, end: int) -> None:
         """For a write circuit, whose output must come in one frame with the change of its state."""
-        parts = copy.stream.last_output(end - copy.end)
-        self._frames.add(Op.OUTPUT, copy.number, NUMBER.pack(copy.end), *parts)
-        self._credit -= end - copy.end
-        self._untrimmed[copy], copy.end = None, end
+        for part in copy.stream.last_output(end - copy.end):
+            self._frames.add_output(copy.number, copy.end, part)
+            copy.end += len(part)
+            self._credit -= len(part)
+        self._untrimmed[copy] = None
 
     def watch(self, copy: Copy) -> None:
         """Tell the partner when the peer has all of its output so far."""
@@ -197,11 +208,22 @@ class Copier:
                 self._trim(copy)
         self.follow_partner()
 
+    def _may_retry(self, copy: Copy, now: float) -> bool:
+        """Not if its output alone has been over the budget meanwhile."""
+        assert copy.skipped_from is not None
+        if now >= copy.retry_at:
+            seconds = now - copy.retry_at + copy.retry_seconds
+            if copy.end - copy.skipped_from > self._budget * seconds:
+                _fall_back(copy, now, _OVER_BUDGET)
+            else:
+                copy.skipped_from = None
+        return copy.skipped_from is None
+
     def _trim(self, copy: Copy) -> None:
         acknowledged = copy.stream.acknowledged()
         if acknowledged >= 0:  # or it has come to this node with output in flight
             self._frames.add(Op.ACKNOWLEDGED, copy.number, NUMBER.pack(acknowledged))
-        if acknowledged >= copy.end:
+        if acknowledged >= (copy.end if copy.skipped_from is None else copy.skipped_from):
             del self._untrimmed[copy]
 
     def _blob_of(self, data: memoryview, now: float) -> _Blob:
@@ -219,7 +241,7 @@ class Copier:
             piece = blob.data[blob.sent : blob.sent + _PIECE_BYTES]
             blob.sent, on_the_way = blob.sent + len(piece), on_the_way + len(piece)
             is_last = blob.sent == len(blob.data)
-            frames.add(Op.PIECE, blob.number, piece)
+            frames.add(Op.PIECE, blob.number, bytes(piece))
             frames.is_urgent = True
             self._pieces.append((frames.number, len(piece), blob.number * is_last))
             if is_last:
@@ -243,7 +265,7 @@ def _fall_back(copy: Copy, now: float, why: str) -> None:
         copy.retry_seconds = _SHORTEST_RETRY
     else:
         copy.retry_seconds = min(2 * copy.retry_seconds, _LONGEST_RETRY)
-    copy.retry_at = now + copy.retry_seconds
+    copy.skipped_from, copy.retry_at = copy.end, now + copy.retry_seconds
 
 
 def _key(data: memoryview) -> int:

@@ -1,6 +1,7 @@
 """Fills the journal's frames, sends them, and knows how far the partner has got with them."""
 
 import math
+import struct
 from collections import deque
 from collections.abc import Collection
 from time import monotonic
@@ -9,10 +10,11 @@ from typing import NamedTuple
 from cagw.gateway.loop.pump import Pump
 from cagw.gateway.pair.crash import records
 from cagw.gateway.pair.crash.journal_link import CLOCK, IOC_ADDRESS, WAKE_BYTES
-from cagw.gateway.pair.crash.records import RECORD, TIME, Op
+from cagw.gateway.pair.crash.records import NUMBER, RECORD, TIME, Op
 from cagw.gateway.pair.links.partner_link import FrameSocket
 from cagw.gateway.setup.options import Service
 
+_OUTPUT, _OUTPUT_RECORD = int(Op.OUTPUT), struct.Struct(RECORD.format + "Q")
 # One Ethernet frame has room for this, so it is on the wire as soon as a client's output is.
 _PROMPT_BYTES = 1300
 # For how long a link that has lost a packet is expected to lose more.
@@ -30,7 +32,6 @@ class _Asked(NamedTuple):
     sent_at: float
     # Where it ends in the link's stream.
     end: int
-    is_large: bool
 
 
 class Frames:
@@ -51,6 +52,8 @@ class Frames:
         self.ioc_addresses: Collection[str] | None = None
         # By then the partner no longer uses any frame so far.
         self.expires_at = -math.inf
+        # The partner knows the operations that format version 1 lacks.
+        self.is_current = False
         # The frame that is being filled wants an answer.
         self.is_urgent = False
         # For how long a write or a client's output waits for an answer.
@@ -62,18 +65,9 @@ class Frames:
         self._size = 0
         self._asked: deque[_Asked] = deque()
         self._asked_at = self._progress_at = self._lossy_until = -math.inf
-        self._acknowledged = self._retransmissions = 0
-        # From the partner's last answer. One that speaks format version 1 gives none.
-        self._clock: float | None = None
-
-    @property
-    def is_current(self) -> bool:
-        """The partner knows the operations that format version 1 lacks."""
-        return self._clock is not None
-
-    @property
-    def has_records(self) -> bool:
-        return bool(self._records)
+        self._acknowledged = self._losses = 0
+        # The partner's time in its last answer, and the last frame that was large.
+        self._clock, self._last_large = -math.inf, 0
 
     @property
     def is_lossy(self) -> bool:
@@ -82,17 +76,21 @@ class Frames:
     @property
     def is_prompt(self) -> bool:
         """The frame that is being filled will reach the partner as soon as a client gets output."""
-        is_behind = any(it.is_large and it.frame > self.delivered for it in self._asked)
+        is_behind = self._last_large > self.delivered
         return self._size <= _PROMPT_BYTES and not (is_behind or self.is_lossy)
 
-    def add(self, op: Op, number: int, *parts: bytes | bytearray | memoryview) -> None:
-        """The parts must not change before the frame has been sent."""
+    def add(self, op: Op, number: int, data: bytes = b"") -> None:
         if self.link is not None:
             if not self._records:
                 self.commit_soon()
-            size = sum(map(len, parts))
-            self._records += (RECORD.pack(op, number, size), *parts)
-            self._size += RECORD.size + size
+            self._records += (RECORD.pack(op, number, len(data)), data)
+            self._size += RECORD.size + len(data)
+
+    def add_output(self, number: int, position: int, data: bytearray | memoryview) -> None:
+        """Call it only as the frame closes, because the data is not copied until then."""
+        size = len(data) + NUMBER.size
+        self._records += (_OUTPUT_RECORD.pack(_OUTPUT, number, size, position), data)
+        self._size += RECORD.size + size
 
     def commit_soon(self) -> None:
         self._pump.dirty.append(self)
@@ -101,35 +99,38 @@ class Frames:
         """It is dirty only so that the pass has output, and is committed."""
 
     def send(self, ends: list[int]) -> None:
-        link, now, is_large = self.link, monotonic(), self._size > _PROMPT_BYTES
+        link = self.link
         if link is None or not (ends or self._records or self.is_urgent):
             return
         if self.is_urgent:
-            if self._clock is not None:
-                self._records.append(_deadline(self._clock + self._lifetime))
+            if self._size > _PROMPT_BYTES:
+                self._last_large = self.number
+            deadline = TIME.pack(self._clock + self._lifetime)
+            self._records.append(records.record(Op.DEADLINE, 0, deadline))
             if self._size < WAKE_BYTES:
                 self._records.append(records.record(Op.PADDING, 0, bytes(WAKE_BYTES - self._size)))
         body, self._records, self._size = records.frame(ends, self._records), [], 0
         link.send(body)
         if self.is_urgent:
-            self.is_urgent, self._asked_at = False, now
-            self._asked.append(_Asked(self.number, now, link.produced, is_large))
+            self.is_urgent, self._asked_at = False, monotonic()
+            self._asked.append(_Asked(self.number, self._asked_at, link.produced))
         self.number += 1
 
     def on_link(self, link: FrameSocket | None) -> None:
-        self.link, self.covered, self._clock = link, (), None
+        self.link, self.covered, self.is_current = link, (), False
+        self._clock, self._last_large = -math.inf, 0
         self.number, self.answered, self.delivered = 1, 0, 0
-        self._records, self._size, self._acknowledged, self._retransmissions = [], 0, 0, 0
+        self._records, self._size, self._acknowledged, self._losses = [], 0, 0, 0
         self._asked.clear()
-        # It tells the partner that this node knows deadlines.
-        self.add(Op.DEADLINE, 0, TIME.pack(-math.inf))
-        self.is_urgent = link is not None
+        self.is_urgent = True
+        self.commit_soon()
 
     def on_answer(self, frames: int, words: Collection[str]) -> None:
         self.answered, self.delivered = frames, max(self.delivered, frames)
         self.covered = [word for word in words if not word.startswith((CLOCK, IOC_ADDRESS))]
         self.ioc_addresses = [word[1:] for word in words if word.startswith(IOC_ADDRESS)]
-        self._clock = next((float(it[1:]) for it in words if it.startswith(CLOCK)), None)
+        self._clock = next((float(it[1:]) for it in words if it.startswith(CLOCK)), -math.inf)
+        self.is_current = self._clock > -math.inf
         self.expires_at = monotonic() + self._lifetime + self._silence
         while self._asked and self._asked[0].frame <= frames:
             self._asked.popleft()
@@ -142,9 +143,9 @@ class Frames:
         """`is_awaited` says that a client's output or a write waits for the partner."""
         if self.link is None:
             return
-        acknowledged, retransmissions = self.link.progress()
-        if retransmissions > self._retransmissions:
-            self._retransmissions, self._lossy_until = retransmissions, now + _LOSSY_SECONDS
+        acknowledged, losses = self.link.progress()
+        if losses > self._losses:
+            self._losses, self._lossy_until = losses, now + _LOSSY_SECONDS
         if self._asked and self._acknowledged < min(acknowledged, self._asked[0].end):
             self._progress_at = now
         self._acknowledged = acknowledged
@@ -156,7 +157,3 @@ class Frames:
         if is_lost or (now >= self._asked_at + self._silence / 3 and not self._asked):
             self.is_urgent = True
             self.commit_soon()
-
-
-def _deadline(moment: float) -> bytes:
-    return records.record(Op.DEADLINE, 0, TIME.pack(moment))

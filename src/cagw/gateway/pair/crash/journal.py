@@ -25,6 +25,8 @@ from cagw.gateway.pair.crash.transcript import Blob, Transcript
 from cagw.gateway.pair.crash.verdict import Ledger
 
 MAX_CIRCUITS, _MAX_NEW_NAMES = 100_000, 1_000_000
+_OUTPUT = int(Op.OUTPUT)
+_OF_REPLICAS = {Op.REQUEST, Op.REPLY, Op.MARK, Op.SETTLED, Op.UNTOLD, Op.WAITING, Op.DEQUEUED}
 # A node that loses its address closes the circuits on it, and the clients may not have heard.
 _REMEMBER_CLOSED = 15.0
 # A client that is further behind than this is reset, unless its transcript has what it lacks.
@@ -42,6 +44,8 @@ class Journal:
         # Until when it may be used. None while the partner speaks format version 1, which sets
         # none.
         self.deadline: float | None = None
+        # A frame has wanted an answer, and one has had requests or pieces. The reader resets these.
+        self.wants_answer = self.is_pressing = False
         # The names of the channels that have lately appeared, each with its client's host.
         self.new_names = deque[tuple[bytes, str]](maxlen=_MAX_NEW_NAMES)
         self._open: dict[int, Circuit] = {}
@@ -77,6 +81,7 @@ class Journal:
     def apply(self, data: bytes, now: float) -> list[Circuit]:
         """Returns the circuits that it has opened. Raises ValueError for a bad frame."""
         news: list[Circuit] = []
+        unpack = RECORD.unpack_from
         try:
             position = COUNT.size + COUNT.unpack_from(data)[0] * PAIR.size
             if position > len(data):
@@ -85,9 +90,19 @@ class Journal:
                 self._ends.append((now, data[COUNT.size : position]))
                 self._ends_bytes += position - COUNT.size
             while position < len(data):
-                op, number, size = RECORD.unpack_from(data, position)
+                op, number, size = unpack(data, position)
                 position += RECORD.size + size
-                if op and (item := self._take(op, number, data[position - size : position], now)):
+                if op == _OUTPUT:
+                    start = position - size
+                    if transcript := self._transcripts.get(number):
+                        (at,) = NUMBER.unpack_from(data, start)
+                        transcript.add(at, data[start + NUMBER.size : position])
+                elif op in _OF_REPLICAS and (replica := self._replicas.get(number)):
+                    replica.take(op, data[position - size : position])
+                    self.is_pressing = True
+                    if replica.new_names:
+                        self._note_names(number, replica)
+                elif op and (item := self._take(op, number, data[position - size : position], now)):
                     news.append(item)
         except (struct.error, ProtocolError, ValueError) as error:
             self._drop_replicas()
@@ -132,15 +147,12 @@ class Journal:
         return [circuit.client for circuit in found]
 
     def _take(self, op: int, number: int, data: bytes, now: float) -> Circuit | None:
-        if op == Op.OUTPUT:
-            if transcript := self._transcripts.get(number):
-                transcript.add(NUMBER.unpack_from(data)[0], data[NUMBER.size :])
-        elif op == Op.OPEN and len(self._open) < MAX_CIRCUITS:
+        if op == Op.OPEN and len(self._open) < MAX_CIRCUITS:
             address, host, port = ADDRESSES.unpack(data)
             client = Address(socket.inet_ntoa(host), port)
             self._open[number] = Circuit(socket.inet_ntoa(address), client)
             return self._open[number]
-        elif op == Op.SNAPSHOT and number in self._open:
+        if op == Op.SNAPSHOT and number in self._open:
             self._drop_replica(number)
             replica = self._replicas[number] = Replica(Snapshot.model_validate_json(data), now)
             self._transcripts[number] = replica.transcript
@@ -154,13 +166,9 @@ class Journal:
             self._add_writer(number, WriterSnapshot.model_validate_json(data), now)
         elif op == Op.DEADLINE:
             (deadline,) = TIME.unpack(data)
-            self.deadline = -math.inf if math.isnan(deadline) else deadline
+            self.deadline, self.wants_answer = -math.inf if math.isnan(deadline) else deadline, True
         elif Op.OUTPUT_BLOB <= op <= Op.FORGET:
             self._take_output(op, number, data)
-        elif known := self._replicas.get(number):
-            known.take(op, data)
-            if known.new_names:
-                self._note_names(number, known)
         elif number in self._writers:
             self._writers[number][1].take(op, data)
         return None
@@ -174,6 +182,7 @@ class Journal:
             self._blobs[number] = Blob(NUMBER.unpack(data)[0] % 2**32)
         elif op == Op.PIECE:
             self._blob(number).add(data)
+            self.is_pressing = True
         elif op == Op.FORGET:
             self._blob(number).is_closed = True
             del self._blobs[number]

@@ -155,7 +155,12 @@ class JournalReceiver:
             self._link.close(str(error))
             return
         self._frames += len(frames)
-        self._answer()
+        if self.journal.is_pressing:
+            self.journal.is_pressing = False
+            self._pump.hurry()
+        if self.journal.wants_answer or self.journal.deadline is None:
+            self.journal.wants_answer = False
+            self._answer()
         self._on_news(news)
 
     def _answer(self) -> None:

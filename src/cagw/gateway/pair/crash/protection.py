@@ -134,7 +134,7 @@ class Protector:
         if channel and any(map(_is_shared_write, channel.requests)):
             tracker.to_settle.add(channel.route)
             self._add(tracker, Op.UNTOLD)
-        self._add(tracker, Op.REQUEST, wire.pack_header(*header), payload)
+        self._add(tracker, Op.REQUEST, wire.pack_header(*header) + payload)
 
     def on_reply(self, client: ClientCircuit, head: bytes, payload: Payload) -> None:
         if (tracker := self._journalled.get(client)) and head[:2] not in _SEARCH_REPLIES:
@@ -230,7 +230,7 @@ class Protector:
         """Before the record of any later request, so that the partner has them in order."""
         for write in tracker.new_writes:
             tracker.waiting[write] = serial = self._new_number()
-            self._frames.add(Op.WAITING, tracker.number, NUMBER.pack(serial), message_of(write))
+            self._frames.add(Op.WAITING, tracker.number, NUMBER.pack(serial) + message_of(write))
         tracker.new_writes.clear()
 
     def _close_records(self, tracker: Tracker) -> None:
@@ -251,6 +251,8 @@ class Protector:
         if any(address not in covered for address in was_covered):
             self.expose(lambda client: client.server not in covered)
         self._copier.follow_partner()
+        if self._gated or self._copier.is_sending:
+            self._pump.hurry()
         self._open_gates()
 
     def _settle(self, tracker: Tracker) -> None:
@@ -518,8 +520,8 @@ class Protector:
             Op.OPEN, self.numbers[client], Circuit(client.server, client.peer).packed()
         )
 
-    def _add(self, tracker: Tracker, op: Op, *parts: Payload) -> None:
-        self._frames.add(op, tracker.number, *parts)
+    def _add(self, tracker: Tracker, op: Op, data: bytes = b"") -> None:
+        self._frames.add(op, tracker.number, data)
         self._touched[tracker] = None
 
     def _touch(self, tracker: Tracker) -> None:

@@ -38,7 +38,7 @@ class Op(IntEnum):
     MARK = 7  # where those end in the two streams
     SETTLED = 8  # the IOCs have every write so far that took a shared circuit
     # Format version 1 ends here.
-    DEADLINE = 9  # until when the journal may be used, by the reader's clock
+    DEADLINE = 9  # until when the journal may be used, by the reader's clock; it wants an answer
     UNTOLD = 10  # a write is unsettled, and the client could not be told that it was lost
     OUTPUT = 11  # a position, and the bytes from there on
     OUTPUT_BLOB = 12  # a position, and the number of the blob that stands there

@@ -19,7 +19,7 @@ from collections.abc import Callable
 import trio
 
 from cagw.gateway.loop.pump import Pump
-from cagw.system.socket_queues import Queue, delivery, queued
+from cagw.system.socket_queues import Queue, lost_segments, queued
 
 # The first frame is read before anything is known of its sender.
 MAX_FIRST_BODY = 1024
@@ -125,7 +125,8 @@ class FrameSocket:
         self._unsent = bytearray()
         self._wake_at, self._low_water = wake_at, 1
         self._is_closed = False
-        pump.watch(self._sock, self._on_ready)
+        # Otherwise each node's frames would keep the other from gathering its updates.
+        pump.watch(self._sock, self._on_ready, is_patient=True)
 
     def send(self, body: bytes) -> None:
         if self._is_closed:
@@ -143,11 +144,11 @@ class FrameSocket:
             self._unsent += data
 
     def progress(self) -> tuple[int, int]:
-        """How many bytes the other end's kernel has, and how many segments TCP has sent again."""
+        """How many bytes the other end's kernel has, and how many segments have been lost."""
         if self._is_closed:
             return 0, 0
         unacknowledged = len(self._unsent) + queued(self._sock, Queue.UNACKNOWLEDGED)
-        return self.produced - unacknowledged, delivery(self._sock).all_retransmissions
+        return self.produced - unacknowledged, lost_segments(self._sock)
 
     def read(self, is_thorough: bool = False) -> None:
         """Take what has arrived, or as much of that as one pass has time for."""
