@@ -84,12 +84,44 @@ def test_a_campaign_counts_what_each_fault_costs_and_goes_on(namespaces):
 
 def passes_campaign(title):
     (scenario,) = [each for each in built_in("faults") if each.title == title]
-    run = run_scenario(scenario)
+    return passed(run_scenario(scenario))
+
+
+def passed(run):
     if run.skipped:
         pytest.skip(run.skipped)
     lines = [line for each in run.record.outcomes for line in each.lines] or run.record.last_lines
-    assert run.failure is None, "\n".join([as_table([Result(title, [run])]), *lines])
+    assert run.failure is None, "\n".join([as_table([Result("campaign", [run])]), *lines])
     return run.record.outcomes
+
+
+@pytest.mark.parametrize(
+    ("library", "loss", "faults"),
+    [
+        ("libca", 0, "freeze, killed cagw, pulled cables, split"),
+        ("libca", 1, "power cut"),
+        ("lwIP", 0, "power cut"),
+        ("Java", 0, "power cut"),
+    ],
+)
+def test_no_client_notices_a_fault(namespaces, library, loss, faults):
+    """The cables are not limited, because that takes more CPU time than parallel tests leave."""
+    jobs = enumerate(("scan", "feedback loop", "camera"), 1)
+    starts = "\n".join(f"And {STARTS[library].format(job=job, number=it)}" for it, job in jobs)
+    run = run_steps(
+        f"""Given the addresses towards the IOCs are 198.18.3.21 and 198.18.3.22
+        And the configuration also has:
+        | pair = {{ balance = "off" }}
+        And every host has a stateful firewall
+        And the switch loses {loss}% of all packets
+        {PAIR}
+        {starts}
+        And the loads run within 30 s
+        And every circuit is protected within 10 s
+        When the nodes suffer in turn: {faults}
+        Then no client has noticed anything"""
+    )
+    assert [each.circuits for each in passed(run)] == [4] * len(faults.split(","))
 
 
 def test_the_first_release_and_this_one_drain_to_each_other_unnoticed(namespaces):
