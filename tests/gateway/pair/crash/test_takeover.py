@@ -92,6 +92,17 @@ def test_the_partner_waits_for_a_busy_worker_to_let_go_of_a_killed_drivers_addre
     assert client.put(x, 5) == ca.NORMAL
 
 
+def test_a_circuit_is_protected_before_its_first_output(pair):
+    pair.connect()
+    protected(pair)
+    pair.await_mirror()
+    client = pair.connect()
+    client.sock.recv(1, socket.MSG_PEEK)
+    freeze(pair, "a")
+    pair.cut_power("a")
+    assert (client.get("ao"), outcome(pair)) == (3.25, (2, {}))
+
+
 def test_what_the_client_sent_to_a_dead_node_is_executed_once(pair):
     client = pair.connect()
     total = client.open("sum:in")

@@ -86,7 +86,9 @@ def test_reads_that_wait_for_their_client_cost_no_memory_in_a_move(
     site, network, ends_with_a_write
 ):
     """A write to a channel that has been cleared can be made only by the old node."""
-    pair = FloatingPair(site, network, DATABASE, gateway="max_open_mb = 4").start().whole()
+    # The journal's copies take memory too, in proportion to its budget.
+    limits = {"gateway": "max_open_mb = 4", "pair": "journal_mbit = 20"}
+    pair = FloatingPair(site, network, DATABASE, **limits).start().whole()
     client, direct = pair.connect(receive_buffer=65536), pair.direct()
     channel, x = client.open("image"), client.open("x")
     before = [peak_megabytes(pair, node) for node in "ab"]

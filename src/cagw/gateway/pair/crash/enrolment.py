@@ -30,7 +30,7 @@ _RETRY_SECONDS, _TOO_LARGE_SECONDS = 1.0, 600.0
 _CHANNELS_PER_BATCH = 3000
 _SOCKETS_PER_BATCH = local.MAX_SOCKETS - MAX_PER_CLIENT
 _TCP_REPAIR = 19
-_INSPECTING = "inspecting"
+_NEW, _INSPECTING = "new", "inspecting"
 
 
 class Enrolment:
@@ -61,6 +61,10 @@ class Enrolment:
         self._waiting: dict[ClientCircuit, float] = {}
         self._connection: Connection | None = None
         self._to_forget: list[int] = []
+        # While the driver answers in time, a new circuit is held until the next batch is chosen, so
+        # that it is protected before its first output.
+        self._is_prompt = False
+        self._new: list[ClientCircuit] = []
         self._pause = trio.CancelScope()
         # The addresses on which nothing stood in the way at the last look.
         self._ready: set[str] = set()
@@ -69,6 +73,9 @@ class Enrolment:
     def on_client(self, client: ClientCircuit, is_open: bool) -> None:
         if is_open:
             self._want(client)
+            if self._is_prompt and self._is_ready(client.server):
+                client.hold(_NEW)
+                self._new.append(client)
         else:
             self._waiting.pop(client, None)
 
@@ -89,11 +96,13 @@ class Enrolment:
             except (OSError, LinkError):
                 self.complaint, self._connection = "rmt-driver does not answer", None
                 self._to_forget.clear()
+                self._release_new(is_prompt=False)
             await trio.sleep(self._patience)
 
     async def _converse(self, connection: Connection) -> NoReturn:
         while True:
             self._forget()
+            self._release_new(is_prompt=True)
             if batch := self._next_batch():
                 await self._enrol(batch, connection)
                 continue
@@ -102,6 +111,11 @@ class Enrolment:
                     is_due = self._ready and min(self._waiting.values(), default=0) <= monotonic()
                     self._pause.relative_deadline = _SOON_SECONDS if is_due else _LATER_SECONDS
                 await connection.receive()
+
+    def _release_new(self, is_prompt: bool) -> None:
+        self._is_prompt = is_prompt
+        while self._new:
+            self._new.pop().release(_NEW)
 
     def _want(self, client: ClientCircuit) -> None:
         self._waiting[client] = 0.0
@@ -167,6 +181,7 @@ class Enrolment:
                     reset(Loss.IN_REPAIR)
                 stream.release(_INSPECTING)
         if answer is None:
+            self._release_new(is_prompt=False)
             await connection.receive_parcel()
         self._to_forget += unused
 
