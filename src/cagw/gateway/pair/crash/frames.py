@@ -56,8 +56,6 @@ class Frames:
         self.is_current = False
         # The frame that is being filled wants an answer.
         self.is_urgent = False
-        # For how long a write or a client's output waits for an answer.
-        self.patience = min(service.silence, _LONGEST_PATIENCE)
         self._pump = pump
         self._silence = service.silence
         self._lifetime = service.takeover_delay + _TAKEOVER_SECONDS
@@ -65,6 +63,7 @@ class Frames:
         self._size = 0
         self._asked: deque[_Asked] = deque()
         self._asked_at = self._progress_at = self._lossy_until = -math.inf
+        self._answered_lossy_until = -math.inf
         self._acknowledged = self._losses = 0
         # The partner's time in its last answer, and the last frame that was large.
         self._clock, self._last_large = -math.inf, 0
@@ -72,6 +71,15 @@ class Frames:
     @property
     def is_lossy(self) -> bool:
         return self._pump.now < self._lossy_until
+
+    @property
+    def patience(self) -> float:
+        """For how long a write or a client's output waits for an answer.
+
+        A link that has lately made up for a loss is probably doing so again, and is not cut.
+        """
+        is_recovering = self._pump.now < self._answered_lossy_until
+        return _LONGEST_PATIENCE if is_recovering else min(self._silence, _LONGEST_PATIENCE)
 
     @property
     def is_prompt(self) -> bool:
@@ -131,6 +139,7 @@ class Frames:
         self.ioc_addresses = [word[1:] for word in words if word.startswith(IOC_ADDRESS)]
         self._clock = next((float(it[1:]) for it in words if it.startswith(CLOCK)), -math.inf)
         self.is_current = self._clock > -math.inf
+        self._answered_lossy_until = self._lossy_until
         self.expires_at = monotonic() + self._lifetime + self._silence
         while self._asked and self._asked[0].frame <= frames:
             self._asked.popleft()

@@ -7,6 +7,7 @@ Every call begins as a `Link`, which a trio task reads and writes. The journal t
 to a `FrameSocket`, which the pump serves, because its frames must go out in the middle of a pass.
 """
 
+import contextlib
 import hashlib
 import hmac
 import math
@@ -31,6 +32,9 @@ _MAGIC = b"CGL1"
 _BAD_SIGNATURE = "a frame has a bad signature; compare the key files"
 MAX_UNSENT = 64 * 2**20
 _READS_PER_PASS = 4
+# Clients wait while TCP makes up for a lost frame. Since Linux 6.15, TCP_RTO_MIN_US and
+# TCP_DELACK_MAX_US let it do so sooner than after 0.2 s.
+_QUICK_RECOVERY = {45: 30_000, 46: 20_000}
 
 
 class BrokenLinkError(Exception):
@@ -120,6 +124,9 @@ class FrameSocket:
         self.produced = 0
         self._pump = pump
         self._sock = socket.socket(fileno=os.dup(link.fileno()))
+        for option, microseconds in _QUICK_RECOVERY.items():
+            with contextlib.suppress(OSError):
+                self._sock.setsockopt(socket.IPPROTO_TCP, option, microseconds)
         self._incoming, self._outgoing, self._input = link.hand_over()
         self._on_frames = on_frames
         self._unsent = bytearray()
