@@ -1,10 +1,12 @@
 """A pair with service addresses, and hosts for clients on its subnet and behind a router."""
 
 from rig.client import STRING
-from rig.pair import Pair
+from rig.pair import PATIENT, Pair
 from rig.processes import wait_until
 
 SERVICE = {"a": ("198.51.100.21", 5064), "b": ("198.51.100.22", 5064)}
+# A takeover then comes a full silence after the fault, unless the test gives a timing of its own.
+AFTER_SILENCE = f"{PATIENT}\nquick_takeover = false"
 
 
 class FloatingPair(Pair):
@@ -23,6 +25,7 @@ class FloatingPair(Pair):
         self.ioc = site.ioc(
             database, access, port=5064, variables=variables, netns=network.netns("ioc")
         )
+        options.setdefault("timing", AFTER_SILENCE)
         super().__init__(site, "203.0.113.255", network, service=True, **options)
 
     def whole(self):

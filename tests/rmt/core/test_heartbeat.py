@@ -92,6 +92,16 @@ def test_heartbeats_that_lay_in_a_queue_do_not_end_a_silence():
     assert b.receive(Path.PUBLIC, beat(a, 2.25, SLAVE), 2.25) is Verdict.ACCEPTED
 
 
+def test_one_that_is_only_a_little_late_ends_the_silence_but_not_a_presumption():
+    a, b = introduce(watch("a"), watch("b"))
+    b.presume_lost(0.06)
+    assert b.receive(Path.PUBLIC, beat(a, 0.25), 0.35) is Verdict.ACCEPTED
+    assert b.is_presumed_lost(0.35)
+    a.receive(Path.PUBLIC, beat(b, 0.36), 0.36)
+    b.receive(Path.PUBLIC, beat(a, 0.37), 0.37)
+    assert not b.is_presumed_lost(0.37)
+
+
 def test_nor_do_those_from_a_second_queue():
     a, b = introduce(watch("a"), watch("b"))
     for sent, now in ((0.05, 2.0), (1.0, 9.0)):

@@ -108,6 +108,7 @@ class PartnerWatch:
                 return Verdict.STRANGER
             self._challenge = self._nonce()
             self._latest, self._audible_since, self._apart_until = None, now, now
+            self._presumed_at = -math.inf
             self._wills.clear()
             self._path_sent = dict.fromkeys(ALL_PATHS, -math.inf)
         newest = self._latest.sent if self._latest else -math.inf
@@ -119,6 +120,9 @@ class PartnerWatch:
         if beat.sent > newest:
             if now >= self.silent_at:
                 self._audible_since = self._apart_until = now
+                # This heartbeat may have lain in a queue, with a claim from before the takeover.
+                if self.acknowledged < self._presumed_at:
+                    self._apart_until = now + 2 * self._silence
             self._latest, self._heard_at = beat, now
             if self.acknowledged >= self._presumed_at:
                 self._apart_until = min(self._apart_until, now)
